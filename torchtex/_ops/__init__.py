@@ -1,0 +1,1 @@
+"""Operations shared by every method."""
