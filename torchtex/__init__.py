@@ -1,0 +1,58 @@
+"""Example-based texture synthesis as PyTorch modules."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+if _TYPE_CHECKING:
+    from torchtex import io
+    from torchtex._inverse import InverseSynthesis
+    from torchtex._inverse.compaction import Compaction, load_compaction
+    from torchtex._inverse.degree import estimate_control
+    from torchtex._ops.expansion import AlphaExpansion
+    from torchtex._ops.neighborhoods import Neighborhoods
+    from torchtex._ops.result import Synthesis
+    from torchtex._ops.search import PatchSearch
+    from torchtex._ops.ssd import SSD
+    from torchtex._optimization import TextureOptimization
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SSD",
+    "AlphaExpansion",
+    "Compaction",
+    "InverseSynthesis",
+    "Neighborhoods",
+    "PatchSearch",
+    "Synthesis",
+    "TextureOptimization",
+    "estimate_control",
+    "io",
+    "load_compaction",
+]
+
+# Names load on first use, so that the command line answers --help without importing torch.
+_HOMES = {
+    "AlphaExpansion": "_ops.expansion",
+    "Compaction": "_inverse.compaction",
+    "InverseSynthesis": "_inverse",
+    "Neighborhoods": "_ops.neighborhoods",
+    "PatchSearch": "_ops.search",
+    "SSD": "_ops.ssd",
+    "Synthesis": "_ops.result",
+    "TextureOptimization": "_optimization",
+    "estimate_control": "_inverse.degree",
+    "load_compaction": "_inverse.compaction",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name == "io":
+        return _import_module("torchtex.io")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchtex' has no attribute {name!r}")
+    return getattr(_import_module(f"torchtex.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

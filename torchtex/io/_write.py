@@ -96,6 +96,12 @@ def check_writable(
     check_destination(path)
 
 
+def lossless_suffix(image: Tensor) -> str:
+    """The most widely read format that holds the image `(C, H, W)` or `(H, W)` exactly."""
+    many_channels = image.ndim == 3 and len(image) > 4
+    return ".tif" if image.is_floating_point() or many_channels else ".png"
+
+
 def _format(path: str | os.PathLike[str]) -> _Format:
     suffix = Path(path).suffix
     if suffix.lower() not in _FORMATS:

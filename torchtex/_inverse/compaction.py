@@ -1,0 +1,146 @@
+"""The result of inverse synthesis, and its file."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Self
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from torchtex._ops.inputs import Maps
+from torchtex._ops.limits import check_pixels
+from torchtex._ops.result import Synthesis
+from torchtex.io import write_image
+from torchtex.io._atomic import atomic_path, check_destination
+from torchtex.io._write import lossless_suffix
+
+_FORMAT = "torchtex.compaction"
+_VERSION = 1
+_MAP = "maps/"
+_TENSORS = ("texture", "coords", "source_index", "energy", "energy_level")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Compaction(Synthesis):
+    """A `Synthesis` that summarizes its source, and can be saved.
+
+    Attributes:
+        maps: Further maps by name, aligned with `texture`; see `carry`.
+    """
+
+    maps: Mapping[str, Tensor] = field(default_factory=dict)
+
+    def carry(self, maps: Mapping[str, Maps]) -> Self:
+        """This compaction with maps of its source (height, normals) compacted along, by name."""
+        for name in maps:
+            check_map_name(name)
+        carried = {name: self.apply(each) for name, each in maps.items()}
+        return replace(self, maps={**self.maps, **carried})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one safetensors file, atomically, for `load_compaction`."""
+        tensors = {name: getattr(self, name) for name in _TENSORS}
+        tensors |= {} if self.control is None else {"control": self.control}
+        tensors |= {_MAP + name: each for name, each in self.maps.items()}
+        metadata = {
+            "format": _FORMAT,
+            "version": str(_VERSION),
+            "source_shapes": json.dumps(self.source_shapes),
+            "tileable": json.dumps(self.tileable),
+        }
+        check_destination(path)
+        copies = {name: each.detach().cpu().contiguous().clone() for name, each in tensors.items()}
+        with atomic_path(path) as temporary:
+            temporary.write_bytes(safetensors.torch.save(copies, metadata))
+
+    def export(self, folder: str | os.PathLike[str]) -> list[Path]:
+        """Write the texture, the control and the maps as images, and return their paths.
+
+        Each is a PNG if that holds it exactly, and a TIFF otherwise.
+        """
+        if self.texture.ndim == 4:
+            raise ValueError(
+                "a batch of compactions has no single picture; use write_image on each"
+            )
+        images = {"texture": self.texture, "control": self.control, **self.maps}
+        Path(folder).mkdir(exist_ok=True)
+        paths = []
+        for name, image in images.items():
+            if image is not None:
+                paths.append(Path(folder, name + lossless_suffix(image)))
+                write_image(image, paths[-1])
+        return paths
+
+
+def check_map_name(name: str) -> None:
+    """Names become parts of file names, so they must not be able to name a folder."""
+    plain = isinstance(name, str) and name and all(c.isalnum() or c in "_-" for c in name)
+    if not plain or name.lower() in ("texture", "control"):
+        raise ValueError(
+            f"a map's name must be letters, digits, '_' and '-', and not 'texture' or 'control'; "
+            f"got {name!r}"
+        )
+
+
+def load_compaction(path: str | os.PathLike[str]) -> Compaction:
+    """The compaction in a file that `Compaction.save` wrote, on the CPU. No pickle is read."""
+    name = os.fspath(path)
+    data = Path(path).read_bytes()
+    try:
+        tensors = safetensors.torch.load(data)
+        header = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])
+        metadata = header.get("__metadata__") or {}
+        if metadata.get("format") != _FORMAT:
+            raise ValueError("it holds other tensors")
+        version = int(metadata["version"])
+        if version <= _VERSION:
+            return _checked(_assemble(tensors, metadata))
+    except KeyError as error:
+        raise ValueError(f"{name!r} is not a whole compaction: it lacks {error}") from error
+    except (safetensors.SafetensorError, TypeError, ValueError) as error:
+        raise ValueError(f"{name!r} is damaged or not a compaction: {error}") from error
+    raise ValueError(
+        f"{name!r} has format version {version}, and this torchtex reads up to {_VERSION}; "
+        "upgrade torchtex"
+    )
+
+
+def _assemble(tensors: dict[str, Tensor], metadata: dict[str, str]) -> Compaction:
+    return Compaction(
+        **{name: tensors[name] for name in _TENSORS},  # type: ignore[arg-type]
+        control=tensors.get("control"),
+        maps={k.removeprefix(_MAP): v for k, v in sorted(tensors.items()) if k.startswith(_MAP)},
+        source_shapes=tuple((int(h), int(w)) for h, w in json.loads(metadata["source_shapes"])),
+        tileable=tuple(bool(flag) for flag in json.loads(metadata["tileable"])),
+    )
+
+
+def _checked(z: Compaction) -> Compaction:
+    for name in z.maps:
+        check_map_name(name)
+    batch, grid = z.texture.shape[:-3], z.texture.shape[-2:]
+    aligned = [*z.maps.values(), *([] if z.control is None else [z.control])]
+    if not (
+        z.texture.ndim in (3, 4)
+        and math.prod(z.texture.shape)
+        and z.coords.shape == (*batch, 2, *grid)
+        and z.source_index.shape == (*batch, *grid)
+        and z.coords.dtype == z.source_index.dtype == torch.int64
+        and all(each.shape[-2:] == grid for each in aligned)
+        and len(z.tileable) == 2
+    ):
+        raise ValueError("its tensors do not agree in shape")
+    for shape in z.source_shapes:
+        check_pixels("its source", *shape)
+    if not 0 <= z.source_index.min() <= z.source_index.max() < len(z.source_shapes):
+        raise ValueError("it names a source that it does not have")
+    limits = torch.tensor(z.source_shapes, device="cpu")[z.source_index].movedim(-1, -3)
+    if ((z.coords < 0) | (z.coords >= limits)).any():
+        raise ValueError("its coordinates lie outside their source")
+    return z

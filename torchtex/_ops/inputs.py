@@ -1,0 +1,173 @@
+"""Validation of a synthesizer's inputs, and the way from its solver's answers to a result."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchtex._ops.draws import Draws
+from torchtex._ops.limits import check_pixels
+from torchtex._ops.maps import as_batch, as_list, fit_map, match_channels
+from torchtex._ops.result import Synthesis
+from torchtex._ops.tensors import check_device, check_finite, check_tensor, solving, to_amount
+
+Maps = Tensor | Sequence[Tensor]
+Sources = Tensor | Synthesis | Sequence[Tensor | Synthesis]
+Progress = Callable[[float], object]
+Answer = TypeVar("Answer")
+Result = TypeVar("Result", bound=Synthesis)
+
+
+@dataclass(frozen=True)
+class Source:
+    """An image `(C, H, W)` with its control `(K, H, W)` and its bool mask `(H, W)` of usable pixels."""
+
+    image: Tensor
+    control: Tensor | None = None
+    mask: Tensor | None = None
+    wrap: tuple[bool, ...] = (False, False)
+
+
+class Solution(NamedTuple):
+    """A solver's answer for one item; the fields are those of `Synthesis`."""
+
+    source_index: Tensor
+    coords: Tensor
+    energy: Tensor
+    energy_level: Tensor
+
+
+class Inputs:
+    """A call's sources, checked and brought to one layout."""
+
+    def __init__(
+        self,
+        source: Sources,
+        control: Maps | None,
+        source_mask: Maps | None,
+        *others: Tensor | None,
+    ) -> None:
+        """`others` are further maps `(B, K, h, w)` of the call, which may make it a batch."""
+        given = list(source) if isinstance(source, list | tuple) else [source]
+        if not given:
+            raise ValueError("source is an empty list; pass at least one image")
+        self.images = [_image(each) for each in given]
+        self.device = self.images[0].device
+        self._wraps = [e.tileable if isinstance(e, Synthesis) else (False, False) for e in given]
+        self.controls = self._aligned(
+            "control", _own_controls(given) if control is None else control
+        )
+        self._masks = self._aligned("source_mask", _as_masks(source_mask))
+        tensors = [*self.images, *(self.controls or []), *(self._masks or [])]
+        tensors += [each for each in others if each is not None]
+        for each in tensors:
+            check_device("an input", each, "source", self.images[0])
+        sizes = {len(each) for each in tensors if each.ndim == 4}
+        if len(sizes - {1}) > 1:
+            raise ValueError(f"the inputs are batches of {sorted(sizes)}; make them one size")
+        self.batch = max(sizes, default=None)
+        self.items = [self._item(number) for number in range(self.batch or 1)]
+
+    def solve(
+        self,
+        solver: Callable[[int, list[Source], Draws, Progress], Answer],
+        generator: torch.Generator | None,
+        progress: Progress | None,
+    ) -> list[Answer]:
+        """Run `solver(item number, sources, draws, progress)` on each item in turn."""
+
+        def run(number: int) -> Answer:
+            def report(done: float) -> None:
+                if progress is not None:
+                    progress((number + done) / len(self.items))
+
+            solution = solver(number, self.items[number], Draws(generator, self.device), report)
+            report(1.0)
+            return solution
+
+        with solving(self.device):
+            return [run(number) for number in range(len(self.items))]
+
+    def render(
+        self, kind: type[Result], solutions: Sequence[Solution], tileable: tuple[bool, ...]
+    ) -> Result:
+        """Copy the pixels that the solutions name, with gradients."""
+        parts = zip(Solution._fields, zip(*solutions, strict=True), strict=True)
+        found = {name: self.stack(items) for name, items in parts}
+        shapes = tuple(tuple(image.shape[-2:]) for image in self.images)
+        result = kind(
+            texture=self.images[0], control=None, source_shapes=shapes, tileable=tileable, **found
+        )
+        control = None if self.controls is None else result.apply(self.controls)
+        return replace(result, texture=result.apply(self.images), control=control)
+
+    def stack(self, items: Sequence[Tensor]) -> Tensor:
+        """One tensor per item as a batch, or the only one if the call was no batch."""
+        return torch.stack(list(items)) if self.batch else items[0]
+
+    def _aligned(self, name: str, maps: Maps | None) -> list[Tensor] | None:
+        if maps is None:
+            return None
+        if len(as_list(maps)) != len(self.images):
+            raise ValueError(
+                f"{name} has {len(as_list(maps))} maps for {len(self.images)} sources; "
+                "pass a list with one for each source"
+            )
+        pairs = zip(as_list(maps), self.images, strict=True)
+        return [fit_map(name, each, image.shape[-2:], "its source") for each, image in pairs]
+
+    def _item(self, number: int) -> list[Source]:
+        def pick(name: str, maps: list[Tensor]) -> list[Tensor]:
+            batches = match_channels(name, [as_batch(each.detach()) for each in maps])
+            return [item_of(each, number) for each in batches]
+
+        absent = [None] * len(self.images)
+        controls = absent if self.controls is None else pick("control", self.controls)
+        masks = (
+            absent if self._masks is None else [m.all(0) for m in pick("source_mask", self._masks)]
+        )
+        sources = list(map(Source, pick("source", self.images), controls, masks, self._wraps))
+        if self._masks is not None and not any(m is not None and m.any() for m in masks):
+            raise ValueError("source_mask leaves out every pixel; True or 1 marks the usable ones")
+        for each in sources:
+            for name, values in (("source", each.image), ("control", each.control)):
+                if values is not None and values.is_floating_point():
+                    used = values if each.mask is None else values.where(each.mask, 0)
+                    check_finite(
+                        name, used, "replace those pixels or leave them out by source_mask"
+                    )
+        return sources
+
+
+def item_of(tensor: Tensor, number: int) -> Tensor:
+    """`(K, h, w)`: that item of a batch of maps, or the one map that all items share."""
+    batch = as_batch(tensor)
+    return batch[number if len(batch) > 1 else 0]
+
+
+def as_mask(name: str, mask: Tensor) -> Tensor:
+    """Bool from a mask of 0 and 1 or of 0 and full scale, whose edges may be soft."""
+    check_finite(name, check_tensor(name, mask, {2: "(h, w)", 3: "(1, h, w)", 4: "(B, 1, h, w)"}))
+    if mask.dtype == torch.bool:
+        return mask
+    values = to_amount(mask.detach())
+    peak = values.amax((-3, -2, -1) if mask.ndim == 4 else (), keepdim=True)
+    return values > (peak.clamp(min=1) if mask.is_floating_point() else peak) / 2
+
+
+def _as_masks(masks: Maps | None) -> list[Tensor] | None:
+    return None if masks is None else [as_mask("source_mask", each) for each in as_list(masks)]
+
+
+def _image(source: object) -> Tensor:
+    image = source.texture if isinstance(source, Synthesis) else source
+    image = check_tensor("source", image, {3: "(C, H, W)", 4: "(B, C, H, W)"})
+    check_pixels("source", *image.shape[-2:])
+    return image
+
+
+def _own_controls(sources: Sequence[object]) -> list[Tensor] | None:
+    controls = [e.control for e in sources if isinstance(e, Synthesis) and e.control is not None]
+    return controls if len(controls) == len(sources) else None

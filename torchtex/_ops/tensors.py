@@ -1,0 +1,76 @@
+"""Dtypes, and the checks that any tensor argument goes through."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+_FULL_SCALE = {torch.uint8: 255, torch.uint16: 65535}
+
+
+def is_label(tensor: Tensor) -> bool:
+    """Whether the values are classes, which are equal or not, rather than amounts."""
+    return not tensor.is_floating_point() and tensor.dtype not in _FULL_SCALE
+
+
+def working_dtype(*tensors: Tensor) -> torch.dtype:
+    return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
+
+
+def to_amount(tensor: Tensor) -> Tensor:
+    """Float32 or float64, with the range of uint8 and uint16 mapped to [0, 1]."""
+    floats = tensor.to(working_dtype(tensor))
+    return floats / _FULL_SCALE[tensor.dtype] if tensor.dtype in _FULL_SCALE else floats
+
+
+def from_amount(floats: Tensor, dtype: torch.dtype) -> Tensor:
+    """The inverse of `to_amount`, rounded and clamped where the dtype is an integer."""
+    if dtype in _FULL_SCALE:
+        floats = (floats.clamp(0, 1) * _FULL_SCALE[dtype]).round()
+    return floats.to(dtype)
+
+
+def indexable(tensor: Tensor) -> Tensor:
+    """The same bits in a dtype that has every indexing kernel, which uint16 does not."""
+    return tensor.view(torch.int16) if tensor.dtype == torch.uint16 else tensor
+
+
+def chunk_length(values_each: int, device: torch.device) -> int:
+    """How many items to gather at once: within a CPU's cache, or enough to keep a GPU busy."""
+    return max((2**20 if device.type == "cpu" else 2**26) // values_each, 1)
+
+
+def check_tensor(name: str, value: object, layouts: dict[int, str]) -> Tensor:
+    """A non-empty real tensor with one of the layouts, which are keyed by dimension count."""
+    allowed = " or ".join(layouts.values())
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a tensor {allowed}, got {type(value).__name__}")
+    if value.is_complex():
+        raise TypeError(f"{name} must be real, got {value.dtype}")
+    if value.ndim not in layouts:
+        raise ValueError(f"{name} must be {allowed}, got shape {tuple(value.shape)}")
+    if value.numel() == 0:
+        raise ValueError(f"{name} is empty, with shape {tuple(value.shape)}; it needs values")
+    return value
+
+
+def check_finite(name: str, tensor: Tensor, remedy: str = "replace those values") -> None:
+    # The extremes carry any NaN or infinity, and need no temporary of the tensor's size.
+    if tensor.is_floating_point() and not torch.stack(tensor.detach().aminmax()).isfinite().all():
+        raise ValueError(f"{name} holds NaN or infinity; {remedy}")
+
+
+def check_device(name: str, tensor: Tensor, other_name: str, other: Tensor) -> None:
+    if tensor.device != other.device:
+        raise ValueError(
+            f"{name} is on {tensor.device} but {other_name} is on {other.device}; "
+            "move them to one device"
+        )
+
+
+@contextmanager
+def solving(device: torch.device) -> Iterator[None]:
+    """No gradients and no autocast: matches must not depend on the caller's precision."""
+    with torch.no_grad(), torch.autocast(device.type, enabled=False):
+        yield

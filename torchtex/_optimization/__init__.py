@@ -1,0 +1,96 @@
+"""Forward synthesis by texture optimization."""
+
+import torch
+from torch import Tensor, nn
+
+from torchtex._ops import settings
+from torchtex._ops.draws import Draws
+from torchtex._ops.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
+from torchtex._ops.maps import MAP_LAYOUTS
+from torchtex._ops.result import Synthesis
+from torchtex._ops.settings import Size, Wrap
+from torchtex._ops.targets import fit_target
+from torchtex._ops.tensors import check_tensor
+from torchtex._optimization.solver import Settings, synthesize
+
+
+class TextureOptimization(nn.Module):
+    """New texture from a source or a compaction, under a control map or without one.
+
+    It lowers `mean_q |y_q - x_q|^2`, the squared distance from each window `y_q` of the output to
+    its match `x_q` in the source (Kwatra et al. 2005), with the control as further channels. Each
+    step copies whole windows and joins them along their least visible seams. `energy` is that mean
+    per pixel, in units of the source's variance.
+
+    Args:
+        size: The output's side, or `(height, width)`. By default the target control's size, and
+            without one the first source's.
+        tileable: Make the output repeat seamlessly; or one flag each for vertically and
+            horizontally.
+        neighborhood: The side of the windows, even; twice that at full resolution if the source has
+            room. Larger keeps bigger features whole, and smaller follows the control more closely.
+        control_weight: Higher follows the control more closely, and lower hides seams better.
+        variety: How strongly repeats are avoided; 0 always takes the nearest window.
+        iterations: Steps at each level of the pyramid.
+
+    >>> TextureOptimization(size=(48, 80))(torch.rand(3, 32, 32)).texture.shape
+    torch.Size([3, 48, 80])
+    """
+
+    def __init__(
+        self,
+        size: Size | None = None,
+        *,
+        tileable: Wrap = False,
+        neighborhood: int = 8,
+        control_weight: float = 1.0,
+        variety: float = 1.0,
+        iterations: int = 3,
+    ) -> None:
+        super().__init__()
+        self.size = None if size is None else settings.height_width("size", size)
+        self.tileable = settings.per_axis("tileable", tileable)
+        self.neighborhood = settings.even("neighborhood", neighborhood)
+        self.control_weight = settings.amount("control_weight", control_weight)
+        self.variety = settings.amount("variety", variety)
+        self.iterations = settings.whole("iterations", iterations)
+
+    def forward(
+        self,
+        source: Sources,
+        control: Maps | None = None,
+        target_control: Tensor | None = None,
+        *,
+        source_mask: Maps | None = None,
+        generator: torch.Generator | None = None,
+        progress: Progress | None = None,
+    ) -> Synthesis:
+        """Synthesize from `source` `(C, H, W)`, a batch, an earlier result, or a list of those.
+
+        Args:
+            source: What to copy from. A result brings its own control and its wrapping.
+            control: The source's control map, `(h, w)`, `(K, h, w)` or `(B, K, h, w)`.
+            target_control: The control that the output should have.
+            source_mask: True or 1 where the source may be copied.
+            generator: The source of randomness; torch's default one if `None`.
+            progress: Called with the share of the work done, from 0 to 1.
+        """
+        target = target_control
+        if target is not None:
+            check_tensor("target_control", target, MAP_LAYOUTS)
+        inputs = Inputs(source, control, source_mask, target)
+        if target is not None:
+            target = fit_target(target.detach(), self.size, inputs)
+        shape = self.size or (inputs.images[0] if target is None else target).shape[-2:]
+        chosen = Settings(
+            self.neighborhood, self.iterations, self.control_weight, self.variety, self.tileable
+        )
+
+        def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
+            wanted = None if target is None else item_of(target, item)
+            return synthesize(sources, wanted, shape, chosen, draws, report)
+
+        return inputs.render(Synthesis, inputs.solve(solve, generator, progress), self.tileable)
+
+    def extra_repr(self) -> str:
+        return settings.describe(self)

@@ -1,0 +1,90 @@
+"""Penalties that keep a picture from repeating a few source windows."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchtex._ops.draws import Draws
+from torchtex._ops.lattice import Lattice
+from torchtex._ops.matching import WindowIndex
+from torchtex._ops.neighborhoods import corner_grid, sum_by_index
+from torchtex._ops.search import Penalty
+
+_OVERUSE = 0.5
+_REPEAT = 0.5
+_JITTER = 0.3
+_JITTER_DIMENSIONS = 4
+_USAGE_CELL = 4  # source windows this near to each other share a count of their use
+_BLOCK = 8  # lattice steps within which a repeat is noticed
+
+
+class Variety:
+    """Raises the cost of source windows that are overused anywhere, or repeated nearby.
+
+    Penalties are in units of each window's own matching error, so they act alike on smooth and on
+    rough parts of a picture.
+    """
+
+    def __init__(
+        self, source: WindowIndex, lattice: Lattice, strength: float, draws: Draws
+    ) -> None:
+        self._source, self._lattice, self._strength, self._draws = source, lattice, strength, draws
+        self._slots = (
+            4 * (len(lattice.starts[0]) * len(lattice.starts[1]) + len(source.corners)) + 1
+        )
+        self._overuse: Tensor | None = None
+
+    def record(self, used: Tensor) -> None:
+        """Note the source windows `(N,)` that the picture now copies."""
+        counts = self._count(self._cells(used, _USAGE_CELL))
+        fair = counts[self._cells(self._source.corners, _USAGE_CELL)].mean().clamp(min=1)
+        overuse = (counts / fair).log1p_() * _OVERUSE
+        # All windows react at once; without a memory they would swing between two favourites.
+        self._overuse = overuse if self._overuse is None else (self._overuse + overuse) / 2
+
+    def search_penalty(self, errors: Tensor) -> Penalty:
+        """Overuse and jitter, for a search by windows whose `errors` are `(N, 1)`."""
+        own, theirs = jitter(len(errors), len(self._source.corners), self._draws)
+        of_queries = F.pad(own * _JITTER, (0, 1), value=1.0) * errors * self._strength
+        return Penalty(
+            of_queries, torch.cat([theirs, self._used(self._source.corners)[:, None]], 1)
+        )
+
+    def choose(self, candidates: Tensor, distances: Tensor, errors: Tensor, used: Tensor) -> Tensor:
+        """The best column `(N, 1)` of `candidates` `(N, K)`, with the penalties added."""
+        errors = errors * self._strength
+        costs = distances + errors * self._used(candidates)
+        best = (costs + errors * self._repeats(candidates, used[:, None])).argmin(1, keepdim=True)
+        # Neighbors may have jumped to the same window, so half of them choose again.
+        repeats = self._repeats(candidates, candidates.gather(1, best))
+        again = (costs + errors * repeats).argmin(1, keepdim=True)
+        return again.where(self._draws.uniform(len(best), 1) < 0.5, best)
+
+    def _used(self, corners: Tensor) -> Tensor:
+        assert self._overuse is not None
+        return self._overuse[self._cells(corners, _USAGE_CELL)]
+
+    def _repeats(self, candidates: Tensor, used: Tensor) -> Tensor:
+        rows, columns = (
+            (torch.arange(len(starts), device=used.device) + self._draws.integer(_BLOCK)) // _BLOCK
+            for starts in self._lattice.starts
+        )
+        blocks = corner_grid(rows, columns, len(columns))[:, None]
+        cell = self._lattice.size // 2
+        own, wanted = self._cells(used, cell, blocks), self._cells(candidates, cell, blocks)
+        return (self._count(own)[wanted] - (wanted == own).float()).log1p_() * _REPEAT
+
+    def _cells(self, corners: Tensor, side: int, blocks: Tensor | int = 0) -> Tensor:
+        """A hash of the source's cell and the picture's block, so no table grows with the source."""
+        width = self._source.atlas.width
+        cells = corners // (width * side) * 7919 + corners % width // side
+        return (cells + blocks * 15485863) % self._slots
+
+    def _count(self, slots: Tensor) -> Tensor:
+        slots = slots.flatten()
+        return sum_by_index(torch.ones_like(slots, dtype=torch.float32), slots, self._slots)
+
+
+def jitter(queries: int, keys: int, draws: Draws) -> Penalty:
+    """Noise from -1 to 1 on every pair, as the product of random unit vectors."""
+    return Penalty(*(F.normalize(draws.normal(n, _JITTER_DIMENSIONS)) for n in (queries, keys)))
