@@ -46,7 +46,7 @@ class InverseSynthesis(nn.Module):
         alpha: float = 0.01,
         neighborhood: int = 8,
         control_weight: float = 1.0,
-        iterations: int = 8,
+        iterations: int = 6,
         solver: str = "discrete",
     ) -> None:
         super().__init__()

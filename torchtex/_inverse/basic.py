@@ -45,7 +45,7 @@ def compact(
     """Table 1, from a random start. The coordinates are those of the forward matches."""
     features = Features(sources, settings.weights(roughness=0), draws)
     atlases = source_pyramid(sources, features, settings.neighborhood, settings.levels())
-    averages = []
+    averages: list[Average] = []
 
     def refine(level: int, index: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
         atlas = atlases[level]

@@ -1,7 +1,6 @@
 """The result of inverse synthesis, and its file."""
 
 import json
-import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -68,14 +67,17 @@ class Compaction(Synthesis):
             raise ValueError(
                 "a batch of compactions has no single picture; use write_image on each"
             )
-        images = {"texture": self.texture, "control": self.control, **self.maps}
+        images = {"texture": self.texture, **self.maps}
+        images |= {} if self.control is None else {"control": self.control}
         Path(folder).mkdir(exist_ok=True)
-        paths = []
-        for name, image in images.items():
-            if image is not None:
-                paths.append(Path(folder, name + lossless_suffix(image)))
-                write_image(image, paths[-1])
-        return paths
+        paths = export_paths(Path(folder), images)
+        for name, path in paths.items():
+            write_image(images[name], path)
+        return list(paths.values())
+
+
+def export_paths(folder: Path, images: Mapping[str, Tensor | None]) -> dict[str, Path]:
+    return {k: folder / (k + lossless_suffix(v)) for k, v in images.items() if v is not None}
 
 
 def check_map_name(name: str) -> None:
@@ -113,7 +115,7 @@ def load_compaction(path: str | os.PathLike[str]) -> Compaction:
 
 def _assemble(tensors: dict[str, Tensor], metadata: dict[str, str]) -> Compaction:
     return Compaction(
-        **{name: tensors[name] for name in _TENSORS},  # type: ignore[arg-type]
+        **{name: tensors[name] for name in _TENSORS},
         control=tensors.get("control"),
         maps={k.removeprefix(_MAP): v for k, v in sorted(tensors.items()) if k.startswith(_MAP)},
         source_shapes=tuple((int(h), int(w)) for h, w in json.loads(metadata["source_shapes"])),
@@ -128,7 +130,7 @@ def _checked(z: Compaction) -> Compaction:
     aligned = [*z.maps.values(), *([] if z.control is None else [z.control])]
     if not (
         z.texture.ndim in (3, 4)
-        and math.prod(z.texture.shape)
+        and z.texture.numel()
         and z.coords.shape == (*batch, 2, *grid)
         and z.source_index.shape == (*batch, *grid)
         and z.coords.dtype == z.source_index.dtype == torch.int64

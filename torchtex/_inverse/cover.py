@@ -14,14 +14,15 @@ from torchtex._ops.draws import Draws
 from torchtex._ops.matching import WindowIndex
 from torchtex._ops.neighborhoods import corner_grid, take_windows
 from torchtex._ops.search import group_distances
+from torchtex._ops.tensors import chunk_length
 
 _POOL = 800  # blocks to choose from
-_ROUNDS = 3
+_ROUNDS = 2
 _FIT = 0.05  # what the blocks' fit with their neighbors counts, as a share of their coverage
 _ROUGHNESS = 1.15  # times the source's, since every later step smooths a little
 _SHUFFLES = 64
 _POWER = 0.8
-_CW = 0.5
+_COARSE_WEIGHT = 0.25
 
 
 class Level(NamedTuple):
@@ -55,11 +56,10 @@ def cover(levels: Sequence[Level], shape: Sequence[int], torus: Torus, draws: Dr
     chosen = _greedy(errors, count).view(layout.counts)
     for _ in range(_ROUNDS if count <= 64 else 1):
         chosen = _exchange(_arrange(chosen, misfits, draws), errors, misfits, roughness)
-    tiling = index = _tile(pool[chosen], layout, shape, atlas)
+    tiling, reach = _tile(pool[chosen], layout, shape, atlas), 0.6 * layout.margin
+    index = torus.extend(tiling, (0, 0), reach)
     for down, across in ((1, 1), (-1, -1), (1, -1), (-1, 1)):
-        index = torus.fuse(
-            index, torus.extend(tiling, down * layout.margin, across * layout.margin)
-        )
+        index = torus.fuse(index, torus.extend(tiling, (down * reach, across * reach), reach))
     return index
 
 
@@ -77,7 +77,7 @@ def _layout(atlas: Atlas, shape: Sequence[int], window: int, side: int) -> _Layo
 
 
 def _errors(levels: Sequence[Level], number: int, pool: Tensor, layout: _Layout) -> Tensor:
-    """`(pool, clusters)`: each cluster's part in the inverse term, if that block were all there is."""
+    """`(pool, clusters)`: each cluster's part in the inverse term, given that block alone."""
     windows, clusters, _ = levels[number]
     atlas, scale = windows.atlas, 2 ** (len(levels) - 1 - number)
     source, place = levels[-1].windows.atlas.locate(pool)
@@ -94,7 +94,7 @@ def _errors(levels: Sequence[Level], number: int, pool: Tensor, layout: _Layout)
     groups = windows.describe(atlas, corners.flatten()).view(*corners.shape, -1)
     distances = group_distances(windows.keys[clusters.centres], groups)
     # A power below 1 gives plain regions, whose errors are small, their share of the room.
-    errors = distances.pow_(_POWER).mul_(clusters.shares[:, None] * _CW**number)
+    errors = distances.pow_(_POWER).mul_(clusters.shares[:, None] * _COARSE_WEIGHT**number)
     return errors.T.contiguous()
 
 
@@ -130,9 +130,15 @@ def _greedy(errors: Tensor, count: int) -> Tensor:
     """Blocks `(count,)`, each the one that most lowers the inverse term left by those before."""
     left, chosen = errors.amax(0, keepdim=True), []
     for _ in range(count):
-        chosen.append(errors.minimum(left).sum(1).argmin(0, keepdim=True))
+        chosen.append(_left_with_each(errors, left).argmin(0, keepdim=True))
         left = left.minimum(errors[chosen[-1]])
     return torch.cat(chosen)
+
+
+def _left_with_each(errors: Tensor, left: Tensor) -> Tensor:
+    """`(pool,)`: the inverse term after adding each block, where the clusters have `left` of it."""
+    chunks = errors.split(chunk_length(4 * errors.shape[1], errors.device))
+    return torch.cat([chunk.minimum(left).sum(1) for chunk in chunks])
 
 
 def _total_misfit(grids: Tensor, misfits: Tensor) -> Tensor:
@@ -169,7 +175,7 @@ def _exchange(chosen: Tensor, errors: Tensor, misfits: Tensor, roughness: Tensor
         misfit = misfits[0][above] + misfits[0].T[below] + misfits[1][left] + misfits[1].T[right]
         others = roughness[chosen].sum() - roughness[chosen[row, column, None]]
         too_smooth = (_ROUGHNESS - (others + roughness) / chosen.numel()).clamp(min=0)
-        cost = errors.minimum(held.amin(0)).sum(1) + fit * misfit[0] + 2 * total * too_smooth**2
+        cost = _left_with_each(errors, held.amin(0)) + fit * misfit[0] + 2 * total * too_smooth**2
         best = cost.argmin(0, keepdim=True)
         chosen[row, column], held[cell] = best[0], errors[best][0]
     return chosen

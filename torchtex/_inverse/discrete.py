@@ -11,7 +11,6 @@ from torchtex._inverse.clusters import cluster
 from torchtex._inverse.cover import Level, cover, source_roughness
 from torchtex._inverse.objective import Matching, Objective, mean_vote
 from torchtex._inverse.seams import Torus
-from torchtex._ops.atlas import Atlas
 from torchtex._ops.draws import Draws
 from torchtex._ops.features import Features, Weights
 from torchtex._ops.inputs import Progress, Solution, Source
@@ -23,16 +22,14 @@ from torchtex._ops.tensors import is_label
 
 _SAMPLED = 2**15  # source windows that are clustered and searched
 _CLUSTERS = 2**12
-_CONTROL = 0.5
-_ROUGHNESS = 1.0
-_SEAM_WEIGHT = 0.4
+_CONTROL = 0.25
+_ROUGHNESS = 1.5
+_SEAM_WEIGHT = 0.5
 _INERTIA = 0.3  # the weight of a pixel's present value in the search for a proposal
-_KEPT_ROUGHNESS = 1.1
+_KEPT_ROUGHNESS = 1.1  # times the source's
+_ROUGHNESS_PULL = 2.0
 _CANDIDATES = 8
-_NU = 2.0
-_LEVELS = 2
-_TILES = (4, 3, 4)
-_DIV = 4
+_TILES = (4, 3, 2)  # lattice steps across the tiles of each move in an E-step
 
 
 @dataclass(frozen=True)
@@ -47,7 +44,7 @@ class Settings:
         return Weights(_CONTROL * self.control_weight, roughness)
 
     def levels(self) -> int:
-        return _LEVELS if min(self.shape) >= 4 * self.neighborhood else 1
+        return 2 if min(self.shape) >= 4 * self.neighborhood else 1
 
     def lattice(self, level: int, device: torch.device) -> Lattice:
         return Lattice(level_shape(self.shape, level), self.neighborhood, (True, True), device)
@@ -74,7 +71,8 @@ def compact(
             index, kept = plant_classes(index, atlases[0], sources, settings.neighborhood)
         return solver.iterate(index, kept)
 
-    steps = [1 + settings.iterations // _DIV**number for number in range(len(atlases))]
+    # The coarse level only settles the layout; more steps there cost fine detail.
+    steps = [1 + settings.iterations // 4**number for number in range(len(atlases))]
     return coarse_to_fine(atlases, settings.shape, steps, refine, progress)
 
 
@@ -87,6 +85,7 @@ class _Solver:
         self.lattice = settings.lattice(number, self._atlas.pixels.device)
         self.torus = Torus(self._atlas, self.lattice.shape, draws)
         centres = self._source.corners[level.clusters.centres]
+        self._centres = WindowIndex(self._atlas, self.lattice.size, centres, self._source.project)
         self._objective = Objective(
             self._atlas, self.lattice, centres, level.clusters.shares, settings.alpha
         )
@@ -104,10 +103,11 @@ class _Solver:
     def _match(self, index: Tensor, previous: Matching | None) -> Matching:
         """Both M-steps: cluster centres search the whole compaction, and it searches coherently."""
         source, size = self._source, self.lattice.size
+        rows, columns = self.lattice.starts
         picture = self.lattice.picture(self._atlas.read(index))
         own = WindowIndex(picture, size, picture.corners((size, size)), source.project)
-        inverse = own.similar(source.keys[self._level.clusters.centres])
-        similar = source.similar(source.describe(picture, self.lattice.corners(picture)))
+        inverse = own.similar(self._centres.keys)
+        similar = self._centres.similar(own.keys[corner_grid(rows, columns, index.shape[1])])
         coherent = source.usable(
             self.lattice.coherent(index, self._atlas, [size // 8, size - 1 - size // 8])
         )
@@ -124,7 +124,9 @@ class _Solver:
         # smoother than the source, the votes ask for more roughness.
         channels, usual = self._level.roughness, source_roughness(self._level)
         lack = (_KEPT_ROUGHNESS - pixels[..., channels].mean() / usual).clamp(min=0)
-        mean[..., channels] += _NU * lack * matching.energy / usual / (weight + _INERTIA)
+        mean[..., channels] += (
+            _ROUGHNESS_PULL * lack * matching.energy / usual / (weight + _INERTIA)
+        )
         in_seams = weight[..., 0] / (_SEAM_WEIGHT * matching.energy.sqrt() + 1e-6)
 
         def data_cost(features: Tensor) -> Tensor:
@@ -135,7 +137,9 @@ class _Solver:
             index = self.torus.fuse(index, index.where(kept, proposal), data_cost)
         reach = self.lattice.size // 2
         step = [self._draws.integer(2 * reach + 1) - reach for _ in range(2)]
-        return self.torus.fuse(index, index.where(kept, self.torus.extend(index, *step)), data_cost)
+        return self.torus.fuse(
+            index, index.where(kept, self.torus.extend(index, step, reach)), data_cost
+        )
 
     def _propose(self, index: Tensor, mean: Tensor, weight: Tensor, spacing: int) -> Tensor:
         """For tiles `spacing` lattice steps wide, the source region that best meets the votes."""

@@ -11,23 +11,31 @@ from torchtex._ops.draws import Draws
 from torchtex._ops.expansion import EdgeCosts, expand
 
 _BEND = 5  # pixels between the bends of a seam
-_FLOOR = 0.15
+_FLOOR = 0.07
 
 
 class Torus:
     """Fuses proposals into a compaction's atlas indices `(H, W)` by minimum cuts."""
 
     def __init__(self, atlas: Atlas, shape: Sequence[int], draws: Draws) -> None:
-        self._atlas = atlas
+        self._atlas, self._draws = atlas, draws
         # Between unlike patches the cheapest seam is the straight one, which the eye finds at
         # once. So seams are cheap only along the winding zero lines of a smooth noise.
-        noise = draws.normal(1, 1, shape[0] // _BEND + 1, shape[1] // _BEND + 1)
-        noise = F.interpolate(noise, tuple(shape), mode="bicubic")[0, 0].square() + _FLOOR
+        noise = _smooth_noise(1, shape, _BEND, draws)[0].square() + _FLOOR
         self._terrain = noise / noise.mean()
 
-    def extend(self, index: Tensor, down: int, across: int) -> Tensor:
-        """The proposal in which every patch moves its border that far, and its pixels stay."""
-        return index.roll((down, across), (0, 1)) + down * self._atlas.width + across
+    def extend(self, index: Tensor, step: Sequence[float], wobble: float) -> Tensor:
+        """The patches with their borders moved by `step`, give or take `wobble` pixels.
+
+        Each pixel takes what its neighbor's patch would continue with: a k-coherence candidate.
+        """
+        height, width = index.shape
+        noise = _smooth_noise(2, index.shape, max(round(2 * wobble), 1), self._draws).tanh()
+        down, across = ((noise[axis] * wobble + step[axis]).round().long() for axis in (0, 1))
+        rows = (torch.arange(height, device=index.device)[:, None] - down) % height
+        columns = (torch.arange(width, device=index.device) - across) % width
+        extended = index[rows, columns] + down * self._atlas.width + across
+        return extended.where(self._atlas.holds(extended), index)
 
     def fuse(
         self, index: Tensor, proposal: Tensor, data_cost: Callable[[Tensor], Tensor] | None = None
@@ -41,7 +49,7 @@ class Torus:
         return both[1].where(expand(change, edges, (True, True)), index)
 
     def _edges(self, both: Tensor, at_p: Tensor, axis: int) -> EdgeCosts:
-        """The seam cost of Kwatra et al. 2003, Equation 5, which is lower along a source's edges."""
+        """Equation 5 of Kwatra et al. 2003: a seam costs less along a source's own edges."""
         atlas, step = self._atlas, (self._atlas.width, 1)[axis]
         at_q = at_p.roll(-1, axis + 1)
         past_p = atlas.read(atlas.clamp(both + step))
@@ -51,6 +59,11 @@ class Torus:
         typical = 2 * slope_p[0].mean() + 1e-6
         costs = jumps * (2 * typical * self._terrain) / (slope_p[:, None] + slope_q + typical)
         return EdgeCosts(*costs.flatten(0, 1))
+
+
+def _smooth_noise(count: int, shape: Sequence[int], scale: int, draws: Draws) -> Tensor:
+    noise = draws.normal(1, count, shape[0] // scale + 1, shape[1] // scale + 1)
+    return F.interpolate(noise, tuple(shape), mode="bicubic")[0]
 
 
 def _norm(features: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ Result = TypeVar("Result", bound=Synthesis)
 
 @dataclass(frozen=True)
 class Source:
-    """An image `(C, H, W)` with its control `(K, H, W)` and its bool mask `(H, W)` of usable pixels."""
+    """An image `(C, H, W)`, its control `(K, H, W)` and its usable pixels `(H, W)`."""
 
     image: Tensor
     control: Tensor | None = None

@@ -56,9 +56,12 @@ class PatchSearch(nn.Module):
         queries, keys = queries.to(dtype), keys.to(dtype)
         with solving(keys.device):
             exact = torch.float64 if _products_are_rounded(keys.device) else dtype
-            # Far from the origin, the norms would swamp the differences.
+            # Far from the origin the norms would swamp the differences, or overflow.
             centre = keys.mean(0).to(exact)
-            indices = nearest(queries - centre, keys - centre, self.k)
+            centred = queries - centre, keys - centre
+            reach = torch.stack([*centred[0].aminmax(), *centred[1].aminmax()]).abs().max()
+            reach = reach.where(reach > 0, 1)
+            indices = nearest(centred[0].div_(reach), centred[1].div_(reach), self.k)
         distances = torch.cat(
             [
                 (keys[found] - chunk[:, None]).square().sum(2)
@@ -150,7 +153,7 @@ def _score_tiles(
     height = max(_TILE_SCORES.get(keys.device.type, _DEVICE_TILE_SCORES) // width, 1)
     buffer = keys.new_empty(min(height, len(queries)) * width)
     for first in range(0, len(keys), width):
-        columns = keys[first : first + width].T.contiguous()
+        columns = keys[first : first + width].T
         for top in range(0, len(queries), height):
             chunk = queries[top : top + height]
             tile = buffer[: len(chunk) * columns.shape[1]].view(len(chunk), -1)

@@ -12,7 +12,7 @@ _GUIDE_WEIGHT = 0.5
 _RUN = 32  # pixels of seam solved in one piece
 
 
-def quilt(corners: Tensor, lattice: Lattice, atlas: Atlas, guide: Tensor | None) -> Tensor:
+def quilt(corners: Tensor, lattice: Lattice, atlas: Atlas, guide: Tensor | None = None) -> Tensor:
     """The atlas index `(H, W)` of each pixel, given the source window `(N,)` of each window.
 
     Windows are joined into strips, then strips into the picture, all seams at once. A seam costs
@@ -75,7 +75,7 @@ def _seam_costs(
 
 
 def _cheapest_seams(costs: Tensor) -> Tensor:
-    """For `costs` `(n, across, runs, along)`, the connected paths `(n, runs, along)` of least sum."""
+    """The cheapest connected paths `(n, runs, along)` through `(n, across, runs, along)`."""
     count, across, runs, along = costs.shape
     totals = costs.new_full((along, across + 2, count * runs), torch.inf)
     totals[:, 1:-1] = costs.permute(3, 1, 0, 2).reshape(along, across, -1)

@@ -14,17 +14,15 @@ from torchtex._ops.inputs import Progress, Solution, Source
 from torchtex._ops.lattice import Lattice
 from torchtex._ops.matching import WindowIndex, window_distances
 from torchtex._ops.pyramid import FEWEST_WINDOWS, coarse_to_fine, halve, level_shape, source_pyramid
-from torchtex._ops.search import Penalty, Projection, nearest
+from torchtex._ops.tensors import is_label
+from torchtex._optimization.guide import Guide
 from torchtex._optimization.quilt import quilt
-from torchtex._optimization.variety import Variety, jitter
+from torchtex._optimization.variety import Variety
 
 _SEARCHED = 2**14  # source windows; a source with no more than these is searched whole
-_ROUGHNESS = 1.0
-_CONTROL = 4.0
-_START_JITTER = 0.06
-_FEEDBACK = 1.0
-_LEVELS = (2, 4)
-_COARSE = 1
+_ROUGHNESS = 2.0
+_CONTROL = 3.0
+_ROUGHNESS_GAIN = 1.3
 
 
 @dataclass(frozen=True)
@@ -50,12 +48,13 @@ def synthesize(
     features = Features(sources, Weights(_CONTROL * settings.control_weight, _ROUGHNESS), draws)
     size = settings.neighborhood
     # A control map lays the picture out; without one, coarser levels have to.
-    levels = _LEVELS[target is None]
+    levels = 4 if target is None else 2
     atlases = source_pyramid(sources, features, size, levels)
     # Windows must fit on the picture at every level, so a small one is cut from a larger canvas.
     least = max(2 * size, size << (len(atlases) - 1))
     canvas = [s if wraps else max(s, least) for s, wraps in zip(shape, settings.wrap, strict=True)]
-    guides = _guides(features, target, canvas, len(atlases))
+    targets = [] if target is None else _targets(features, target, canvas, len(atlases))
+    tolerance = 0 if target is None or is_label(target) else 1 / max(settings.control_weight, 1)
 
     def refine(level: int, index: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
         atlas = atlases[level]
@@ -65,7 +64,8 @@ def synthesize(
             level_shape(canvas, level), size * (1 + wide), settings.wrap, atlas.pixels.device
         )
         source = WindowIndex.sampled(atlas, lattice.size, _SEARCHED, draws)
-        return _iterate(index, source, lattice, guides[level], settings.variety, draws)
+        guide = Guide(targets[level], source, lattice, tolerance, draws) if targets else None
+        return _iterate(index, source, lattice, guide, features.roughness, settings.variety, draws)
 
     steps = [settings.iterations] * len(atlases)
     found = coarse_to_fine(atlases, canvas, steps, refine, progress)
@@ -77,19 +77,28 @@ def _iterate(
     index: Tensor | None,
     source: WindowIndex,
     lattice: Lattice,
-    guide: Tensor | None,
+    guide: Guide | None,
+    roughness: slice,
     strength: float,
     draws: Draws,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Match every window, then join the matches; yields the picture and the matches' error."""
     atlas = source.atlas
     variety = Variety(source, lattice, strength, draws)
-    if index is None:
-        index = quilt(_start(source, lattice, guide, draws), lattice, atlas, guide)
+    if index is None and guide is not None:
+        matches, start = guide.start()
+        index = quilt(matches, lattice, atlas, start)
+    elif index is None:
+        count = len(lattice.starts[0]) * len(lattice.starts[1])
+        index = quilt(source.corners[draws.integers(len(source.corners), count)], lattice, atlas)
     while True:
-        picture = lattice.picture(_wanted(atlas.read(index), guide, lattice.size))
-        matches, distances = _match(picture, index, source, lattice, variety, draws)
-        index = quilt(matches, lattice, atlas, guide)
+        pixels, goal = atlas.read(index), None
+        if guide is not None:
+            goal = guide.steer(pixels)
+            # Smooth windows suit a control best, so ask for more roughness than there is.
+            pixels[..., roughness] *= _ROUGHNESS_GAIN
+        matches, distances = _match(lattice.picture(pixels), index, source, lattice, variety, draws)
+        index = quilt(matches, lattice, atlas, goal)
         yield index, distances.mean() / lattice.size**2
 
 
@@ -120,43 +129,12 @@ def _match(
     return candidates.gather(1, best)[:, 0], distances.gather(1, best)
 
 
-def _start(source: WindowIndex, lattice: Lattice, guide: Tensor | None, draws: Draws) -> Tensor:
-    """For each window, a random one among the source's windows whose control suits it."""
-    count = len(lattice.starts[0]) * len(lattice.starts[1])
-    if guide is None:
-        return source.corners[draws.integers(len(source.corners), count)]
-    windows = source.atlas.windows(source.corners, lattice.size)
-    controls = windows.view(len(windows), lattice.size**2, -1)[..., -guide.shape[2] :].flatten(1)
-    project = Projection.fit(controls, 16, draws)
-    picture = lattice.picture(guide)
-    wanted = source.describe(picture, lattice.corners(picture), project)
-    own, theirs = jitter(count, len(controls), draws)
-    noise = Penalty(own * _START_JITTER * lattice.size**2, theirs)
-    return source.corners[nearest(wanted, project(controls), 1, noise)[:, 0]]
-
-
-def _wanted(pixels: Tensor, guide: Tensor | None, size: int) -> Tensor:
-    """The picture `(H, W, F)` with the control it should have in place of the one it has.
-
-    What the last step missed on average nearby is asked for twice, so that errors cancel.
-    """
-    if guide is not None:
-        control = pixels[..., -guide.shape[2] :]
-        missed = (guide - control).permute(2, 0, 1)[None]
-        missed = F.avg_pool2d(missed, [min(size // 2, n) for n in guide.shape[:2]], ceil_mode=True)
-        missed = F.interpolate(missed, guide.shape[:2], mode="bilinear")[0].permute(1, 2, 0)
-        control.copy_(guide + _FEEDBACK * missed)
-    return pixels
-
-
-def _guides(
-    features: Features, target: Tensor | None, canvas: Sequence[int], levels: int
-) -> list[Tensor | None]:
+def _targets(
+    features: Features, target: Tensor, canvas: Sequence[int], levels: int
+) -> list[Tensor]:
     """The target's features `(h, w, G)` at each level."""
-    if target is None:
-        return [None] * levels
     spare = (0, canvas[1] - target.shape[2], 0, canvas[0] - target.shape[1])
-    guides = [F.pad(features.of_control(target), spare, mode="replicate")]
-    while len(guides) < levels:
-        guides.append(halve(guides[-1]))
-    return [guide.permute(1, 2, 0).contiguous() for guide in guides]
+    targets = [F.pad(features.of_control(target), spare, mode="replicate")]
+    while len(targets) < levels:
+        targets.append(halve(targets[-1]))
+    return [each.permute(1, 2, 0).contiguous() for each in targets]

@@ -11,7 +11,7 @@ from torchtex._ops.neighborhoods import corner_grid, sum_by_index
 from torchtex._ops.search import Penalty
 
 _OVERUSE = 0.5
-_REPEAT = 0.5
+_REPEAT = 0.4
 _JITTER = 0.3
 _JITTER_DIMENSIONS = 4
 _USAGE_CELL = 4  # source windows this near to each other share a count of their use
@@ -75,7 +75,7 @@ class Variety:
         return (self._count(own)[wanted] - (wanted == own).float()).log1p_() * _REPEAT
 
     def _cells(self, corners: Tensor, side: int, blocks: Tensor | int = 0) -> Tensor:
-        """A hash of the source's cell and the picture's block, so no table grows with the source."""
+        """A hash of the source's cell and the picture's block, for a table of bounded size."""
         width = self._source.atlas.width
         cells = corners // (width * side) * 7919 + corners % width // side
         return (cells + blocks * 15485863) % self._slots

@@ -102,6 +102,11 @@ def lossless_suffix(image: Tensor) -> str:
     return ".tif" if image.is_floating_point() or many_channels else ".png"
 
 
+def deepest_dtype(path: str | os.PathLike[str]) -> torch.dtype:
+    """The finest integer dtype that the path's format holds."""
+    return torch.uint16 if _format(path).deep else torch.uint8
+
+
 def _format(path: str | os.PathLike[str]) -> _Format:
     suffix = Path(path).suffix
     if suffix.lower() not in _FORMATS:

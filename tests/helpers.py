@@ -1,0 +1,47 @@
+"""Small textures and seeds for the tests."""
+
+from pathlib import Path
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+import torchtex as tt
+
+ROOT = Path(__file__).parents[1]
+DEVICES = [
+    "cpu",
+    pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA")),
+]
+
+
+def seeded(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+def noise(*shape, seed=0, dtype=torch.float32):
+    return torch.rand(shape, generator=seeded(seed), dtype=dtype)
+
+
+def ramp(height, width):
+    return torch.linspace(0, 1, width).expand(1, height, width).clone()
+
+
+def blotches(channels=3, height=32, width=40, seed=0):
+    """Smooth noise that brightens from left to right, in [0, 1]."""
+    coarse = noise(1, channels, height // 3 + 2, width // 3 + 2, seed=seed)
+    return (F.interpolate(coarse, (height, width), mode="bilinear")[0] + ramp(height, width)) / 2
+
+
+def photograph(name="grass_to_rock.jpg", shrink=2):
+    return F.avg_pool2d(tt.io.read_image(ROOT / "samples" / name) / 255, shrink)
+
+
+def sharpness(image):
+    return image.diff(dim=1).abs().mean() + image.diff(dim=2).abs().mean()
+
+
+def border_step(image, axis):
+    """The step across the wrapped border, over the mean step inside."""
+    steps = (image - image.roll(1, axis)).abs().movedim(axis, 0).flatten(1).mean(1)
+    return steps[0] / steps[1:].mean()

@@ -1,0 +1,148 @@
+import pytest
+import torch
+import torch.nn.functional as F
+
+import torchtex as tt
+from tests.helpers import blotches, border_step, noise, photograph, seeded, sharpness
+from torchtex._inverse.basic import exhaustive
+from torchtex._inverse.clusters import cluster
+from torchtex._inverse.objective import Objective, mean_vote
+from torchtex._ops.atlas import Atlas
+from torchtex._ops.draws import Draws
+from torchtex._ops.lattice import Lattice
+
+CPU = torch.device("cpu")
+
+
+def coverage(texture, compaction):
+    windows = tt.Neighborhoods(8, stride=3)(texture), tt.Neighborhoods(8)(compaction)
+    return tt.PatchSearch()(*windows).distances.mean()
+
+
+@pytest.fixture(scope="module")
+def problem():
+    x, z = noise(2, 9, 10), noise(2, 6, 8, seed=1)
+    atlas = Atlas.of_picture(x.permute(1, 2, 0), (False, False), 0)
+    lattice, samples = Lattice((6, 8), 4, (True, True), CPU), atlas.corners((4, 4))
+    objective = Objective(atlas, lattice, samples, torch.full((42,), 1 / 42), 0.3)
+    picture = lattice.picture(z.permute(1, 2, 0))
+    inverse = exhaustive(atlas, samples, picture, picture.corners((4, 4)), 4)
+    forward = exhaustive(picture, lattice.corners(picture), atlas, samples, 4)
+    return x, z, objective, objective.rematch(picture, inverse, forward, None)
+
+
+def equation_1(x, z):
+    of_x = tt.Neighborhoods(4)(x)
+    every_z, some_z = (tt.Neighborhoods(4, stride=stride, wrap=True)(z) for stride in (1, 2))
+    inverse = (of_x[:, None] - every_z).square().sum(2).amin(1).mean()
+    forward = (some_z[:, None] - of_x).square().sum(2).amin(1).mean()
+    return (inverse + 0.3 * forward) / 16
+
+
+def test_the_energy_is_equation_1(problem):
+    x, z, _, matching = problem
+    torch.testing.assert_close(matching.energy, equation_1(x, z))
+
+
+def test_the_votes_give_the_gradient_of_equation_1(problem):
+    x, z, objective, matching = problem
+    pixels, z = z.permute(1, 2, 0), z.clone().requires_grad_()
+    votes = objective.votes(matching, objective.lattice.picture(pixels))
+    mean, weight = mean_vote(votes, objective.atlas, objective.lattice)
+    (gradient,) = torch.autograd.grad(equation_1(x, z), z)
+    torch.testing.assert_close(2 * weight * (pixels - mean) / 48, gradient.permute(1, 2, 0))
+
+
+def test_a_match_stays_until_a_better_one_is_found(problem):
+    _, z, objective, best = problem
+    picture = objective.lattice.picture(z.permute(1, 2, 0))
+    kept = objective.rematch(picture, 0 * best.inverse[:, None], 0 * best.forward[:, None], best)
+    assert all(map(torch.equal, kept, best))
+
+
+def test_clusters_find_separate_groups():
+    sizes = torch.tensor([100, 5, 30, 65])
+    groups = torch.arange(4).repeat_interleave(sizes)
+    found = cluster(torch.eye(4)[groups] * 10 + noise(200, 4), 8, Draws(seeded(), CPU))
+    assert len(found.centres) == 8
+    torch.testing.assert_close(
+        torch.zeros(4).index_add(0, groups[found.centres], found.shares), sizes / 200
+    )
+
+
+@pytest.mark.parametrize("solver", ["discrete", "basic"])
+@pytest.mark.parametrize("alpha", [0, 0.01, 1])
+def test_the_energy_never_rises_within_a_level(solver, alpha):
+    module = tt.InverseSynthesis((32, 35), alpha=alpha, solver=solver, iterations=4)
+    z = module(photograph(shrink=8), generator=seeded())
+    assert z.energy_level.unique().tolist() == [0, 1]
+    for level in (0, 1):
+        assert (z.energy[z.energy_level == level].diff() <= 1e-6).all()
+    assert z.energy[-1] < z.energy[z.energy_level == 0][0]
+
+
+@pytest.mark.parametrize("name", ["grass_to_rock.jpg", "tissue_ihc.png"])
+def test_a_photograph_s_compaction_beats_crops_and_its_start(name):
+    x = photograph(name)
+    start, z = (
+        tt.InverseSynthesis(64, iterations=n)(x, generator=seeded()).texture for n in (0, 6)
+    )
+    crops = [x[:, r : r + 64, c : c + 64] for r in (0, 96, 192) for c in (0, 96, 192)]
+    assert coverage(x, z) < min(coverage(x, each) for each in [start, *crops])
+    assert sharpness(z) > 0.9 * sharpness(x)
+    assert max(border_step(z, 1), border_step(z, 2)) < 1.6
+
+
+def test_least_squares_reaches_a_lower_energy_than_copying():
+    x = photograph(shrink=8)
+    modules = (tt.InverseSynthesis(24, solver=name) for name in ("basic", "discrete"))
+    basic, discrete = (coverage(x, module(x, generator=seeded()).texture) for module in modules)
+    assert basic < discrete
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_even_a_one_pixel_class_is_kept(seed):
+    labels = torch.zeros(96, 96, dtype=torch.int64)
+    labels[:, 50:], labels[0, 0], labels[70, 20] = 7, -3, 1000
+    z = tt.InverseSynthesis(32, iterations=2)(blotches(3, 96, 96), labels, generator=seeded(seed))
+    assert z.control.unique().tolist() == [-3, 0, 7, 1000]
+
+
+def test_every_source_of_a_list_is_covered():
+    z = tt.InverseSynthesis(48, iterations=2)(
+        [noise(3, 40, 40), noise(3, 50, 30) + 2], generator=seeded()
+    )
+    assert 0.15 < z.source_index.float().mean() < 0.85
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        {"alpha": -1},
+        {"alpha": float("nan")},
+        {"iterations": -1},
+        {"neighborhood": 0},
+        {"neighborhood": 7},
+        {"control_weight": -1},
+        {"solver": "fast"},
+    ],
+    ids=str,
+)
+def test_bad_settings(setting):
+    with pytest.raises(ValueError, match=next(iter(setting))):
+        tt.InverseSynthesis(**setting)
+
+
+def test_the_degree_follows_a_progression_that_bends():
+    turn = torch.linspace(0, 4.5, 256)
+    colours = torch.stack([turn.cos(), turn.sin(), turn / 20])[:, None] + noise(3, 32, 256) / 10
+    degree = F.avg_pool1d(tt.estimate_control(colours).mean(1), 16)[0]
+    assert (degree.diff().abs() > 0.02).all()
+    assert degree.diff().sign().sum().abs() == 15
+
+
+def test_the_degree_of_odd_inputs():
+    assert not tt.estimate_control(torch.ones(2, 3, 5, 1)).any()
+    mask = torch.arange(40).expand(32, 40) > 9
+    degree = tt.estimate_control(blotches().where(mask, torch.nan), source_mask=mask)
+    assert degree[0, :, 12].mean() < 0.3 < 0.7 < degree[0, :, -1].mean()

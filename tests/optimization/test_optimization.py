@@ -1,0 +1,110 @@
+import itertools
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+import torchtex as tt
+from tests.helpers import ROOT, blotches, border_step, noise, photograph, ramp, seeded, sharpness
+from torchtex._ops.atlas import Atlas
+from torchtex._ops.lattice import Lattice
+from torchtex._optimization.quilt import _cheapest_seams, quilt
+
+
+@pytest.fixture(scope="module")
+def z():
+    return tt.load_compaction(ROOT / "checkpoints" / "grass_to_rock.safetensors")
+
+
+def test_seams_equal_enumeration():
+    costs = noise(2, 4, 3, 5)
+    paths = torch.tensor(list(itertools.product(range(4), repeat=5)))
+    paths = paths[(paths.diff().abs() <= 1).all(1)]
+    seams = _cheapest_seams(costs)
+    for n, run in itertools.product(range(2), range(3)):
+        assert torch.equal(seams[n, run], paths[costs[n, :, run].gather(0, paths).sum(1).argmin()])
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (21, 30), (9, 13)])
+@pytest.mark.parametrize("wrap", [(False, False), (True, True), (True, False)])
+def test_windows_that_agree_quilt_into_their_source(shape, wrap):
+    atlas = Atlas.of_picture(noise(*shape, 2), wrap, 16)
+    lattice = Lattice(shape, 8, wrap, torch.device("cpu"))
+    place = atlas.locate(quilt(lattice.corners(atlas), lattice, atlas))[1]
+    assert torch.equal(place.flatten(0, 1), torch.cartesian_prod(*map(torch.arange, shape)))
+
+
+def test_the_original_is_rebuilt_from_its_compaction(z):
+    x = photograph(shrink=1)[:, 128:384]
+    target = tt.estimate_control(photograph(shrink=1))[:, 128:384]
+    y = tt.TextureOptimization()(z, target_control=target, generator=seeded()).texture / 255
+    assert (F.avg_pool2d(y - x, 16).square().mean() / F.avg_pool2d(x, 16).var()).sqrt() < 0.25
+    assert 0.8 < sharpness(y) / sharpness(x) < 1.2
+
+
+@pytest.mark.parametrize("level", [0.1, 0.55])
+def test_a_flat_control_gives_no_grid(z, level):
+    def strongest_repeat(variety):
+        module = tt.TextureOptimization(192, variety=variety)
+        y = module(z, target_control=torch.full((1, 1), level), generator=seeded())
+        pixel = y.coords[0] * 128 + y.coords[1]
+        shifts = itertools.product(range(17), range(-16, 17))
+        return max((pixel == pixel.roll(s, (0, 1))).float().mean() for s in shifts if any(s))
+
+    assert strongest_repeat(1) < min(0.03, strongest_repeat(0))
+
+
+def test_a_compaction_is_read_across_its_borders(z):
+    y = tt.TextureOptimization(128)(z, generator=seeded())
+    assert ((y.coords[1, :, :-1] == 127) & (y.coords[1, :, 1:] == 0)).sum() > 20
+
+
+@pytest.mark.parametrize("tileable", [(True, True), (True, False), (False, True)])
+def test_tileable_axes(tileable):
+    y = tt.TextureOptimization((101, 90), tileable=tileable)(
+        photograph("tissue_ihc.png", 4), generator=seeded()
+    )
+    assert y.tileable == tileable
+    assert tuple(bool(border_step(y.texture, axis) < 1.5) for axis in (1, 2)) == tileable
+
+
+@pytest.mark.parametrize("classes", [2, 12])
+def test_labels_are_followed(classes):
+    labels = torch.arange(24 * classes).expand(48, -1) // 24 * 5
+    target = labels.flip(1)
+    y = tt.TextureOptimization()(noise(3, *labels.shape), labels, target, generator=seeded())
+    assert (y.control == target).float().mean() > 0.9
+
+
+def test_a_large_source_is_reached_beyond_its_sample():
+    x = photograph(shrink=1)
+    y = tt.TextureOptimization()(x, x, x[:, 200:296, 300:396], generator=seeded())
+    assert (y.texture == x[:, 200:296, 300:396]).all(0).float().mean() > 0.9
+
+
+def test_amounts_agree_across_dtypes():
+    control = (ramp(32, 40) * 255).byte()
+    y = tt.TextureOptimization()(blotches(), control, ramp(48, 48).mT, generator=seeded())
+    assert (y.control / 255 - ramp(48, 48).mT).abs().mean() < 0.12
+
+
+def test_one_source_serves_a_batch_of_targets():
+    targets = torch.stack([torch.zeros(1, 16, 20), torch.ones(1, 16, 20)])
+    y = tt.TextureOptimization()(blotches(), ramp(32, 40), targets)
+    assert y.control[0].mean() < 0.3 < 0.7 < y.control[1].mean()
+
+
+@pytest.mark.parametrize(
+    ("control", "target", "error", "message"),
+    [
+        (None, ramp(9, 9), ValueError, "source's own control"),
+        (ramp(32, 40), noise(2, 9, 9), ValueError, "2 channels"),
+        (ramp(32, 40), ramp(9, 9) > 0, TypeError, "both class labels"),
+        (ramp(32, 40).long(), torch.full((9, 9), 4), ValueError, r"labels \[4\]"),
+        (ramp(32, 40), ramp(9, 9) / 0, ValueError, "target_control holds NaN"),
+        (ramp(32, 40), ramp(9, 14), ValueError, "9 x 14.*18 x 18"),
+    ],
+)
+def test_bad_targets(control, target, error, message):
+    with pytest.raises(error, match=message):
+        tt.TextureOptimization(18)(blotches(), control, target)

@@ -1,0 +1,69 @@
+"""A pretend accelerator, which computes on the CPU but is as strict as CUDA about devices."""
+
+from collections import Counter
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_flatten, tree_map
+
+DEVICE = torch.device("cuda", 0)
+_SYNCS = {"item", "tolist", "nonzero", "unique", "equal", "bincount", "linalg_eigh"}
+_SYNCS |= {"__bool__", "__int__", "__float__", "__index__"}
+_RACY = {"index_add_", "index_add", "scatter_add_", "scatter_add"}
+
+
+def is_remote(value):
+    return isinstance(value, torch.Tensor) and getattr(value, "_remote", False)
+
+
+def _names_device(value):
+    return isinstance(value, torch.device | str) and str(value).startswith("cuda")
+
+
+class SimulatedDevice(TorchFunctionMode):
+    """Inside this context `tensor.to(DEVICE)` works, and `syncs` counts waits for the device."""
+
+    def __init__(self):
+        super().__init__()
+        self.syncs = Counter()
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        leaves = tree_flatten((args, kwargs))[0]
+        tensors = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor)]
+        remote = any(map(is_remote, tensors))
+        if name == "__get__" and func.__self__ is torch.Tensor.device:
+            return DEVICE if remote else func(*args)
+        if remote:
+            self._police(name, args, tensors)
+        sent = any(map(_names_device, leaves))
+        if (remote or sent) and kwargs.get("generator") is not None:
+            raise RuntimeError(f"{name}: a CPU generator for a tensor on the device")
+        fetched = remote and (
+            name == "cpu"
+            or any(str(x) == "cpu" for x in leaves if isinstance(x, torch.device | str))
+        )
+        self.syncs["cpu"] += fetched
+        if sent:
+            args, kwargs = tree_map(lambda x: "cpu" if _names_device(x) else x, (args, kwargs))
+        result = func(*args, **kwargs)
+        if name in ("to", "cpu") and result is args[0] and (fetched or (sent and not remote)):
+            result = result.clone()
+        if (remote or sent) and not fetched:
+            for leaf in result if isinstance(result, tuple | list) else [result]:
+                if isinstance(leaf, torch.Tensor):
+                    leaf._remote = True
+        return result
+
+    def _police(self, name, args, tensors):
+        if any(not is_remote(each) and each.ndim for each in tensors):
+            raise RuntimeError(f"{name}: tensors on two devices")
+        if name in ("numpy", "__array__"):
+            raise RuntimeError("numpy() of a tensor on the device")
+        if name in _RACY and args[0].is_floating_point():
+            raise RuntimeError(f"{name}: sums floats in an order that varies on CUDA")
+        indices = tree_flatten(args[1])[0] if name in ("__getitem__", "__setitem__") else []
+        waits = any(
+            is_remote(each) and (each.dtype == torch.bool or not each.ndim) for each in indices
+        )
+        self.syncs[name] += name in _SYNCS or waits

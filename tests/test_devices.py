@@ -1,0 +1,74 @@
+import pytest
+import torch
+
+import torchtex as tt
+from tests.helpers import blotches, noise, ramp, seeded
+from tests.simulated_device import DEVICE, SimulatedDevice, is_remote
+from tests.test_contract import SYNTHESIZERS
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        lambda x: x + torch.ones(3),
+        lambda x: x[torch.arange(2)],
+        lambda x: x.numpy(),
+        lambda x: torch.rand(3, device=x.device, generator=seeded()),
+        lambda x: x.index_add_(0, x.long(), x.clone()),
+    ],
+)
+def test_the_simulated_device_is_strict(fault):
+    with SimulatedDevice(), pytest.raises(RuntimeError, match=r"device|CUDA"):
+        fault(torch.ones(3).to(DEVICE))
+
+
+@pytest.mark.parametrize("run", SYNTHESIZERS)
+@pytest.mark.parametrize("labels", [False, True])
+def test_work_stays_on_the_device(run, labels):
+    control = ramp(32, 40) > 0.5 if labels else ramp(32, 40)
+    inputs = blotches(), control, ramp(32, 40) > 0.1
+    expected = run(inputs[0], inputs[1], source_mask=inputs[2], generator=seeded())
+    with SimulatedDevice():
+        image, control, mask = (each.to(DEVICE) for each in inputs)
+        y = run(image, control, source_mask=mask, generator=seeded())
+        assert all(map(is_remote, (y.texture, y.coords, y.source_index, y.energy, y.apply(image))))
+        texture = y.to("cpu").texture
+    torch.testing.assert_close(texture, expected.texture)
+
+
+@pytest.mark.parametrize("run", SYNTHESIZERS)
+def test_the_host_seldom_waits(run):
+    with SimulatedDevice() as device:
+        run(blotches(3, 64, 64).to(DEVICE), ramp(64, 64).to(DEVICE), generator=seeded())
+    # One transfer for each minimum cut is unavoidable.
+    assert 0 < device.syncs.total() - device.syncs["cpu"] <= run.waits, +device.syncs
+
+
+@pytest.mark.parametrize("run", SYNTHESIZERS)
+def test_no_tensor_is_made_on_the_default_device(run):
+    image, control, generator = blotches(), ramp(32, 40), seeded()
+    with torch.device("meta"):
+        y = run(image, control, generator=generator)
+    assert torch.equal(y.texture, run(image, control, generator=seeded()).texture)
+
+
+@pytest.mark.parametrize(
+    ("block", "inputs"),
+    [
+        (tt.Neighborhoods(3, wrap=True), [noise(2, 5, 6)]),
+        (lambda x: tt.Neighborhoods(3).fold(x, 4), [noise(4, 9)]),
+        (lambda *x: tt.PatchSearch(2)(*x).indices, [noise(5, 3), noise(200, 3)]),
+        (tt.SSD(), [noise(2, 20, 20), noise(2, 9, 9), noise(9, 9)]),
+        (tt.SSD(), [noise(2, 20, 20), noise(2, 3, 3)]),
+        (
+            lambda labels, *rest: tt.AlphaExpansion()(labels, 1, *rest),
+            [torch.zeros(4, 4, dtype=torch.int64), noise(2, 1, 4, 4), 9 * noise(2, 4, 4, seed=1)],
+        ),
+        (tt.estimate_control, [blotches()]),
+    ],
+)
+def test_building_blocks_stay_on_the_device(block, inputs):
+    with SimulatedDevice():
+        result = block(*(each.to(DEVICE) for each in inputs))
+        assert is_remote(result)
+    torch.testing.assert_close(result, block(*inputs))

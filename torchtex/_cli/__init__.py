@@ -1,0 +1,34 @@
+"""The `torchtex` command. Nothing here imports torch until the arguments are known to be good."""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from torchtex._cli.arguments import build_parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one subcommand and return the exit status."""
+    arguments = build_parser().parse_args(argv)
+    module, function = arguments.job.split(":")
+    try:
+        getattr(import_module(f"torchtex._cli.{module}"), function)(arguments)
+    except KeyboardInterrupt:
+        print("torchtex: interrupted", file=sys.stderr)
+        return 130
+    except (OSError, TypeError, ValueError) as error:
+        return _fail(error)
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "memory" not in str(error):
+            raise
+        return _fail("out of memory; use a smaller input or output")
+    return 0
+
+
+def _fail(error: object) -> int:
+    if isinstance(error, OSError) and error.filename is not None:
+        error = f"{error.filename}: {error.strerror}"
+    # A file's name may hold line breaks or terminal escapes.
+    line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(error))
+    print(f"torchtex: error: {line}", file=sys.stderr)
+    return 1

@@ -1,0 +1,118 @@
+"""What every subcommand does around its module: read, check the outputs, show progress, write."""
+
+import os
+import re
+from argparse import Namespace
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from torchtex._inverse.compaction import check_map_name
+from torchtex._ops.inputs import Progress
+from torchtex._ops.tensors import to_amount
+from torchtex.io import read_image
+from torchtex.io._atomic import check_destination
+from torchtex.io._write import check_writable, lossless_suffix
+
+
+class Job:
+    """One run. Read the inputs, then `claim` the outputs, and only then start the work."""
+
+    def __init__(self, arguments: Namespace) -> None:
+        self.arguments = arguments
+        self.device = _device(arguments.device)
+        self.inputs: list[str] = []
+        self._outputs: set[str] = set()
+
+    def read(self, path: str) -> Tensor:
+        self.inputs.append(path)
+        return read_image(path).to(self.device)
+
+    def read_mask(self, path: str | None) -> Tensor | None:
+        """`(H, W)`: the alpha channel if it is not all opaque, else the brightest channel."""
+        if path is None:
+            return None
+        image = to_amount(self.read(path))
+        if len(image) in (2, 4):
+            if (image[-1] < 1).any():
+                return image[-1] > 0.5
+            image = image[:-1]
+        brightness = image.amax(0)
+        return brightness > brightness.max() / 2
+
+    def read_maps(self) -> dict[str, Tensor]:
+        """The `--map` images, by the name given or else their file's."""
+        maps = {}
+        for text in self.arguments.maps:
+            name, _, path = text.partition("=")
+            if not path or Path(text).exists():
+                name, path = re.sub(r"[^\w-]", "_", Path(text).stem), text
+            check_map_name(name)
+            if name in maps:
+                raise ValueError(f"two maps are named {name!r}; use --map NAME=IMAGE")
+            maps[name] = self.read(path)
+        return maps
+
+    def settings(self, *names: str) -> dict[str, Any]:
+        """The flags that were given, so that the defaults live in the modules alone."""
+        values = {name: getattr(self.arguments, name) for name in names}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def generator(self) -> torch.Generator:
+        return torch.Generator().manual_seed(self.arguments.seed)
+
+    def claim(self, path: str | Path, like: Tensor | None = None) -> None:
+        """Fail now if `path` could not be written later; as an image of that kind, if `like`."""
+        check_destination(path, self.inputs)
+        if like is not None:
+            check_writable(path, dtype=like.dtype, channels=len(like) if like.ndim > 2 else 1)
+        resolved = os.path.normcase(Path(path).resolve())
+        if resolved in self._outputs:
+            raise ValueError(f"two outputs would be written to {path}; give them different names")
+        self._outputs.add(resolved)
+
+    def claim_maps(self, maps: Mapping[str, Tensor]) -> dict[str, Path]:
+        """The path of each map, beside the output and in a format that keeps its values."""
+        output = Path(self.arguments.output)
+        paths = {}
+        for name, each in maps.items():
+            paths[name] = output.with_name(f"{output.stem}_{name}{lossless_suffix(each)}")
+            self.claim(paths[name], each)
+        return paths
+
+    def claim_comparison(self) -> None:
+        if self.arguments.compare is not None:
+            self.claim(self.arguments.compare, torch.zeros(3, 1, 1, dtype=torch.uint8))
+
+    @contextmanager
+    def progress(self, label: str) -> Iterator[Progress]:
+        """A bar that appears with the first step, so an error in the input stays one line."""
+        bars: list[Any] = []
+
+        def show(done: float) -> None:
+            if not bars:
+                layout = "{l_bar}{bar}| {elapsed}"
+                bars.append(
+                    tqdm(desc=label, total=100, bar_format=layout, disable=self.arguments.quiet)
+                )
+            bars[0].update(round(100 * done) - bars[0].n)
+
+        try:
+            yield show
+        finally:
+            for bar in bars:
+                bar.close()
+
+
+def _device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device).cpu()
+    except (AssertionError, ImportError, RuntimeError) as error:
+        raise ValueError(f"--device {name} is not available here; use --device cpu") from error
+    return device
