@@ -12,17 +12,17 @@ def exhaustive(queries, keys):
 
 @pytest.fixture(autouse=True)
 def small_tiles(monkeypatch):
-    monkeypatch.setattr(search, "_BLOCK", 8)
-    monkeypatch.setattr(search, "_TILE_KEYS", 32)
-    monkeypatch.setattr(search, "_TILE_SCORES", {"cpu": 320})
+    monkeypatch.setattr(search, "_BLOCK", 4)
+    monkeypatch.setattr(search, "_GROUP", 2)
+    monkeypatch.setattr(search, "chunk_length", lambda each, _: max(1500 // each, 1))
 
 
 @pytest.mark.parametrize("device", DEVICES)
-@pytest.mark.parametrize(("keys", "k"), [(1, 1), (7, 7), (100, 1), (100, 5), (97, 50), (33, 33)])
+@pytest.mark.parametrize(("keys", "k"), [(1, 1), (7, 7), (100, 1), (96, 1), (96, 2), (100, 5), (97, 50), (33, 33)])
 @pytest.mark.parametrize("offset", [0, 1000])
 def test_equals_exhaustive_search(device, keys, k, offset):
     queries, keys = (
-        noise(2, 37, 6).to(device) + offset,
+        noise(2, 77, 6).to(device) + offset,
         noise(2, keys, 6, seed=1).to(device) + offset,
     )
     distances, indices = tt.PatchSearch(k)(queries, keys)
@@ -61,7 +61,7 @@ def test_penalty_and_groups():
     penalty = search.Penalty(noise(21, 2, seed=2), noise(90, 2, seed=3))
     expected = exhaustive(queries, keys) + penalty.of_queries @ penalty.of_keys.T
     assert torch.equal(search.nearest(queries, keys, 1, penalty)[:, 0], expected.argmin(1))
-    grouped = search.group_distances(queries, keys.view(10, 9, 5))
+    grouped = search.group_distances(keys.view(10, 9, 5), queries).T
     torch.testing.assert_close(grouped, exhaustive(queries, keys).view(21, 10, 9).amin(2))
 
 

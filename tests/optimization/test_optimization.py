@@ -5,7 +5,7 @@ import torch
 import torch.nn.functional as F
 
 import torchtex as tt
-from tests.helpers import ROOT, blotches, border_step, noise, photograph, ramp, seeded, sharpness
+from tests.helpers import ROOT, blotches, noise, photograph, ramp, seeded, sharpness
 from torchtex._ops.atlas import Atlas
 from torchtex._ops.lattice import Lattice
 from torchtex._optimization.quilt import _cheapest_seams, quilt
@@ -65,7 +65,10 @@ def test_tileable_axes(tileable):
         photograph("tissue_ihc.png", 4), generator=seeded()
     )
     assert y.tileable == tileable
-    assert tuple(bool(border_step(y.texture, axis) < 1.5) for axis in (1, 2)) == tileable
+    for axis, wraps in enumerate(tileable):
+        first, last = (y.coords.select(axis + 1, end) for end in (0, -1))
+        continued = (first - last == torch.eye(2)[axis, :, None]).all(0).float().mean()
+        assert continued > 0.4 if wraps else continued < 0.1
 
 
 @pytest.mark.parametrize("classes", [2, 12])

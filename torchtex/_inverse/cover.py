@@ -92,10 +92,9 @@ def _errors(levels: Sequence[Level], number: int, pool: Tensor, layout: _Layout)
         steps[0], steps[1], atlas.width
     )
     groups = windows.describe(atlas, corners.flatten()).view(*corners.shape, -1)
-    distances = group_distances(windows.keys[clusters.centres], groups)
+    distances = group_distances(groups, windows.keys[clusters.centres])
     # A power below 1 gives plain regions, whose errors are small, their share of the room.
-    errors = distances.pow_(_POWER).mul_(clusters.shares[:, None] * _COARSE_WEIGHT**number)
-    return errors.T.contiguous()
+    return distances.pow_(_POWER).mul_(clusters.shares * _COARSE_WEIGHT**number)
 
 
 def _misfits(blocks: Tensor, layout: _Layout) -> Tensor:

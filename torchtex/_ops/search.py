@@ -1,21 +1,26 @@
 """Nearest-neighbor search by tiled matrix product."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchtex._ops import settings
 from torchtex._ops.draws import Draws
-from torchtex._ops.tensors import check_device, check_finite, check_tensor, solving, working_dtype
+from torchtex._ops.tensors import (
+    check_device,
+    check_finite,
+    check_tensor,
+    chunk_length,
+    solving,
+    working_dtype,
+)
 
-_BLOCK = 128  # keys per block: a plain minimum is ten times cheaper than one with its index
-_TILE_KEYS = 16384
-_TILE_SCORES = {"cpu": 2**21}  # within the cache
-_DEVICE_TILE_SCORES = 2**26  # enough to hide a kernel's launch
+_BLOCK = 16  # keys per block: a plain minimum is ten times cheaper than one with its index
+_GROUP = 16  # blocks per group, for the same reason
 
 
 class Matches(NamedTuple):
@@ -89,28 +94,25 @@ class PatchSearch(nn.Module):
 
 def nearest(queries: Tensor, keys: Tensor, k: int = 1, penalty: Penalty | None = None) -> Tensor:
     """Indices `(N, k)` of the keys with the least `|query - key|^2 + penalty`."""
-    scores = queries.new_full((len(queries), k), torch.inf)
-    indices = torch.zeros(len(queries), k, dtype=torch.int64, device=queries.device)
-    for rows, first, tile in _score_tiles(queries, keys, _BLOCK, penalty):
+    queries, keys = _factors(queries, keys, _BLOCK, penalty)
+    blocks, found = keys.view(-1, _BLOCK, keys.shape[1]), []
+    step = chunk_length(min(k, len(blocks)) * blocks[0].numel(), keys.device)
+    for band, minima in _block_minima(queries, blocks):
         # The k best keys lie within the k blocks that have the best minima.
-        blocks = _least(tile.amin(2), k)[1]
-        inside = tile.gather(1, blocks[:, :, None].expand(-1, -1, _BLOCK))
-        best, place = _least(inside.flatten(1), k)
-        found = first + blocks.gather(1, place // _BLOCK) * _BLOCK + place % _BLOCK
-        if first or best.shape[1] < k:
-            best, order = _least(torch.cat([scores[rows], best], 1), k)
-            found = torch.cat([indices[rows], found], 1).gather(1, order)
-        scores[rows], indices[rows] = best, found
-    return indices
+        winners = _least_rows(minima, k)
+        for own, chosen in zip(band.split(step), winners.split(step), strict=True):
+            inside = blocks.index_select(0, chosen.flatten()).view(len(own), -1, keys.shape[1])
+            place = _least((own[:, None] @ inside.mT)[:, 0], k)
+            found.append(chosen.gather(1, place // _BLOCK) * _BLOCK + place % _BLOCK)
+    return torch.cat(found)
 
 
-def group_distances(queries: Tensor, groups: Tensor) -> Tensor:
-    """Squared distance `(N, G)` from each query to the nearest key of each group `(G, M, D)`."""
-    count, size, _ = groups.shape
-    least = queries.new_empty(len(queries), count)
-    for rows, first, tile in _score_tiles(queries, groups.flatten(0, 1), size):
-        least[rows, first // size : first // size + tile.shape[1]] = tile.amin(2)
-    return least.add_(queries.square().sum(1, keepdim=True)).clamp_(min=0)
+def group_distances(groups: Tensor, queries: Tensor) -> Tensor:
+    """Squared distance `(G, N)` from the nearest key of each group `(G, M, D)` to each query."""
+    extended, keys = _factors(queries, groups.flatten(0, 1), groups.shape[1])
+    bands = _block_minima(extended, keys.unflatten(0, groups.shape[:2]))
+    least = torch.cat([minima for _, minima in bands], 1)
+    return least.add_(queries.square().sum(1)).clamp_(min=0)
 
 
 @dataclass(frozen=True)
@@ -134,37 +136,50 @@ class Projection:
         return torch.addmm(self.mean, vectors, self.basis, beta=-1)
 
 
-def _score_tiles(
+def _factors(
     queries: Tensor, keys: Tensor, block: int, penalty: Penalty | None = None
-) -> Iterator[tuple[slice, int, Tensor]]:
-    """Tiles `(n, blocks, block)` of `|key|^2 - 2 query . key`, with their rows and first key.
-
-    The tiles share one buffer, so each is valid only until the next.
-    """
-    norms, keys = keys.square().sum(1), -2 * keys
-    if penalty is not None:
-        queries = torch.cat([queries, penalty.of_queries], 1)
-        keys = torch.cat([keys, penalty.of_keys], 1)
-    spare = -len(keys) % block
-    norms = F.pad(norms, (0, spare), value=torch.finfo(keys.dtype).max / 2)
-    keys = torch.cat([F.pad(keys, (0, 0, 0, spare)), norms[:, None]], 1)
-    queries = F.pad(queries, (0, 1), value=1.0)
-    width = min(len(keys), max(_TILE_KEYS // block, 1) * block)
-    height = max(_TILE_SCORES.get(keys.device.type, _DEVICE_TILE_SCORES) // width, 1)
-    buffer = keys.new_empty(min(height, len(queries)) * width)
-    for first in range(0, len(keys), width):
-        columns = keys[first : first + width].T
-        for top in range(0, len(queries), height):
-            chunk = queries[top : top + height]
-            tile = buffer[: len(chunk) * columns.shape[1]].view(len(chunk), -1)
-            torch.mm(chunk, columns, out=tile)
-            yield slice(top, top + height), first, tile.view(len(chunk), -1, block)
+) -> tuple[Tensor, Tensor]:
+    """Two matrices whose product is `|key|^2 - 2 query . key`, with the keys in whole blocks."""
+    of_queries, of_keys = ([], []) if penalty is None else ([penalty[0]], [penalty[1]])
+    queries = torch.cat([queries, *of_queries, torch.ones_like(queries[:, :1])], 1)
+    norms = torch.linalg.vector_norm(keys, dim=1, keepdim=True).square_()
+    extended = keys.new_zeros(len(keys) + -len(keys) % block, queries.shape[1])
+    torch.cat([keys, *of_keys, norms], 1, out=extended[: len(keys)])
+    extended[:, : keys.shape[1]] *= -2
+    extended[len(keys) :, -1] = torch.finfo(keys.dtype).max / 2
+    return queries, extended
 
 
-def _least(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
+def _block_minima(queries: Tensor, blocks: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Bands of queries `(n, D)`, each with its least product `(G, n)` in each block `(G, M, D)`."""
+    count, size, dimensions = blocks.shape
+    # Short vectors make the cache the limit, and long ones the product, which likes large tiles.
+    budget = chunk_length(1, queries.device) * (4 if dimensions > 128 else 1)
+    height = min(len(queries), max(min(math.isqrt(budget), 8 * budget // count), 64))
+    step = min(max(budget // (height * size), 1), count)
+    buffer = queries.new_empty(step * size * height)
+    for band in queries.split(height):
+        minima, columns = band.new_empty(count, len(band)), band.T.contiguous()
+        for keys, least in zip(blocks.split(step), minima.split(step), strict=True):
+            tile = buffer[: len(keys) * size * len(band)].view(-1, len(band))
+            torch.mm(keys.flatten(0, 1), columns, out=tile)
+            torch.amin(tile.view(len(keys), size, -1), 1, out=least)
+        yield band, minima
+
+
+def _least_rows(minima: Tensor, k: int) -> Tensor:
+    """The rows `(n, k)` with the least values in each column of `minima` `(G, n)`."""
+    if len(minima) % _GROUP or len(minima) < 4 * _GROUP * k:
+        return _least(minima.T, k)
+    groups = _least(minima.unflatten(0, (-1, _GROUP)).amin(1).T, k)
+    rows = (groups[:, :, None] * _GROUP + torch.arange(_GROUP, device=minima.device)).flatten(1)
+    return rows.gather(1, _least(minima.T.gather(1, rows), k))
+
+
+def _least(scores: Tensor, k: int) -> Tensor:
     if k == 1:
-        return scores.min(1, keepdim=True)
-    return scores.topk(min(k, scores.shape[1]), largest=False)
+        return scores.min(1, keepdim=True).indices
+    return scores.topk(min(k, scores.shape[1]), largest=False).indices
 
 
 def _products_are_rounded(device: torch.device) -> bool:

@@ -1,0 +1,100 @@
+"""Quality measures on float images (C, H, W) in [0, 1]; docs/benchmark.md says how to read them.
+
+They use nothing of torchtex, so a fault there cannot hide in them.
+"""
+
+from functools import cache
+from itertools import product
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+SIDE = 8
+
+
+def standard_control(texture: Tensor) -> Tensor:
+    """(1, H, W) in [0, 1]: the first principal component of colour over cells of 8 pixels."""
+    cells = F.avg_pool2d(texture, 8, ceil_mode=True)
+    centred = (cells - cells.mean((1, 2), keepdim=True)).flatten(1)
+    direction = torch.linalg.eigh(centred @ centred.T).eigenvectors[:, -1]
+    scores = direction[direction.abs().argmax()].sign() * direction @ centred
+    low, high = scores.aminmax()
+    degree = ((scores - low) / (high - low).clamp(min=1e-8)).view(1, 1, *cells.shape[1:])
+    return F.interpolate(degree, texture.shape[1:], mode="bilinear")[0]
+
+
+def patch_errors(image: Tensor, other: Tensor, count: int) -> Tensor:
+    """The mean squared error from random patches of `image` to their nearest in `other`."""
+    own, theirs = (x.unfold(1, SIDE, 1).unfold(2, SIDE, 1).movedim(0, 2) for x in (image, other))
+    generator = torch.Generator().manual_seed(0)
+    rows = torch.randint(own.shape[0], (count,), generator=generator)
+    columns = torch.randint(own.shape[1], (count,), generator=generator)
+    queries = own[rows, columns].flatten(1)
+    bands = (band.reshape(-1, queries.shape[1]) for band in theirs.split(16))
+    distances = torch.stack([torch.cdist(queries, band).amin(1) for band in bands]).amin(0)
+    return distances.square() / queries.shape[1]
+
+
+def coverage(texture: Tensor, compaction: Tensor, count: int = 4000) -> float:
+    return patch_errors(texture, compaction, count).mean().item()
+
+
+def best_crop(texture: Tensor, side: int) -> Tensor:
+    """Of 36 evenly placed crops, the one with the best coverage."""
+    starts = ([step * max(n - side, 0) // 5 for step in range(6)] for n in texture.shape[1:])
+    crops = [texture[:, y : y + side, x : x + side] for y, x in product(*starts)]
+    return min(crops, key=lambda crop: coverage(texture, crop, 400))
+
+
+def sharpness(image: Tensor, reference: Tensor) -> float:
+    own, theirs = (
+        sum(x.diff(dim=axis).abs().mean() for axis in (1, 2)) for x in (image, reference)
+    )
+    return float(own / theirs)
+
+
+def wrap_seam(tile: Tensor) -> float:
+    """The largest step across a whole row or column of a tile, over the steps next to it."""
+    worst = 0.0
+    for lines in (tile, tile.mT):
+        steps = (lines - lines.roll(1, 1)).abs().mean((0, 2))
+        beside = (steps.roll(1) + steps.roll(-1)) / 2
+        worst = max(worst, (steps / beside.clamp(min=1e-8)).max().item())
+    return worst
+
+
+def layout_error(image: Tensor, reference: Tensor) -> float:
+    own, theirs = F.avg_pool2d(image, 16), F.avg_pool2d(reference, 16)
+    return (F.mse_loss(own, theirs) / theirs.var((1, 2)).mean()).sqrt().item()
+
+
+@torch.no_grad()
+def style_distance(image: Tensor, reference: Tensor) -> float:
+    """The sliced Wasserstein distance of ResNet-18 features; NaN if timm is not installed."""
+    network = _resnet()
+    if network is None:
+        return float("nan")
+    mean = torch.tensor([0.485, 0.456, 0.406]).view(1, 3, 1, 1)
+    deviation = torch.tensor([0.229, 0.224, 0.225]).view(1, 3, 1, 1)
+    generator, total = torch.Generator().manual_seed(0), 0.0
+    layers = zip(*(network((x - mean) / deviation) for x in (image, reference)), strict=True)
+    for layer in layers:
+        directions = F.normalize(torch.randn(64, layer[0].shape[1], generator=generator))
+        own, theirs = (_quantiles(directions @ features[0].flatten(1)) for features in layer)
+        total += (F.l1_loss(own, theirs) / theirs.std(1).mean()).item()
+    return total / 4
+
+
+def _quantiles(values: Tensor) -> Tensor:
+    return values.sort().values[:, (torch.linspace(0.002, 0.998, 250) * values.shape[1]).long()]
+
+
+@cache
+def _resnet() -> torch.nn.Module | None:
+    try:
+        import timm
+    except ImportError:
+        return None
+    options = {"pretrained": True, "features_only": True, "out_indices": range(4)}
+    return timm.create_model("resnet18.a1_in1k", **options).eval()
