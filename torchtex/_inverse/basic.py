@@ -43,7 +43,7 @@ def compact(
     sources: Sequence[Source], settings: Settings, draws: Draws, progress: Progress
 ) -> tuple[Solution, Average]:
     """Table 1, from a random start. The coordinates are those of the forward matches."""
-    features = Features(sources, settings.weights(roughness=0), draws)
+    features = Features(sources, settings.weights(of_roughness=0), draws)
     atlases = source_pyramid(sources, features, settings.neighborhood, settings.levels())
     averages: list[Average] = []
 

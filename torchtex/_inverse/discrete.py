@@ -12,7 +12,7 @@ from torchtex._inverse.cover import Level, cover, source_roughness
 from torchtex._inverse.objective import Matching, Objective, mean_vote
 from torchtex._inverse.seams import Torus
 from torchtex._ops.draws import Draws
-from torchtex._ops.features import Features, Weights
+from torchtex._ops.features import Features, Weights, roughness
 from torchtex._ops.inputs import Progress, Solution, Source
 from torchtex._ops.lattice import Lattice
 from torchtex._ops.matching import WindowIndex
@@ -24,10 +24,11 @@ _SAMPLED = 2**15  # source windows that are clustered and searched
 _CLUSTERS = 2**12
 _CONTROL = 0.25
 _ROUGHNESS = 1.5
-_SEAM_WEIGHT = 0.5
+_SEAM_WEIGHT = 0.45
 _INERTIA = 0.3  # the weight of a pixel's present value in the search for a proposal
 _KEPT_ROUGHNESS = 1.1  # times the source's
 _ROUGHNESS_PULL = 2.0
+_SEAM_PULL = 8.0
 _CANDIDATES = 8
 _TILES = (4, 3, 2)  # lattice steps across the tiles of each move in an E-step
 
@@ -40,8 +41,8 @@ class Settings:
     iterations: int
     control_weight: float
 
-    def weights(self, roughness: float) -> Weights:
-        return Weights(_CONTROL * self.control_weight, roughness)
+    def weights(self, of_roughness: float) -> Weights:
+        return Weights(_CONTROL * self.control_weight, of_roughness)
 
     def levels(self) -> int:
         return 2 if min(self.shape) >= 4 * self.neighborhood else 1
@@ -80,7 +81,7 @@ class _Solver:
     """The steps at one level. The compaction is the atlas index `(H, W)` that each pixel copies."""
 
     def __init__(self, level: Level, settings: Settings, number: int, draws: Draws) -> None:
-        self._level, self._draws = level, draws
+        self._level, self._draws, self._finest = level, draws, number == 0
         self._source, self._atlas = level.windows, level.windows.atlas
         self.lattice = settings.lattice(number, self._atlas.pixels.device)
         self.torus = Torus(self._atlas, self.lattice.shape, draws)
@@ -121,13 +122,16 @@ class _Solver:
         votes = self._objective.votes(matching, self.lattice.picture(pixels))
         mean, weight = mean_vote(votes, self._atlas, self.lattice)
         # The mean is a blur, and smooth regions are nearest to it. So while the compaction is
-        # smoother than the source, the votes ask for more roughness.
+        # smoother than the source, the votes ask for more roughness and small patches cost more.
         channels, usual = self._level.roughness, source_roughness(self._level)
-        lack = (_KEPT_ROUGHNESS - pixels[..., channels].mean() / usual).clamp(min=0)
+        colours = pixels[..., : channels.start].permute(2, 0, 1)
+        present = _ROUGHNESS * roughness(colours, None) if self._finest else pixels[..., channels]
+        lack = (_KEPT_ROUGHNESS - present.mean() / usual).clamp(0, 0.2)
         mean[..., channels] += (
             _ROUGHNESS_PULL * lack * matching.energy / usual / (weight + _INERTIA)
         )
-        in_seams = weight[..., 0] / (_SEAM_WEIGHT * matching.energy.sqrt() + 1e-6)
+        seam_weight = _SEAM_WEIGHT * (1 + _SEAM_PULL * lack) * matching.energy.sqrt()
+        in_seams = weight[..., 0] / (seam_weight + 1e-6)
 
         def data_cost(features: Tensor) -> Tensor:
             return torch.linalg.vector_norm(features - mean, dim=-1).square_() * in_seams
