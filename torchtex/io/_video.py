@@ -1,0 +1,204 @@
+"""Video files to and from (T, C, H, W) tensors. PyAV, and so FFmpeg, loads on first use."""
+
+import io
+import os
+from fractions import Fraction
+from numbers import Real
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+import torch
+from PIL import GifImagePlugin, Image
+from torch import Tensor
+
+from torchtex._ops.limits import check_pixels
+from torchtex.io._atomic import atomic_path, check_destination
+
+# Left alone, FFmpeg would follow playlists to other files, and play text as a video.
+_ONLY_VIDEO = {
+    "format_whitelist": "asf,avi,flv,gif,h264,hevc,m4v,matroska,mov,mpeg,mpegts,mpegvideo,ogg",
+    "protocol_whitelist": "none",
+}
+# Older PyAV heeds a frame's colour tags only if given a target space. The flags are bilinear,
+# full chroma and accurate rounding, without which the picture comes out a level too dark.
+_TO_RGB: dict = {"format": "rgb24", "dst_colorspace": "ITU601", "interpolation": 0x42002}
+_LONGEST_SIDE = {".mp4": 16_384, ".gif": 65_535}
+_DAMAGED = "the file is damaged or truncated"
+
+
+class Clip(NamedTuple):
+    """Frames, uint8 (T, 3, H, W), and how many of them are shown each second."""
+
+    frames: Tensor
+    frame_rate: Fraction
+
+
+class _File(io.FileIO):
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        try:
+            return super().seek(offset, whence)
+        except OSError:  # a damaged index can point anywhere, and PyAV would print the exception
+            return -1
+
+
+def read_video(path: str | os.PathLike[str]) -> Clip:
+    """Read every frame of a local video file or GIF: upright, contiguous, on the CPU.
+
+    Raises:
+        ValueError: The file is damaged, not a video, or past the pixel limit over all its frames.
+        OSError: The file cannot be opened; `FileNotFoundError` if it is missing.
+    """
+    import av
+
+    with _File(os.fspath(path)) as file:
+        try:
+            return _decode(file)
+        except MemoryError:
+            raise
+        except av.FFmpegError as error:
+            size = file.seek(0, os.SEEK_END)
+            reason = "damaged, truncated or not a supported video" if size else "empty"
+            raise ValueError(f"cannot read {path}: the file is {reason}") from error
+        except ValueError as error:
+            raise ValueError(f"cannot read {path}: {error}") from error
+
+
+def _decode(file: BinaryIO) -> Clip:
+    import av
+
+    # Before version 19, a title that is not UTF-8 is an error by default.
+    lenient: dict = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
+    with av.open(file, "r", container_options=_ONLY_VIDEO, **lenient) as container:
+        cover = av.stream.Disposition.attached_pic
+        stream = next((s for s in container.streams.video if not s.disposition & cover), None)
+        if stream is None or (codec := stream.codec_context) is None:
+            raise ValueError("the file holds no video that can be decoded")
+        check_pixels("the clip", stream.frames or 1, codec.height, codec.width)
+        codec.options = {"err_detect": "explode"}  # fail rather than conceal damage
+        # MPEG declares no frame count, and a growing buffer spares the copy that stacking makes.
+        pixels, count, ticks, size = bytearray(), 0, 0, None
+        for packet in container.demux(stream):
+            frames = stream.decode(packet)
+            if packet.is_corrupt or any(frame.is_corrupt for frame in frames):
+                raise ValueError(_DAMAGED)
+            ticks += packet.duration or 0
+            for frame in frames:
+                check_pixels("the clip", count + 1, frame.height, frame.width)
+                rgb = frame.to_ndarray(src_color_range=frame.color_range, **_TO_RGB)
+                rgb = np.rot90(rgb, round(frame.rotation / 90))
+                if size not in (None, rgb.shape[:2]):
+                    raise ValueError(f"the picture changes size after {count} frames")
+                pixels += rgb.transpose(2, 0, 1).tobytes()
+                count, size = count + 1, rgb.shape[:2]
+        # The average is a mere default where the container does not count its frames.
+        rate = (stream.frames and stream.average_rate) or stream.guessed_rate
+        if container.format.name == "gif" and ticks:
+            rate = Fraction(100 * count, ticks)
+        if not size or not rate or _ends_early(file, container.format.name):
+            raise ValueError(_DAMAGED)
+    clip = torch.frombuffer(pixels, dtype=torch.uint8).view(count, 3, *size)
+    return Clip(clip, Fraction(rate.numerator, rate.denominator))
+
+
+def _ends_early(file: BinaryIO, container: str) -> bool:
+    """Whether the file stops short of its declared end. FFmpeg misses a cut between frames."""
+    size = file.seek(0, os.SEEK_END)
+
+    def read(start: int, length: int) -> bytes:
+        file.seek(max(start, 0))
+        return file.read(length)
+
+    if container == "gif":
+        return b"\0;" not in read(size - 64, 64)  # the trailer, perhaps padded
+    if container == "avi":  # here and in Matroska, a length of all ones means unknown
+        return size < 8 + int.from_bytes(read(4, 4), "little") < 2**32
+    if container.startswith("matroska"):
+        head, segment, rest = read(0, 128).partition(b"\x18\x53\x80\x67\x01")
+        return bool(segment) and size < len(head) + 12 + int.from_bytes(rest[:7]) < 2**56
+    start = 0
+    while container.startswith("mov") and (length := int.from_bytes(read(start, 4))) >= 8:
+        if start + length > size:
+            return read(start + 4, 4) == b"mdat"  # the box of frames, not junk after it
+        start += length
+    return False
+
+
+def write_video(frames: Tensor, path: str | os.PathLike[str], frame_rate: float | Fraction) -> None:
+    """Write a clip in the format its extension names, whole or not at all.
+
+    Args:
+        frames: (T, C, H, W), C 1 or 3, on any device: uint8, or floats, clamped to [0, 1].
+        path: Ends in .mp4 or .gif, in any case.
+        frame_rate: Frames a second, from 0.01 to 1000. Past 50, a GIF drops frames to keep time.
+
+    Raises:
+        ValueError: The extension, shape or frame rate is not allowed, or `frames` contains NaN.
+        TypeError: An argument is not of one of the types above.
+        OSError: The file cannot be written.
+    """
+    if not isinstance(frames, Tensor):
+        raise TypeError(f"frames must be a tensor, got {type(frames).__name__}")
+    if frames.dtype != torch.uint8 and not frames.is_floating_point():
+        raise TypeError(f"frames must be uint8 or floating point, got {frames.dtype}")
+    if frames.ndim != 4 or frames.shape[1] not in (1, 3) or frames.numel() == 0:
+        raise ValueError(
+            f"frames must be (T, C, H, W) with C 1 or 3, not empty, got shape {tuple(frames.shape)}"
+        )
+    if not isinstance(frame_rate, Real):
+        raise TypeError(f"frame_rate must be a number, got {type(frame_rate).__name__}")
+    if not 0.01 <= float(frame_rate) <= 1000:
+        raise ValueError(f"frame_rate must lie between 0.01 and 1000, got {frame_rate}")
+    check_video_writable(path)
+    suffix = Path(path).suffix.lower()
+    if (side := max(frames.shape[2:])) > (limit := _LONGEST_SIDE[suffix]):
+        raise ValueError(f"cannot write {path}: {suffix} holds {limit:,} pixels a side, got {side}")
+    if frames.is_floating_point() and any(frame.isnan().any() for frame in frames):
+        raise ValueError(f"cannot write {path}: the frames contain NaN")
+    rate = Fraction(float(frame_rate)).limit_denominator(1001)  # NTSC is 30000/1001
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        (_encode_gif if suffix == ".gif" else _encode_mp4)(frames, rate, file)
+
+
+def check_video_writable(path: str | os.PathLike[str]) -> None:
+    """Raise what `write_video` would for this extension and destination."""
+    if (suffix := Path(path).suffix).lower() not in _LONGEST_SIDE:
+        raise ValueError(f"cannot write {path}: the extension must be .mp4 or .gif, got {suffix!r}")
+    check_destination(path)
+
+
+def _rgb(frame: Tensor) -> np.ndarray:
+    frame = frame.detach().cpu()
+    if frame.is_floating_point():
+        frame = frame.float().clamp(0, 1).mul_(255).round_().to(torch.uint8)
+    return frame.expand(3, -1, -1).permute(1, 2, 0).numpy().copy(order="C")
+
+
+def _encode_mp4(frames: Tensor, rate: Fraction, file: BinaryIO) -> None:
+    import av
+
+    with av.open(file, "w", format="mp4") as container:
+        stream = container.add_stream("libx264", rate, {"crf": "14"})
+        codec = stream.codec_context
+        codec.height, codec.width = frames.shape[2:]
+        # More players take yuv420p, but it halves the colour planes and so needs even sides.
+        codec.pix_fmt = "yuv444p" if codec.height % 2 or codec.width % 2 else "yuv420p"
+        # PyAV converts to limited-range BT.601; unless told, players assume BT.709 for HD.
+        codec.colorspace, codec.color_range = 6, 1
+        for frame in frames:
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(_rgb(frame), format="rgb24")))
+        container.mux(stream.encode())
+
+
+def _encode_gif(frames: Tensor, rate: Fraction, file: BinaryIO) -> None:
+    # Frame by frame, because Image.save would merge identical neighbours.
+    total = max(round(100 * len(frames) / rate), 2)  # in hundredths of a second
+    count = min(len(frames), total // 2)  # players stretch delays under two hundredths to ten
+    for index in range(count):
+        image = Image.fromarray(_rgb(frames[index * len(frames) // count])).quantize()
+        if index == 0:
+            file.writelines(GifImagePlugin.getheader(image.copy(), info={"loop": 0})[0])
+        # Rounding the times, not the delays, keeps the error from adding up.
+        delay = 10 * ((index + 1) * total // count - index * total // count)
+        file.writelines(GifImagePlugin.getdata(image, duration=delay, include_color_table=True))
+    file.write(b";")
