@@ -5,6 +5,10 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
     from torchtex import io
+    from torchtex._graphcut.image import GraphcutSynthesis
+    from torchtex._graphcut.loop import VideoLoop
+    from torchtex._graphcut.merge import GraphcutMerge
+    from torchtex._graphcut.video import VideoSynthesis
     from torchtex._inverse import InverseSynthesis
     from torchtex._inverse.compaction import Compaction, load_compaction
     from torchtex._inverse.degree import estimate_control
@@ -21,11 +25,15 @@ __all__ = [
     "SSD",
     "AlphaExpansion",
     "Compaction",
+    "GraphcutMerge",
+    "GraphcutSynthesis",
     "InverseSynthesis",
     "Neighborhoods",
     "PatchSearch",
     "Synthesis",
     "TextureOptimization",
+    "VideoLoop",
+    "VideoSynthesis",
     "estimate_control",
     "io",
     "load_compaction",
@@ -35,12 +43,16 @@ __all__ = [
 _HOMES = {
     "AlphaExpansion": "_ops.expansion",
     "Compaction": "_inverse.compaction",
+    "GraphcutMerge": "_graphcut.merge",
+    "GraphcutSynthesis": "_graphcut.image",
     "InverseSynthesis": "_inverse",
     "Neighborhoods": "_ops.neighborhoods",
     "PatchSearch": "_ops.search",
     "SSD": "_ops.ssd",
     "Synthesis": "_ops.result",
     "TextureOptimization": "_optimization",
+    "VideoLoop": "_graphcut.loop",
+    "VideoSynthesis": "_graphcut.video",
     "estimate_control": "_inverse.degree",
     "load_compaction": "_inverse.compaction",
 }

@@ -14,8 +14,8 @@ from torchtex._ops.lattice import Lattice
 CPU = torch.device("cpu")
 
 
-def coverage(texture, compaction):
-    windows = tt.Neighborhoods(8, stride=3)(texture), tt.Neighborhoods(8)(compaction)
+def coverage(texture, compaction, wrap=False):
+    windows = tt.Neighborhoods(8, stride=3)(texture), tt.Neighborhoods(8, wrap=wrap)(compaction)
     return tt.PatchSearch()(*windows).distances.mean()
 
 
@@ -96,7 +96,8 @@ def test_a_photograph_s_compaction_beats_crops_and_its_start(name):
 def test_least_squares_reaches_a_lower_energy_than_copying():
     x = photograph(shrink=8)
     modules = (tt.InverseSynthesis(24, solver=name) for name in ("basic", "discrete"))
-    basic, discrete = (coverage(x, module(x, generator=seeded()).texture) for module in modules)
+    results = (module(x, generator=seeded()).texture for module in modules)
+    basic, discrete = (coverage(x, z, wrap=True) for z in results)
     assert basic < discrete
 
 

@@ -18,7 +18,9 @@ def small_tiles(monkeypatch):
 
 
 @pytest.mark.parametrize("device", DEVICES)
-@pytest.mark.parametrize(("keys", "k"), [(1, 1), (7, 7), (100, 1), (96, 1), (96, 2), (100, 5), (97, 50), (33, 33)])
+@pytest.mark.parametrize(
+    ("keys", "k"), [(1, 1), (7, 7), (100, 1), (96, 1), (96, 2), (100, 5), (97, 50), (33, 33)]
+)
 @pytest.mark.parametrize("offset", [0, 1000])
 def test_equals_exhaustive_search(device, keys, k, offset):
     queries, keys = (

@@ -56,7 +56,7 @@ class Features:
             parts.append(roughness(colour, source.mask).mul_(self._weights.roughness))
         if source.control is not None:
             parts.append(_blank(self.of_control(source.control), source.mask))
-        return torch.cat(parts)
+        return torch.cat(parts) if len(parts) > 1 else colour
 
     def of_control(self, control: Tensor) -> Tensor:
         """The last channels `(G, H, W)` of the features, from a control map `(K, H, W)`."""

@@ -1,12 +1,13 @@
 """Validation of a synthesizer's inputs, and the way from its solver's answers to a result."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchtex._ops.blend import Blend
 from torchtex._ops.draws import Draws
 from torchtex._ops.limits import check_pixels
 from torchtex._ops.maps import as_batch, as_list, fit_map, match_channels
@@ -31,12 +32,14 @@ class Source:
 
 
 class Solution(NamedTuple):
-    """A solver's answer for one item; the fields are those of `Synthesis`."""
+    """A solver's answer for one item, in the fields of `Synthesis`; `extras` has optional ones."""
 
     source_index: Tensor
     coords: Tensor
     energy: Tensor
     energy_level: Tensor
+    extras: Mapping[str, Tensor] = {}
+    blend: Blend | None = None
 
 
 class Inputs:
@@ -51,13 +54,11 @@ class Inputs:
     ) -> None:
         """`others` are further maps `(B, K, h, w)` of the call, which may make it a batch."""
         given = list(source) if isinstance(source, list | tuple) else [source]
-        if not given:
-            raise ValueError("source is an empty list; pass at least one image")
-        self.images = [_image(each) for each in given]
+        self.images = self.images_of(given)
         self.device = self.images[0].device
         self._wraps = [e.tileable if isinstance(e, Synthesis) else (False, False) for e in given]
         self.controls = self._aligned(
-            "control", _own_controls(given) if control is None else control
+            "control", own_controls(given) if control is None else control
         )
         self._masks = self._aligned("source_mask", _as_masks(source_mask))
         tensors = [*self.images, *(self.controls or []), *(self._masks or [])]
@@ -69,6 +70,13 @@ class Inputs:
             raise ValueError(f"the inputs are batches of {sorted(sizes)}; make them one size")
         self.batch = max(sizes, default=None)
         self.items = [self._item(number) for number in range(self.batch or 1)]
+
+    @staticmethod
+    def images_of(source: Sources) -> list[Tensor]:
+        given = source if isinstance(source, list | tuple) else [source]
+        if not given:
+            raise ValueError("source is an empty list; pass at least one image")
+        return [_image(each) for each in given]
 
     def solve(
         self,
@@ -94,18 +102,26 @@ class Inputs:
         self, kind: type[Result], solutions: Sequence[Solution], tileable: tuple[bool, ...]
     ) -> Result:
         """Copy the pixels that the solutions name, with gradients."""
-        parts = zip(Solution._fields, zip(*solutions, strict=True), strict=True)
-        found = {name: self.stack(items) for name, items in parts}
-        shapes = tuple(tuple(image.shape[-2:]) for image in self.images)
+        items = [
+            dict(zip(each._fields[:4], each, strict=False), **each.extras) for each in solutions
+        ]
+        found: dict[str, Any] = {name: self.stack([i[name] for i in items]) for name in items[0]}
+        if solutions[0].blend is not None:
+            found["blend"] = tuple(each.blend for each in solutions)
+        images, controls, shapes = self._originals()
         result = kind(
-            texture=self.images[0], control=None, source_shapes=shapes, tileable=tileable, **found
+            texture=images[0], control=None, source_shapes=shapes, tileable=tileable, **found
         )
-        control = None if self.controls is None else result.apply(self.controls)
-        return replace(result, texture=result.apply(self.images), control=control)
+        control = None if controls is None else result.apply(controls)
+        return replace(result, texture=result.apply(images), control=control)
 
     def stack(self, items: Sequence[Tensor]) -> Tensor:
         """One tensor per item as a batch, or the only one if the call was no batch."""
         return torch.stack(list(items)) if self.batch else items[0]
+
+    def _originals(self) -> tuple[list[Tensor], list[Tensor] | None, tuple[tuple[int, ...], ...]]:
+        """The sources and their controls as `Synthesis.apply` takes them, and their shapes."""
+        return self.images, self.controls, tuple(tuple(each.shape[-2:]) for each in self.images)
 
     def _aligned(self, name: str, maps: Maps | None) -> list[Tensor] | None:
         if maps is None:
@@ -162,12 +178,14 @@ def _as_masks(masks: Maps | None) -> list[Tensor] | None:
 
 
 def _image(source: object) -> Tensor:
+    if isinstance(source, Synthesis) and len(source.source_shapes[0]) == 3:
+        raise TypeError("source is a video's result; pass one frame of its texture")
     image = source.texture if isinstance(source, Synthesis) else source
     image = check_tensor("source", image, {3: "(C, H, W)", 4: "(B, C, H, W)"})
     check_pixels("source", *image.shape[-2:])
     return image
 
 
-def _own_controls(sources: Sequence[object]) -> list[Tensor] | None:
+def own_controls(sources: Sequence[object]) -> list[Tensor] | None:
     controls = [e.control for e in sources if isinstance(e, Synthesis) and e.control is not None]
     return controls if len(controls) == len(sources) else None

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchtex._ops.tensors import check_tensor, from_amount, indexable, is_label, to_amount
 
 MAP_LAYOUTS = {2: "(h, w)", 3: "(K, h, w)", 4: "(B, K, h, w)"}
+CLIP_LAYOUTS = {3: "(T, h, w)", 4: "(T, K, h, w)", 5: "(B, T, K, h, w)"}
 
 
 def as_list(value: Tensor | Sequence[Tensor]) -> list[Tensor]:
@@ -37,6 +38,19 @@ def fit_map(name: str, tensor: Tensor, shape: Sequence[int], owner: str) -> Tens
     return resize(tensor, shape)
 
 
+def fit_clip(name: str, tensor: Tensor, shape: Sequence[int], owner: str) -> Tensor:
+    """`(B, K, T, H, W)` from a map of each frame of a clip of `shape` `(T, H, W)`."""
+    clip = check_tensor(name, tensor, CLIP_LAYOUTS)
+    clip = clip[:, None] if clip.ndim == 3 else clip
+    clip = clip[None] if clip.ndim == 4 else clip
+    if clip.shape[1] != shape[0]:
+        raise ValueError(
+            f"{name} has {clip.shape[1]} frames, but {owner} has {shape[0]}; give it one for each"
+        )
+    fitted = fit_map(name, clip.flatten(0, 1), shape[1:], owner)
+    return fitted.unflatten(0, clip.shape[:2]).transpose(1, 2)
+
+
 def resize(tensor: Tensor, shape: Sequence[int]) -> Tensor:
     """Amounts are interpolated bilinearly, and labels take the nearest pixel."""
     if is_label(tensor):
@@ -49,7 +63,7 @@ def resize(tensor: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def match_channels(name: str, maps: Sequence[Tensor]) -> list[Tensor]:
-    """Maps `(B, K, h, w)` of several sources, with grey ones repeated to the others' channels."""
+    """Maps `(B, K, *grid)` of several sources, with grey ones repeated to the others' channels."""
     channels = max(each.shape[1] for each in maps)
     if any(each.shape[1] not in (1, channels) for each in maps):
         counts = [each.shape[1] for each in maps]
@@ -57,13 +71,14 @@ def match_channels(name: str, maps: Sequence[Tensor]) -> list[Tensor]:
     if any(each.dtype != maps[0].dtype for each in maps):
         dtypes = [each.dtype for each in maps]
         raise TypeError(f"{name} has dtypes {dtypes}; convert them to one")
-    return [each.expand(-1, channels, -1, -1) for each in maps]
+    return [each.expand(-1, channels, *each.shape[2:]) for each in maps]
 
 
 def copy_pixels(maps: Sequence[Tensor], source_index: Tensor, coords: Tensor) -> Tensor:
     """`out[b, :, p] = maps[source_index[b, p]][b, :, coords[b, :, p]]`.
 
     Maps are `(B or 1, K, *grid)`, `source_index` `(B, *out)` and `coords` `(B, len(grid), *out)`.
+    A source index of -1 gives 0.
     """
     batch, copied = len(coords), None
     for number, each in enumerate(maps):
@@ -73,7 +88,7 @@ def copy_pixels(maps: Sequence[Tensor], source_index: Tensor, coords: Tensor) ->
         mine = (source_index == number).view(batch, 1, -1)
         flat = flat.reshape(batch, 1, -1).where(mine, 0).expand(-1, each.shape[1], -1)
         values = indexable(each).flatten(2).expand(batch, -1, -1).gather(2, flat)
-        copied = values if copied is None else values.where(mine, copied)
+        copied = values.masked_fill(~mine, 0) if copied is None else values.where(mine, copied)
     assert copied is not None
     copied = copied.view(batch, -1, *source_index.shape[1:])
     return copied if copied.dtype == maps[0].dtype else copied.view(maps[0].dtype)

@@ -101,12 +101,14 @@ def _coarse_to_fine(problem: _Problem, band: int) -> NDArray[np.bool_]:
 
 
 def _halve(values: NDArray, crossing: int | None = None) -> NDArray:
-    """Sums over blocks of two a side; along axis `crossing`, only the edge that leaves a block."""
+    """Sums over blocks of two a side; along axis `crossing`, one edge stands for both."""
     for axis in range(values.ndim):
         along = np.moveaxis(values, axis, 0)
         halved, second = along[::2].copy(order="K"), along[1::2]
         if axis == crossing:
-            halved[: len(second)] = second
+            first = halved[: len(second)]
+            # The finer cut will find the cheaper of the two, if it is an edge at all.
+            first[...] = np.where(first > 0, np.minimum(first, second), second)
         else:
             halved[: len(second)] += second
         values = np.moveaxis(halved, 0, axis)

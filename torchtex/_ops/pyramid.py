@@ -1,13 +1,15 @@
 """Pyramids, and the coarse-to-fine loop over them."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._ops.atlas import Atlas, Sheet
-from torchtex._ops.features import Features
+from torchtex._ops.draws import Draws
+from torchtex._ops.features import Features, Weights
 from torchtex._ops.inputs import Progress, Solution, Source
 
 FEWEST_WINDOWS = 64  # a source with fewer has too little to choose from
@@ -45,6 +47,14 @@ def source_pyramid(
             break
         atlases.append(atlas)
     return atlases
+
+
+def colour_sheets(sources: Sequence[Source]) -> list[Sheet]:
+    """The sources' colours alone, with a total variance of 1. They depend on no seed."""
+    sources = [replace(source, control=None) for source in sources]
+    draws = Draws(torch.Generator().manual_seed(0), sources[0].image.device)
+    features = Features(sources, Weights(control=0, roughness=0), draws)
+    return [Sheet(features.of_source(each), _usable(each), each.wrap) for each in sources]
 
 
 def coarse_to_fine(

@@ -33,6 +33,23 @@ def amount(name: str, value: object) -> float:
     return float(value)
 
 
+def numbers(name: str, values: object) -> tuple[float, ...]:
+    """A list of finite numbers, without repeats."""
+    if not isinstance(values, list | tuple | range) or not all(
+        isinstance(each, Real) and not isinstance(each, bool) for each in values
+    ):
+        raise TypeError(f"{name} must be a list of numbers, got {values!r}")
+    if not values or not all(map(math.isfinite, values)):
+        raise ValueError(f"{name} must hold at least one number, all finite, got {values!r}")
+    return tuple(dict.fromkeys(map(float, values)))
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return value
+
+
 def choice(name: str, value: str, allowed: Sequence[str]) -> str:
     if value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, got {value!r}")

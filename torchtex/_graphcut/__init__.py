@@ -1,0 +1,1 @@
+"""Graphcut textures (Kwatra, Schödl, Essa, Turk and Bobick 2003)."""

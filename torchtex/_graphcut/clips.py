@@ -1,0 +1,60 @@
+"""Clips as a synthesizer's input."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchtex._ops.atlas import Sheet
+from torchtex._ops.inputs import Inputs, Maps, Source, Sources, own_controls
+from torchtex._ops.limits import check_pixels
+from torchtex._ops.maps import as_list, fit_clip
+from torchtex._ops.pyramid import colour_sheets
+from torchtex._ops.result import Synthesis
+from torchtex._ops.tensors import check_tensor
+
+
+class Clips(Inputs):
+    """Clips `(T, C, H, W)`, checked as tall pictures with their frames one below another.
+
+    Attributes:
+        shapes: Each clip's `(T, H, W)`.
+    """
+
+    def __init__(self, source: Sources, control: Maps | None, source_mask: Maps | None) -> None:
+        given = list(source) if isinstance(source, list | tuple) else [source]
+        layouts = {4: "(T, C, H, W)", 5: "(B, T, C, H, W)"}
+        self._clips = [
+            check_tensor("source", each.texture if isinstance(each, Synthesis) else each, layouts)
+            for each in given
+        ]
+        self.shapes = tuple((clip.shape[-4], *clip.shape[-2:]) for clip in self._clips)
+        for shape in self.shapes:
+            check_pixels("source", *shape)
+        self._controls = own_controls(given) if control is None else as_list(control)
+        masks = None if source_mask is None else as_list(source_mask)
+        super().__init__(
+            self._tall("source", self._clips) or [],
+            self._tall("control", self._controls),
+            self._tall("source_mask", masks),
+        )
+
+    def sheets(self, sources: Sequence[Source]) -> list[Sheet]:
+        """One item's features `(F, T, H, W)` for each clip."""
+        return [
+            Sheet(sheet.features.view(-1, *shape), sheet.usable.reshape(shape), (False,) * 3)
+            for sheet, shape in zip(colour_sheets(sources), self.shapes, strict=True)
+        ]
+
+    def _originals(self) -> tuple[list[Tensor], list[Tensor] | None, tuple[tuple[int, ...], ...]]:
+        return self._clips, self._controls, self.shapes
+
+    def _tall(self, name: str, maps: list[Tensor] | None) -> list[Tensor] | None:
+        if maps is None or len(maps) != len(self.shapes):
+            return maps  # Inputs reports the count
+        tall = []
+        for each, shape in zip(maps, self.shapes, strict=True):
+            still = name == "source_mask" and isinstance(each, Tensor) and each.ndim == 2
+            frames = each.expand(shape[0], -1, -1) if still else each
+            stacked = fit_clip(name, frames, shape, "its source").detach().flatten(2, 3)
+            tall.append(stacked if each.ndim == 5 else stacked[0])
+        return tall

@@ -1,0 +1,185 @@
+"""One picture's synthesis: the transformed sources, the pinned start, and the solver's run."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtex._graphcut.pins import Placed, join, with_kept
+from torchtex._graphcut.placement import Placer
+from torchtex._graphcut.sizes import fitted, largest_box, no_room
+from torchtex._graphcut.solver import band_for, synthesize
+from torchtex._ops.atlas import Sheet
+from torchtex._ops.boxes import Box
+from torchtex._ops.draws import Draws
+from torchtex._ops.finish import finish
+from torchtex._ops.inputs import Progress, Solution, Source
+from torchtex._ops.patchwork import Patchwork
+from torchtex._ops.pyramid import colour_sheets
+from torchtex._ops.variants import Variant, Variants
+
+_SHARE = 0.7  # of the largest box that the sources allow; the rest is room to choose an offset
+_FITTING_SHARE = 0.5  # where patches must suit kept pixels or a changing scale
+_LARGEST = 1024  # bounds a cut's memory
+_SCALES_PER_OCTAVE = 6
+
+
+class Settings(NamedTuple):
+    tileable: tuple[bool, ...]
+    placement: str
+    patch_size: int | None
+    randomness: float
+    iterations: int
+    seam_cost: str
+    mirror: bool
+    rotations: tuple[float, ...]
+    scales: tuple[float, ...]
+    blend: str | None
+    blend_width: int | None
+
+
+class Start(NamedTuple):
+    """Each source's kept pixels, if it is laid, and where; `middle` stands for the first mask."""
+
+    keep: Sequence[Tensor | None]
+    corners: Sequence[Sequence[int]]
+    middle: bool
+
+
+def grow(
+    sources: Sequence[Source],
+    shape: Sequence[int],
+    start: Start,
+    item: int,
+    scale_map: Tensor | None,
+    settings: Settings,
+    draws: Draws,
+    progress: Progress,
+) -> Solution:
+    pairs = [with_kept(*pair, item) for pair in zip(sources, start.keep, strict=True)]
+    present, keeps = colour_sheets([source for source, _ in pairs]), [keep for _, keep in pairs]
+    if start.middle:
+        keeps[0] = _middle(present[0].usable, start.corners[0], shape, settings.tileable)
+    steps = None if scale_map is None else (scale_map.log2() * _SCALES_PER_OCTAVE).round().cpu()
+    levels = [0.0] if steps is None else steps.unique().tolist()
+    groups = {level: _variants(len(sources), settings, level) for level in levels}
+    # The plain sheets come first, so that a source that is laid has the sheet of its own number.
+    plain = [Variant(number) for number in range(len(sources))]
+    chosen = list(dict.fromkeys([*plain, *(each for group in groups.values() for each in group)]))
+    sheets = [
+        sheet if source.mask is None else sheet._replace(usable=source.mask)
+        for sheet, source in zip(present, sources, strict=True)
+    ]
+    variants = Variants(sheets, chosen, settings.seam_cost)
+    work = Patchwork(variants.stock, shape, settings.tileable)
+    laid = any(keep is not None for keep in keeps)
+    if laid:
+        _lay(work, present, keeps, start.corners)
+    share = _FITTING_SHARE if laid or steps is not None else _SHARE
+    placers = {
+        level: _placer(work, variants, group, share, len(levels) == 1, settings, draws)
+        for level, group in groups.items()
+    }
+
+    def placer_at(place: Sequence[int]) -> Placer:
+        if steps is None:
+            return placers[0]
+        # A box reaches further ahead of its gap than behind it.
+        ahead = placers[steps[_inside(place, shape)].item()].size[0] // 5
+        return placers[steps[_inside([at + ahead for at in place], shape)].item()]
+
+    smallest = [min(sides) for sides in zip(*(each.size for each in placers.values()), strict=True)]
+    energies = synthesize(work, placer_at, smallest, settings.iterations, progress)
+    return finish(work, variants, energies, settings.blend, settings.blend_width)
+
+
+def _variants(sources: int, settings: Settings, level: float) -> list[Variant]:
+    angles = [angle % 360 for angle in settings.rotations]
+    scales = [scale * 2 ** (level / _SCALES_PER_OCTAVE) for scale in settings.scales]
+    mirrors = [False, True] if settings.mirror else [False]
+    return [Variant(*each) for each in product(range(sources), mirrors, angles, scales)]
+
+
+def _placer(
+    work: Patchwork,
+    variants: Variants,
+    group: Sequence[Variant],
+    share: float,
+    runs_on: bool,
+    settings: Settings,
+    draws: Draws,
+) -> Placer:
+    rooms = {}
+    for variant in group:
+        sheet, own = variants.chosen.index(variant), variants.masks[variant.source].shape
+        sides = [
+            int(side * variant.scale)
+            for side in (own[::-1] if variant.degrees % 180 == 90 else own)
+        ]
+        # Square but for a thin source, which would otherwise need countless patches.
+        sides = [min(side, max(min(sides), 48)) for side in sides]
+        if room := largest_box(variants.usable[sheet], sides):
+            rooms[sheet] = room
+    if not rooms:
+        masked = not all(mask.all() for mask in variants.masks)
+        raise no_room([mask.shape for mask in variants.masks], masked, group[0].scale)
+    room = [min(sides) for sides in zip(*rooms.values(), strict=True)]
+    size = [min(settings.patch_size or min(round(side * share), _LARGEST), side) for side in room]
+    usable = {sheet: variants.usable[sheet] for sheet in rooms}
+    size = fitted(size, work.shape, work.wrap)
+    return Placer(work, usable, size, settings.placement, settings.randomness, draws, runs_on)
+
+
+def _middle(
+    present: Tensor, corner: Sequence[int], shape: Sequence[int], wrap: Sequence[bool]
+) -> Tensor:
+    """All but a sixth along each border of the source that something will be joined to."""
+    keep = present.clone()
+    for axis, (side, first) in enumerate(zip(present.shape, corner, strict=True)):
+        margin = -(-side // 6)
+        low = max(first, 0) + margin * (first > 0 or wrap[axis])
+        high = min(first + side, shape[axis]) - margin * (first + side < shape[axis] or wrap[axis])
+        places = torch.arange(side, device=keep.device) + first
+        keep &= ((places >= low) & (places < high)).unsqueeze(1 - axis)
+    return keep
+
+
+def _lay(
+    work: Patchwork,
+    sheets: Sequence[Sheet],
+    keeps: Sequence[Tensor | None],
+    corners: Sequence[Sequence[int]],
+) -> None:
+    placed = []
+    for number, (sheet, keep, corner) in enumerate(zip(sheets, keeps, corners, strict=True)):
+        if keep is not None:
+            placed.append(Placed(number, Box.of(corner, keep.shape), sheet.usable, keep))
+    for _ in join(work, placed, band_for(2)):
+        pass
+    assert work.pinned is not None
+    for axis in (0, 1):
+        tiles = all(
+            sheets[each.sheet].wrap[axis] and each.box.size == work.shape for each in placed
+        )
+        if work.wrap[axis] and work.shape[axis] > 1 and not tiles:
+            _open_border(work, work.pinned, axis)
+
+
+def _open_border(work: Patchwork, pinned: Tensor, axis: int) -> None:
+    """Empty the pixels where laid sources meet across a border that wraps, for patches to cover."""
+    stuck = pinned.select(axis, 0) & pinned.select(axis, -1)
+    if stuck.any():
+        borders = ("top and bottom", "left and right")[axis]
+        raise ValueError(
+            f"tileable cannot be met: keep pins {int(stuck.sum())} pairs of pixels that face each "
+            f"other across the {borders} borders; leave a margin free, as keep='middle' does"
+        )
+    meeting = work.seams(axis).select(axis, -1)
+    for end in (0, -1):
+        work.index.select(axis, end).masked_fill_(meeting & ~pinned.select(axis, end), -1)
+
+
+def _inside(place: Sequence[int], shape: Sequence[int]) -> tuple[int, ...]:
+    return tuple(min(at, side - 1) for at, side in zip(place, shape, strict=True))

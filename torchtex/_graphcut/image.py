@@ -1,0 +1,154 @@
+"""New texture from patches of a source, joined by graph cuts."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from torchtex._graphcut.grow import Settings, Start, grow
+from torchtex._graphcut.pins import Keep, Offsets, check_offsets, keep_masks
+from torchtex._graphcut.placement import PLACEMENTS
+from torchtex._ops import settings
+from torchtex._ops.draws import Draws
+from torchtex._ops.finish import check_blend
+from torchtex._ops.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
+from torchtex._ops.limits import check_pixels
+from torchtex._ops.maps import MAP_LAYOUTS, as_batch, fit_map
+from torchtex._ops.result import Synthesis
+from torchtex._ops.settings import Size, Wrap
+from torchtex._ops.stock import SEAM_COSTS
+from torchtex._ops.tensors import check_tensor
+
+_SCALES = (1 / 16, 16)
+
+
+class GraphcutSynthesis(nn.Module):
+    """A texture of any size from large patches, each cut to hide its seams (Kwatra et al. 2003).
+
+    `energy` is the seams' cost per pixel once the picture is covered, and after each iteration.
+
+    Args:
+        size: The output's side, or `(height, width)`; by default the first source's.
+        tileable: Make the output repeat seamlessly; or one flag each for vertically and
+            horizontally. Without `size`, the source itself is made to tile: its middle stays.
+        placement: `"sub-patch"` matches a box at the patch's edge (Equation 4), `"entire-patch"`
+            all that the source would overlap (Equation 2), and `"random"` nothing.
+        patch_size: The side of that box; by default 0.7 of what the source allows. Smaller repeats
+            less and has more seams.
+        randomness: `k` in Equation 3. Higher takes worse matches more often.
+        iterations: Rounds in which patches are tried over the worst seams.
+        seam_cost: `"gradient"` (Equation 5) also lets seams follow edges; `"difference"` (Equation
+            1) looks for equal colours alone.
+        mirror: Also use each source mirrored left to right.
+        rotations: The angles to use, in degrees counter-clockwise. Quarter turns copy pixels, and
+            others resample them.
+        scales: The enlargements to use.
+        blend: `"feather"` or `"spline"` mixes the patches near a seam.
+        blend_width: How far from a seam, in pixels: 4 for feathering and 32 for the spline.
+
+    >>> GraphcutSynthesis(size=(48, 80), tileable=True)(torch.rand(3, 32, 32)).texture.shape
+    torch.Size([3, 48, 80])
+    """
+
+    def __init__(
+        self,
+        size: Size | None = None,
+        *,
+        tileable: Wrap = False,
+        placement: str = "sub-patch",
+        patch_size: int | None = None,
+        randomness: float = 0.01,
+        iterations: int = 1,
+        seam_cost: str = "gradient",
+        mirror: bool = False,
+        rotations: Sequence[float] = (0,),
+        scales: Sequence[float] = (1,),
+        blend: str | None = None,
+        blend_width: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.size = None if size is None else settings.height_width("size", size)
+        self.tileable = settings.per_axis("tileable", tileable)
+        self.placement = settings.choice("placement", placement, PLACEMENTS)
+        self.patch_size = (
+            None if patch_size is None else settings.whole("patch_size", patch_size, 4)
+        )
+        self.randomness = settings.amount("randomness", randomness)
+        self.iterations = settings.whole("iterations", iterations, 0)
+        self.seam_cost = settings.choice("seam_cost", seam_cost, SEAM_COSTS)
+        self.mirror = settings.flag("mirror", mirror)
+        self.rotations = settings.numbers("rotations", rotations)
+        self.scales = settings.numbers("scales", scales)
+        _check_scales("scales", min(self.scales), max(self.scales))
+        self.blend, self.blend_width = check_blend(blend, blend_width)
+
+    def forward(
+        self,
+        source: Sources,
+        control: Maps | None = None,
+        *,
+        source_mask: Maps | None = None,
+        keep: Keep | Literal["middle"] | None = None,
+        offsets: Offsets | None = None,
+        scale_map: Tensor | None = None,
+        generator: torch.Generator | None = None,
+        progress: Progress | None = None,
+    ) -> Synthesis:
+        """Synthesize from `source` `(C, H, W)`, a batch, an earlier result, or a list of those.
+
+        Args:
+            source: What to copy from.
+            control: Maps to carry along, as `control` of the result. They steer nothing.
+            source_mask: True or 1 where the source may be copied.
+            keep: For each source, `None` or a mask of its size. A source with a mask is laid on the
+                output first, and its marked pixels stay exactly, even outside `source_mask`.
+                `"middle"` keeps the first source but for a margin in which seams can hide.
+            offsets: The (row, column) at which each source is laid; by default it is centred.
+            scale_map: Floats `(h, w)`: how much to enlarge the source at each place of the output.
+                It should be smooth, as a ramp for perspective is. It sets the size unless `size` does.
+            generator: The source of randomness; torch's default one if `None`.
+            progress: Called with the share of the work done, from 0 to 1.
+        """
+        images = Inputs.images_of(source)
+        if scale_map is not None:
+            scale_map = _checked_scale_map(scale_map, self.size)
+        shape = self.size or tuple((images[0] if scale_map is None else scale_map).shape[-2:])
+        if keep is None and self.size is None and scale_map is None and any(self.tileable):
+            keep = "middle"
+        middle = isinstance(keep, str) and bool(settings.choice("keep", keep, ["middle"]))
+        masks = keep_masks(None if isinstance(keep, str) else keep, images)
+        inputs = Inputs(source, control, source_mask, scale_map, *masks)
+        if offsets is not None and keep is None:
+            raise ValueError("offsets place the sources that keep names; pass keep as well")
+        corners = [((shape[0] - x.shape[-2]) // 2, (shape[1] - x.shape[-1]) // 2) for x in images]
+        start = Start(
+            masks, corners if offsets is None else check_offsets(offsets, len(images)), middle
+        )
+        chosen = Settings(**{name: getattr(self, name) for name in Settings._fields})
+
+        def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
+            scales = None if scale_map is None else item_of(scale_map, item)[0]
+            return grow(sources, shape, start, item, scales, chosen, draws, report)
+
+        return inputs.render(Synthesis, inputs.solve(solve, generator, progress), self.tileable)
+
+    def extra_repr(self) -> str:
+        return settings.describe(self)
+
+
+def _checked_scale_map(scale_map: Tensor, size: Sequence[int] | None) -> Tensor:
+    check_tensor("scale_map", scale_map, MAP_LAYOUTS)
+    check_pixels("scale_map", *scale_map.shape[-2:])
+    if not scale_map.is_floating_point() or as_batch(scale_map).shape[1] != 1:
+        raise TypeError(
+            f"scale_map must be one channel of floats, got {scale_map.dtype} {tuple(scale_map.shape)}"
+        )
+    scale_map = scale_map.detach().float()
+    _check_scales("scale_map", *torch.stack(scale_map.aminmax()).tolist())
+    return scale_map if size is None else fit_map("scale_map", scale_map, size, "size")
+
+
+def _check_scales(name: str, least: float, most: float) -> None:
+    if not _SCALES[0] <= least <= most <= _SCALES[1]:
+        raise ValueError(f"{name} runs from {least:g} to {most:g}; keep it from 1/16 to 16")

@@ -1,0 +1,163 @@
+"""A clip made to loop: its best transitions, then a seam surface in a window around each."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchtex._graphcut.clips import Clips
+from torchtex._graphcut.solver import band_for
+from torchtex._ops import settings
+from torchtex._ops.atlas import Sheet
+from torchtex._ops.boxes import Box, block_sums
+from torchtex._ops.draws import Draws
+from torchtex._ops.finish import check_blend, finish
+from torchtex._ops.inputs import Maps, Progress, Solution, Source, Sources
+from torchtex._ops.patchwork import Patch, Patchwork
+from torchtex._ops.result import Synthesis
+from torchtex._ops.ssd import box_sums
+from torchtex._ops.stock import SEAM_COSTS, Stock
+from torchtex._ops.variants import Variant, Variants
+
+_PREVIEW = 2**11  # pixels of a frame when transitions are compared
+_MOTION = 9  # frames compared at a transition, so that the motion matches too
+
+
+class Transition(NamedTuple):
+    """In a window that starts at frame `first`, the clip jumps back by `length` frames."""
+
+    first: int
+    length: int
+
+
+class VideoLoop(nn.Module):
+    """A part of a clip that loops, each pixel jumping back at its own best moment.
+
+    Transitions are found by comparing frames (Schödl et al. 2000), and the best few are cut in
+    space and time (Kwatra et al. 2003, Section 7A). `energy` is the seam's cost per pixel. The items
+    of a batch share the length that suits the first.
+
+    Args:
+        frames: The loop's length; by default the one that joins best, of at least `min_frames`.
+        min_frames: By default a third of the clip.
+        window: The frames that the seam may span; at most a third of the clip.
+        transitions: How many are tried, at a low resolution.
+        seam_cost: `"difference"` (Equation 1) or `"gradient"` (Equation 5).
+        blend: `"feather"` or `"spline"` mixes the two parts near the seam.
+        blend_width: How far from it, in pixels and frames.
+
+    >>> VideoLoop(frames=8)(torch.rand(12, 3, 16, 16)).texture.shape
+    torch.Size([8, 3, 16, 16])
+    """
+
+    def __init__(
+        self,
+        frames: int | None = None,
+        *,
+        min_frames: int | None = None,
+        window: int = 60,
+        transitions: int = 6,
+        seam_cost: str = "difference",
+        blend: str | None = None,
+        blend_width: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.frames = None if frames is None else settings.whole("frames", frames, 2)
+        self.min_frames = (
+            None if min_frames is None else settings.whole("min_frames", min_frames, 2)
+        )
+        if frames is not None and min_frames is not None:
+            raise ValueError(f"frames ({frames}) fixes the length; leave min_frames out")
+        self.window = settings.whole("window", window, 2)
+        self.transitions = settings.whole("transitions", transitions)
+        self.seam_cost = settings.choice("seam_cost", seam_cost, SEAM_COSTS)
+        self.blend, self.blend_width = check_blend(blend, blend_width)
+
+    def forward(
+        self,
+        source: Sources,
+        control: Maps | None = None,
+        *,
+        generator: torch.Generator | None = None,
+        progress: Progress | None = None,
+    ) -> Synthesis:
+        """Loop a clip `(T, C, H, W)`, or a batch of them.
+
+        Args:
+            source: The clip.
+            control: A map of each frame to carry along, as `control` of the result.
+            generator: Taken for likeness with the other modules; a loop draws nothing.
+            progress: Called with the share of the work done, from 0 to 1.
+        """
+        clips = Clips(source, control, None)
+        if len(clips.shapes) > 1:
+            raise ValueError(f"source has {len(clips.shapes)} clips, but a loop is made from one")
+        count = clips.shapes[0][0]
+        least = self.frames or self.min_frames or max(count // 3, 2)
+        if count < least + 2:
+            raise ValueError(
+                f"source has {count} frames, but a loop of {least} needs {least + 2}; use a longer "
+                "clip or ask for fewer frames"
+            )
+        window = max(min(self.window, count // 3, count - least, least), 2)
+        lengths = [range(least, least + 1 if self.frames else count - window + 1)]
+
+        def solve(_: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
+            solution = self._solve(clips.sheets(sources)[0], lengths[0], window, report)
+            lengths[0] = range(len(solution.source_index), len(solution.source_index) + 1)
+            return solution
+
+        solutions = clips.solve(
+            solve, torch.Generator() if generator is None else generator, progress
+        )
+        return clips.render(Synthesis, solutions, (True, False, False))
+
+    def extra_repr(self) -> str:
+        return settings.describe(self)
+
+    def _solve(self, clip: Sheet, lengths: range, window: int, report: Progress) -> Solution:
+        sides = clip.usable.shape[1:]
+        step = max(round(math.sqrt(sides.numel() / _PREVIEW)), 1)
+        block = [min(step, side) for side in sides]
+        preview = block_sums(clip.features, block) / math.prod(block)
+        stock = Stock([preview], self.seam_cost)
+        tried = best_transitions(preview, lengths, window, self.transitions)
+        costs = torch.stack([splice(stock, each, window).seam_costs().sum() for each in tried])
+        report(0.2)
+        variants = Variants([clip], [Variant(0)], self.seam_cost)
+        work = splice(variants.stock, tried[int(costs.argmin())], window)
+        report(0.9)
+        return finish(work, variants, [work.seam_costs().mean()], self.blend, self.blend_width)
+
+
+def best_transitions(clip: Tensor, lengths: range, window: int, count: int) -> list[Transition]:
+    """The jumps in `(C, T, H, W)` whose frames differ least in the middle of their window."""
+    frames = clip.transpose(0, 1).flatten(1)
+    distances = torch.cdist(frames, frames).square_()
+    span = min(_MOTION, window)
+    costs = distances.new_full((len(lengths), len(frames)), torch.inf)
+    for row, length in zip(costs, lengths, strict=True):
+        places = len(frames) - length - window + 1
+        row[:places] = box_sums(distances.diagonal(length), [span])[(window - span) // 2 :][:places]
+    table, found = costs.cpu().numpy(), []
+    while len(found) < count and table.min() < math.inf:
+        # Of equals, the longest loop.
+        row, first = divmod(table.size - 1 - int(table.ravel()[::-1].argmin()), table.shape[1])
+        found.append(Transition(first, lengths[row]))
+        table[max(row - 2, 0) : row + 3, max(first - window // 2, 0) : first + window // 2 + 1] = (
+            math.inf
+        )
+    return found
+
+
+def splice(stock: Stock, transition: Transition, window: int) -> Patchwork:
+    """The loop, whose first `window` frames change from the clip's later part to its earlier one."""
+    (first, length), sides = transition, stock.shapes[0][1:]
+    work = Patchwork(stock, (length, *sides), (True, False, False))
+    work.fill(Patch(0, (-first, 0, 0), Box.of((0, 0, 0), work.shape)))
+    change = torch.zeros(window, *sides, device=stock.device, dtype=torch.float32)
+    change[0], change[-1] = -torch.inf, torch.inf
+    later = Patch(0, (-first - length, 0, 0), Box.of((0, 0, 0), change.shape))
+    work.add(later, band_for(3), change)
+    return work

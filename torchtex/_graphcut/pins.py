@@ -1,0 +1,118 @@
+"""Sources that the user places on the picture, and the pixels of them that must stay."""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from numbers import Integral
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtex._ops.boxes import Box
+from torchtex._ops.inputs import Source, as_mask, item_of
+from torchtex._ops.maps import fit_map
+from torchtex._ops.patchwork import Patch, Patchwork
+from torchtex._ops.tensors import check_finite
+
+Keep = Tensor | Sequence[Tensor | None]
+Offsets = Sequence[int] | Sequence[Sequence[int]]
+
+
+class Placed(NamedTuple):
+    """A sheet that lies at `box`, the pixels that it has, and those of them that must stay."""
+
+    sheet: int
+    box: Box
+    present: Tensor
+    keep: Tensor
+
+
+def keep_masks(keep: Keep | None, images: Sequence[Tensor]) -> list[Tensor | None]:
+    """One bool mask or `None` for each image, at its size."""
+    if keep is None:
+        return [None] * len(images)
+    masks = list(keep) if isinstance(keep, list | tuple) else [keep]
+    if len(masks) != len(images):
+        raise ValueError(
+            f"keep has {len(masks)} masks for {len(images)} sources; pass a list with a mask or "
+            "None for each source"
+        )
+    return [
+        m if m is None else fit_map("keep", as_mask("keep", m), image.shape[-2:], "its source")
+        for m, image in zip(masks, images, strict=True)
+    ]
+
+
+def check_offsets(offsets: Offsets, count: int) -> list[tuple[int, ...]]:
+    single = isinstance(offsets, list | tuple) and all(isinstance(x, Integral) for x in offsets)
+    pairs = [offsets] if single or not isinstance(offsets, list | tuple) else list(offsets)
+    checked = []
+    for pair in pairs:
+        whole = isinstance(pair, list | tuple) and all(isinstance(x, Integral) for x in pair)
+        if not (isinstance(pair, list | tuple) and whole and len(pair) == 2):
+            raise TypeError(f"offsets must be pairs of whole numbers (row, column), got {pair!r}")
+        checked.append(tuple(map(int, pair)))
+    if len(checked) != count:
+        raise ValueError(f"offsets has {len(checked)} pairs for {count} sources; give one for each")
+    return checked
+
+
+def with_kept(source: Source, keep: Tensor | None, item: int) -> tuple[Source, Tensor | None]:
+    """The source's colours, with its kept pixels counted as present; and that item's mask."""
+    mask, kept = source.mask, None if keep is None else item_of(keep, item).all(0)
+    if mask is not None and kept is not None:
+        mask = mask | kept
+        if source.image.is_floating_point():
+            check_finite("source", source.image.where(mask, 0), "leave those pixels out of keep")
+    return Source(source.image, None, mask, source.wrap), kept
+
+
+def join(work: Patchwork, placed: Sequence[Placed], band: int | None) -> Iterator[None]:
+    """Pin the kept pixels and lay the sources along their best seams; yields after each move."""
+    kept = _pin(work, placed)
+    # With more than two, a later seam can make an earlier one worth moving.
+    for own in [*placed] * (1 if len(placed) < 3 else 2):
+        _lay(work, own, [each.box for each in placed if each is not own], kept, band)
+        yield
+    work.pinned = kept
+
+
+def _lay(work: Patchwork, own: Placed, others: list[Box], kept: Tensor, band: int | None) -> None:
+    patch = Patch(own.sheet, own.box.start, own.box.clipped(work.shape))
+    visible = patch.box.moved(own.box.start, -1)
+    keep = visible.read(own.keep)
+    free = visible.read(own.present) & ~patch.box.read(kept) | keep
+    empty = free & (work.read(patch.box) < 0)
+    shared = [box for box in map(patch.box.within, others) if min(box.size)]
+    if not shared or not work.patches:
+        work.fill(patch, empty)
+        return
+    # Only the overlap needs a cut.
+    overlap = reduce(Box.union, shared).grown(1).within(patch.box)
+    local = overlap.moved(patch.box.start, -1).slices
+    empty[local] = False
+    work.fill(patch, empty)
+    change = torch.zeros_like(keep[local], dtype=torch.float32)
+    change.masked_fill_(~free[local], torch.inf).masked_fill_(keep[local], -torch.inf)
+    work.add(patch._replace(box=overlap), band, change)
+
+
+def _pin(work: Patchwork, placed: Sequence[Placed]) -> Tensor:
+    picture = Box.of([0] * len(work.shape), work.shape)
+    kept = torch.zeros_like(work.index, dtype=torch.bool)
+    for sheet, box, _, keep in placed:
+        own = picture.moved(box.start, -1).read(keep)
+        if own.sum() < keep.sum():
+            raise ValueError(
+                f"keep marks pixels of source {sheet} that lie outside the output of "
+                f"{' x '.join(map(str, work.shape))}; enlarge it, move the source or keep less"
+            )
+        if (own & kept).any():
+            row, column = (own & kept).nonzero()[0].tolist()
+            raise ValueError(
+                f"keep is contradictory: source {sheet} and an earlier one both keep "
+                f"{int((own & kept).sum())} pixels, the first at row {row}, column {column} of the "
+                "output; keep each pixel from one source only"
+            )
+        kept |= own
+    return kept

@@ -1,0 +1,175 @@
+"""Which part of which sheet to lay over a box of the picture (Kwatra et al. 2003, Section 4)."""
+
+import math
+from collections.abc import Sequence
+from itertools import islice, product
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtex._ops.atlas import erode
+from torchtex._ops.boxes import Box, block_sums
+from torchtex._ops.draws import Draws
+from torchtex._ops.patchwork import Patch, Patchwork
+from torchtex._ops.ssd import OffsetCosts
+
+PLACEMENTS = ("sub-patch", "entire-patch", "random")
+_CELLS = 2**12  # a box is searched at a resolution that leaves it about this many
+_PROBES = 2**12  # pixels compared when an offset is sharpened
+_USED = 1e3  # finite, so that a source with no offset left still gives a patch
+_OVERUSE = 0.1
+
+
+class Placer:
+    """Draws patches for boxes of about one `size`, from some sheets of the picture's stock.
+
+    Offsets are drawn on a coarse grid and then sharpened, so a search's cost does not grow with
+    the size of the texture's features.
+    """
+
+    def __init__(
+        self,
+        work: Patchwork,
+        usable: dict[int, Tensor],
+        size: Sequence[int],
+        placement: str,
+        randomness: float,
+        draws: Draws,
+        runs_on: bool = True,
+    ) -> None:
+        self.size, self._runs_on = tuple(size), runs_on
+        self.fixed = [all(u.shape[a] == n for u in usable.values()) for a, n in enumerate(size)]
+        self._work, self._usable, self._draws = work, usable, draws
+        self._placement = placement
+        self._randomness = 1.0 if placement == "random" else randomness
+        self._step = [max(round(side / _CELLS ** (1 / len(size))), 1) for side in size]
+        self._coarse = {n: self._shrink(work.stock.sheet(n)) for n in usable}
+        self._offset_costs = {n: OffsetCosts(each) for n, each in self._coarse.items()}
+        self._usage = {n: torch.zeros_like(each[0]) for n, each in self._coarse.items()}
+        self._whole = {n: bool(each.all()) for n, each in usable.items()}
+        self._fits: dict[tuple[int, tuple[int, ...]], Tensor] = {}
+
+    def choose(self, box: Box) -> Patch:
+        """A patch that covers the box, drawn by Equation 3: `P(t) ~ exp(-C(t) / (k sigma^2))`."""
+        index = self._work.read(box)
+        values, known = self._work.stock.read(index), (index >= 0).float()
+        fields = self.costs(box, values, known)
+        costs = torch.cat([field.flatten() for field in fields.values()])
+        # The least of the costs with Gumbel noise is a draw from their softmin; sigma is 1.
+        noise = self._draws.uniform(len(costs)).clamp_(min=1e-20).log_().neg_().log_()
+        choice = int(costs.add_(noise, alpha=self._randomness).argmin())
+        ends = np.cumsum([0, *(field.numel() for field in fields.values())])
+        number = int(np.searchsorted(ends, choice, "right")) - 1
+        sheet = list(fields)[number]
+        cell = np.unravel_index(choice - ends[number], fields[sheet].shape)
+        corner = self._sharpen(sheet, np.multiply(cell, self._step), values, known)
+        return Patch(sheet, tuple((box.start - corner).tolist()), box)
+
+    def costs(self, box: Box, values: Tensor, known: Tensor) -> dict[int, Tensor]:
+        """`C(t)`, per pixel and with penalties, at each corner that the box could have in each sheet.
+
+        The box holds `values` `(C, *size)` where `known` `(*size)` is 1.
+        """
+        mask = block_sums(known, self._step)
+        template = block_sums(values * known, self._step) / mask.clamp(min=1)
+        mask = mask / mask.sum().clamp(min=1)
+        fields = {}
+        for sheet in self._usable:
+            fits = self._fitting(sheet, box.size)[tuple(slice(None, None, n) for n in self._step)]
+            costs = self._used(sheet, box, fits.shape)
+            costs += self._usage[sheet][Box.of(np.array(mask.shape) // 2, fits.shape).slices]
+            if self._placement == "sub-patch":  # Equation 4
+                costs += self._offset_costs[sheet](template, mask)[tuple(map(slice, fits.shape))]
+            elif self._placement == "entire-patch":
+                costs += self._entire_costs(sheet, box, mask.shape)[tuple(map(slice, fits.shape))]
+            fields[sheet] = costs.masked_fill_(~fits, torch.inf)
+        return fields
+
+    def run_on(self, patch: Patch, limit: Box) -> Patch:
+        """The patch with its box enlarged towards `limit`, as far as its sheet is usable."""
+        if not self._runs_on:
+            return patch
+        usable, own = self._usable[patch.sheet], patch.box.moved(patch.offset, -1)
+        most = limit.moved(patch.offset, -1).clipped(usable.shape)
+        half = Box.of(np.add(own.start, most.start) // 2, np.add(own.size, most.size) // 2)
+        for box in (most, half):
+            if self._whole[patch.sheet] or usable[box.slices].all():
+                return patch._replace(box=box.moved(patch.offset))
+        return patch
+
+    def record(self, patch: Patch) -> None:
+        """Make this part of the sheet dearer, so that the picture does not repeat it."""
+        usage, centre = self._usage[patch.sheet], patch.box.moved(patch.offset, -1).centre
+        tent = usage.new_full((), _OVERUSE)
+        for side, step, middle, size in zip(
+            usage.shape, self._step, centre, self.size, strict=True
+        ):
+            away = (torch.arange(side, device=usage.device) * step - middle).abs()
+            tent = tent[..., None] * (1 - away / (size / 2)).clamp(min=0)
+        usage += tent
+
+    def _entire_costs(self, sheet: int, box: Box, cells: Sequence[int]) -> Tensor:
+        """Equation 2: the mean squared difference over all that the sheet would overlap."""
+        source = self._coarse[sheet]
+        spare = (np.array(source.shape[1:]) - cells) * self._step
+        index = self._work.read(Box.of(box.start - spare, box.size + 2 * spare))
+        known = self._shrink((index >= 0).float()) == 1
+        picture = self._shrink(self._work.stock.read(index)) * known
+        usable = (self._shrink(self._usable[sheet].float()) == 1).float()
+        empty, nothing = OffsetCosts((~known).float()[None]), torch.zeros_like(source[:1])
+        # Against a template of zeros, the costs of a 0/1 image are its sums under the mask.
+        total = OffsetCosts(picture)(source, usable) - empty(
+            nothing, usable * source.square().sum(0)
+        )
+        area = usable.sum() - empty(nothing, usable)
+        return (total / area.clamp(min=1)).flip(tuple(range(area.ndim)))
+
+    def _used(self, sheet: int, box: Box, grid: Sequence[int]) -> Tensor:
+        """A penalty on the offsets that are used, and on those too near to look different."""
+        work, penalties = self._work, np.zeros(grid, dtype=np.float32)
+        periods, reach = np.multiply(work.shape, work.wrap), np.array(box.size) // self._step // 16
+        corners = box.start - work.offsets[sheet]
+        corners = np.where(work.wrap, corners % work.shape, corners)
+        # In a picture that wraps, an offset comes round again after each period.
+        laps = (
+            range(0, a * b, n or a * b) for a, b, n in zip(grid, self._step, periods, strict=True)
+        )
+        corners = (corners[:, None] + list(islice(product(*laps), 64))).reshape(-1, len(grid))
+        cells = (corners + np.array(self._step) // 2) // self._step
+        for cell in cells[((cells >= -reach) & (cells < grid + reach)).all(1)]:
+            penalties[Box.of(cell - reach, 2 * reach + 1).clipped(grid).slices] = _USED
+        return torch.from_numpy(penalties).to(work.stock.device)
+
+    def _sharpen(
+        self, sheet: int, corner: np.ndarray, values: Tensor, weights: Tensor
+    ) -> np.ndarray:
+        """The best corner at full resolution, of those that round to this coarse one."""
+        if max(self._step) == 1:
+            return corner
+        stock, size = self._work.stock, weights.shape
+        fits = self._fitting(sheet, size)
+        near = Box.of(corner - np.array(self._step) // 2, self._step).clipped(fits.shape)
+        if self._placement == "random":
+            costs = self._draws.uniform(*near.size)
+        else:
+            stride = max(round((weights.numel() / _PROBES) ** (1 / len(size))), 1)
+            sparse = (..., *[slice(None, None, stride)] * len(size))
+            probes = Box.of([0] * len(size), size).flat(stock.strides, stock.device)[sparse]
+            found = stock.read(stock.indices(sheet, near).view(-1, 1) + probes.flatten())
+            errors = found.sub_(values[sparse].flatten(1)[:, None]).square_().sum(0)
+            costs = (errors * weights[sparse].flatten()).sum(1).view(near.size)
+        best = int(costs.masked_fill_(~fits[near.slices], torch.inf).argmin())
+        return np.add(near.start, np.unravel_index(best, near.size))
+
+    def _fitting(self, sheet: int, size: Sequence[int]) -> Tensor:
+        """Whether a box of this size is usable throughout, at each corner that keeps it inside."""
+        key = sheet, tuple(size)
+        if key not in self._fits:
+            usable = self._usable[sheet]
+            corners = tuple(slice(a - b + 1) for a, b in zip(usable.shape, size, strict=True))
+            self._fits[key] = erode(usable, size)[corners]
+        return self._fits[key]
+
+    def _shrink(self, values: Tensor) -> Tensor:
+        return block_sums(values, self._step) / math.prod(self._step)

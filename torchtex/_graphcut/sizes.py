@@ -1,0 +1,40 @@
+"""How large the boxes are that patches must cover."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchtex._ops.atlas import erode
+
+LEAST = 4  # a source needs a usable box of this side
+
+
+def largest_box(usable: Tensor, shape: Sequence[int]) -> list[int] | None:
+    """About the largest box of this shape's proportions that is usable throughout."""
+    size = list(map(min, shape, usable.shape))
+    if min(size) < LEAST:
+        return None
+    if usable.all():
+        return size
+    while not erode(usable, size).any():
+        if max(size) == LEAST:
+            return None
+        size = [max(int(side * 0.87), LEAST) for side in size]
+    return size
+
+
+def no_room(shapes: Sequence[Sequence[int]], masked: bool, scale: float = 1) -> ValueError:
+    sizes = " and ".join(" x ".join(map(str, shape)) for shape in shapes)
+    patch = " x ".join([str(LEAST)] * len(shapes[0]))
+    where = (" inside source_mask" if masked else "") + (f" at scale {scale:.3g}" * (scale != 1))
+    return ValueError(
+        f"source ({sizes}) has no patch of {patch} pixels{where}; use a larger source"
+    )
+
+
+def fitted(size: Sequence[int], shape: Sequence[int], wrap: Sequence[bool]) -> list[int]:
+    """No larger than the picture; and short of it where it wraps, lest a patch meet itself."""
+    return [
+        min(side, max(whole * 3 // 4, 1) if wraps else whole)
+        for side, whole, wraps in zip(size, shape, wrap, strict=True)
+    ]

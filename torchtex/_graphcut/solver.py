@@ -1,0 +1,83 @@
+"""Graphcut synthesis in any dimension: cover the picture, then lay patches over its worst seams."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from torch import Tensor
+
+from torchtex._graphcut.growth import Frontier, error_regions
+from torchtex._graphcut.placement import Placer
+from torchtex._ops.boxes import Box
+from torchtex._ops.inputs import Progress
+from torchtex._ops.patchwork import Patchwork
+from torchtex._ops.ssd import box_sums
+
+_REPAIR = 0.3  # side of a box over an old seam, beside that of a box that covers
+_REPAIRS = 0.4  # in one round, for each box's worth of picture
+_MARGIN = 0.06  # of a box's side: how near to the overlap's border a seam is taxed
+_TAX = 2.0
+
+
+def band_for(dims: int) -> int:
+    """A band around a surface holds far more pixels than one around a line."""
+    return 8 if dims < 3 else 2
+
+
+def synthesize(
+    work: Patchwork,
+    placer_at: Callable[[Sequence[int]], Placer],
+    smallest: Sequence[int],
+    iterations: int,
+    progress: Progress,
+) -> list[Tensor]:
+    """Fill `work`; returns its mean seam cost once covered, and after each round of repair.
+
+    `placer_at(place)` draws the patches there, and none has boxes below the size `smallest`.
+    """
+    frontier, covering = Frontier(work, smallest), 1 / (1.1 + iterations / 5)
+    for gap in frontier.gaps():
+        placer = placer_at(gap)
+        box, limit = frontier.frame(gap, placer.size)
+        patch = placer.choose(box)
+        placer.record(patch)
+        patch = placer.run_on(patch, limit)
+        work.add(patch, band_for(len(gap)), tax=_tax(work, patch.box))
+        frontier.cover(patch.box)
+        progress(frontier.done * covering)
+    costs = work.seam_costs()
+    energies = [costs.mean()]
+    count = math.ceil(_REPAIRS * costs.numel() / math.prod(smallest))
+    for number in range(iterations):
+        for centre in error_regions(costs, _repair_size(smallest), count):
+            _repair(work, placer_at(centre), centre)
+        costs = work.seam_costs()
+        energies.append(costs.mean())
+        progress(covering * (1 + (number + 1) / 5))
+    return energies
+
+
+def _tax(work: Patchwork, box: Box) -> Tensor:
+    """High near the borders of the overlap, along which a seam would otherwise run straight."""
+    margins = [max(round(side * _MARGIN), 1) for side in box.size]
+    wide = Box.of(np.subtract(box.start, margins) - 1, np.add(box.size, 2 * np.add(margins, 1)))
+    index = wide.read(work.index, work.wrap, outside=-2)
+    # Where the picture itself ends, there is no border to keep away from.
+    overlap, inside = index == -2, box.moved(wide.start, -1).slices
+    overlap[inside] |= index[inside] >= 0
+    window = [2 * margin + 1 for margin in margins]
+    share = box_sums(overlap.float(), window).div_(math.prod(window))
+    return share.neg_().add_(1).clamp_(max=0.5).mul_(2 * _TAX).add_(1)
+
+
+def _repair(work: Patchwork, placer: Placer, centre: Sequence[int]) -> None:
+    """Lay a patch over a surrounded region (Section 3.2); it stays only where it beats old seams."""
+    size = _repair_size(placer.size)
+    # Along an axis on which patches cannot move, they stay whole.
+    size = np.where(placer.fixed, placer.size, size).tolist()
+    box = Box.of(np.where(placer.fixed, 0, np.subtract(centre, np.array(size) // 2)), size)
+    work.add(placer.choose(box), None if math.prod(size) < 2**13 else band_for(len(size)))
+
+
+def _repair_size(size: Sequence[int]) -> list[int]:
+    return [max(int(side * _REPAIR), min(side, 4)) for side in size]

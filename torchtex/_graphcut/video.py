@@ -1,0 +1,159 @@
+"""New video from space-time patches of a clip."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import nn
+
+from torchtex._graphcut.clips import Clips
+from torchtex._graphcut.placement import PLACEMENTS, Placer
+from torchtex._graphcut.sizes import LEAST, fitted, largest_box, no_room
+from torchtex._graphcut.solver import synthesize
+from torchtex._ops import settings
+from torchtex._ops.atlas import Sheet
+from torchtex._ops.boxes import Box
+from torchtex._ops.draws import Draws
+from torchtex._ops.finish import check_blend, finish
+from torchtex._ops.inputs import Maps, Progress, Solution, Source, Sources
+from torchtex._ops.limits import check_pixels
+from torchtex._ops.patchwork import Patchwork
+from torchtex._ops.result import Synthesis
+from torchtex._ops.settings import Size
+from torchtex._ops.stock import SEAM_COSTS
+from torchtex._ops.variants import Variant, Variants
+
+_SHARE = 0.7  # of the largest box that the clips allow
+_LONGEST = 40  # frames in a box
+_PINNED = 10  # frames with which a loop both starts and ends
+
+
+class VideoSynthesis(nn.Module):
+    """Any length and size of video from a clip, by cuts in space and time (Kwatra et al. 2003).
+
+    `energy` is the seams' cost per pixel once the video is covered, and after each iteration.
+
+    Args:
+        frames: The output's length; by default the first clip's.
+        size: Its side, or `(height, width)`; by default the first clip's.
+        loop: Make the last frame lead into the first. Both ends are pinned to the same frames of
+            the clip, which the output holds once (Section 7D).
+        shift: `"time"` moves patches in time alone, so that the scene stays put (Section 7B);
+            `"space-time"` also across the frame, which suits water or smoke that fills it (Section
+            7C). By default the first, unless `size` or a mask needs the second.
+        placement: `"sub-patch"` or `"entire-patch"` matching, or `"random"` offsets.
+        randomness: `k` in Equation 3. Higher takes worse matches more often.
+        iterations: Rounds in which patches are tried over the worst seams.
+        seam_cost: `"difference"` (Equation 1) or `"gradient"` (Equation 5).
+        blend: `"feather"` or `"spline"` mixes the patches near a seam.
+        blend_width: How far from it, in pixels and frames.
+
+    >>> VideoSynthesis(frames=20, size=24)(torch.rand(12, 3, 16, 16)).texture.shape
+    torch.Size([20, 3, 24, 24])
+    """
+
+    def __init__(
+        self,
+        frames: int | None = None,
+        *,
+        size: Size | None = None,
+        loop: bool = False,
+        shift: str | None = None,
+        placement: str = "sub-patch",
+        randomness: float = 0.01,
+        iterations: int = 0,
+        seam_cost: str = "difference",
+        blend: str | None = None,
+        blend_width: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.frames = None if frames is None else settings.whole("frames", frames)
+        self.size = None if size is None else settings.height_width("size", size)
+        self.loop = settings.flag("loop", loop)
+        self.shift = (
+            shift if shift is None else settings.choice("shift", shift, ("time", "space-time"))
+        )
+        self.placement = settings.choice("placement", placement, PLACEMENTS)
+        self.randomness = settings.amount("randomness", randomness)
+        self.iterations = settings.whole("iterations", iterations, 0)
+        self.seam_cost = settings.choice("seam_cost", seam_cost, SEAM_COSTS)
+        self.blend, self.blend_width = check_blend(blend, blend_width)
+
+    def forward(
+        self,
+        source: Sources,
+        control: Maps | None = None,
+        *,
+        source_mask: Maps | None = None,
+        generator: torch.Generator | None = None,
+        progress: Progress | None = None,
+    ) -> Synthesis:
+        """Synthesize from a clip `(T, C, H, W)`, a batch, an earlier result, or a list of those.
+
+        Args:
+            source: What to copy from.
+            control: A map of each frame to carry along, as `control` of the result.
+            source_mask: True or 1 where the clip may be copied: `(h, w)`, or one for each frame.
+            generator: The source of randomness; torch's default one if `None`.
+            progress: Called with the share of the work done, from 0 to 1.
+        """
+        clips = Clips(source, control, source_mask)
+        shape = (self.frames or clips.shapes[0][0], *(self.size or clips.shapes[0][1:]))
+        check_pixels("the output (frames x height x width)", *shape)
+
+        def solve(_: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
+            return self._solve(clips.sheets(sources), shape, draws, report)
+
+        solutions = clips.solve(solve, generator, progress)
+        return clips.render(Synthesis, solutions, (self.loop, False, False))
+
+    def extra_repr(self) -> str:
+        return settings.describe(self)
+
+    def _solve(
+        self, sheets: list[Sheet], shape: Sequence[int], draws: Draws, report: Progress
+    ) -> Solution:
+        rooms, in_time = self._rooms(sheets, shape)
+        variants = Variants(sheets, list(map(Variant, range(len(sheets)))), self.seam_cost)
+        work = Patchwork(variants.stock, shape, (self.loop, False, False))
+        room = [min(sides) for sides in zip(*rooms.values(), strict=True)]
+        size = [min(round(room[0] * _SHARE), _LONGEST)]
+        size += [side if in_time else round(side * _SHARE) for side in room[1:]]
+        usable = {number: sheets[number].usable for number in rooms}
+        size = fitted(size, shape, work.wrap)
+        placer = Placer(work, usable, size, self.placement, self.randomness, draws)
+        if self.loop:
+            _pin_ends(work, placer)
+        energies = synthesize(work, lambda _: placer, size, self.iterations, report)
+        return finish(work, variants, energies, self.blend, self.blend_width)
+
+    def _rooms(
+        self, sheets: list[Sheet], shape: Sequence[int]
+    ) -> tuple[dict[int, list[int]], bool]:
+        """The largest usable box of each clip that has one, and whether it spans the frame."""
+        shapes = [sheet.usable.shape for sheet in sheets]
+        if self.shift != "space-time" and all(each[1:] == shape[1:] for each in shapes):
+            whole = [largest_box(s.usable.flatten(1).all(1), s.usable.shape[:1]) for s in sheets]
+            if any(whole):
+                return {n: [*box, *shape[1:]] for n, box in enumerate(whole) if box}, True
+        if self.shift == "time":
+            raise ValueError(
+                f"shift='time' needs {LEAST} whole frames in a row of the output's size, "
+                f"{shape[1]} x {shape[2]}, but source is {' and '.join(str(tuple(s)) for s in shapes)}; "
+                "use shift='space-time'"
+            )
+        boxes = [largest_box(sheet.usable, sheet.usable.shape) for sheet in sheets]
+        if not any(boxes):
+            raise no_room(shapes, not all(sheet.usable.all() for sheet in sheets))
+        return {number: box for number, box in enumerate(boxes) if box}, False
+
+
+def _pin_ends(work: Patchwork, placer: Placer) -> None:
+    """Lay a patch across the loop's end, and pin its middle frames, which are then the first."""
+    length, *sides = placer.size
+    count = max(min(_PINNED, length // 4), 1)
+    box = Box.of(((count - length) // 2, 0, 0), placer.size)
+    patch = placer.choose(box)
+    placer.record(patch)
+    work.fill(patch)
+    work.pinned = torch.zeros_like(work.index, dtype=torch.bool)
+    work.pinned[Box.of((0, 0, 0), (count, *sides)).slices] = True

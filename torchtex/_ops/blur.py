@@ -1,0 +1,33 @@
+"""Gaussian blur on a grid of any dimension."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def blur_radius(sigma: float) -> int:
+    return math.ceil(2.5 * sigma)
+
+
+def blur(values: Tensor, sigma: float, dims: int) -> Tensor:
+    """The last `dims` axes blurred, with zeros beyond their ends. NaN spreads by the radius only."""
+    radius = blur_radius(sigma)
+    weights = [math.exp(-0.5 * (step / sigma) ** 2) for step in range(radius + 1)] if sigma else [1]
+    total = 2 * sum(weights) - 1
+    for axis in range(values.ndim - dims, values.ndim):
+        side, blurred = values.shape[axis], values / total
+        for step, weight in enumerate(weights[1:side], 1):
+            for there, here in ((0, step), (step, 0)):
+                shifted = values.narrow(axis, there, side - step)
+                blurred.narrow(axis, here, side - step).add_(shifted, alpha=weight / total)
+        values = blurred
+    return values
+
+
+def blur_within(values: Tensor, sigma: float, mask: Tensor | None = None) -> Tensor:
+    """`(C, *grid)` blurred as if nothing lay beyond its borders or outside `mask` `(*grid)`."""
+    dims = values.ndim - 1
+    weights = torch.ones_like(values[0]) if mask is None else mask.to(values.dtype)
+    known = values if mask is None else values.where(mask, 0)
+    return blur(known, sigma, dims) / blur(weights, sigma, dims).clamp(min=1e-12)

@@ -1,0 +1,96 @@
+"""Boxes on a grid of any dimension, which may hang over its borders."""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+Slices = tuple[slice, ...]
+
+
+class Box(NamedTuple):
+    start: tuple[int, ...]
+    size: tuple[int, ...]
+
+    @classmethod
+    def of(cls, start: Sequence[int], size: Sequence[int]) -> "Box":
+        return cls(tuple(map(int, start)), tuple(map(int, size)))
+
+    @property
+    def slices(self) -> Slices:
+        return tuple(slice(a, a + n) for a, n in zip(self.start, self.size, strict=True))
+
+    @property
+    def centre(self) -> tuple[int, ...]:
+        return tuple(a + n // 2 for a, n in zip(self.start, self.size, strict=True))
+
+    def moved(self, by: Sequence[int], sign: int = 1) -> "Box":
+        return Box.of([a + sign * b for a, b in zip(self.start, by, strict=True)], self.size)
+
+    def grown(self, margin: int) -> "Box":
+        return Box.of([a - margin for a in self.start], [n + 2 * margin for n in self.size])
+
+    def union(self, other: "Box") -> "Box":
+        """The smallest box that holds both."""
+        start = list(map(min, self.start, other.start))
+        ends = [max(a.stop, b.stop) for a, b in zip(self.slices, other.slices, strict=True)]
+        return Box.of(start, [end - first for end, first in zip(ends, start, strict=True)])
+
+    def within(self, other: "Box") -> "Box":
+        return self.moved(other.start, -1).clipped(other.size).moved(other.start)
+
+    def clipped(self, shape: Sequence[int], wrap: Sequence[bool] | None = None) -> "Box":
+        """The part inside a grid of `shape`; nothing is outside along an axis that wraps."""
+        spans = [
+            (a, a + n) if wraps else (max(a, 0), min(a + n, side))
+            for a, n, side, wraps in zip(*self, shape, wrap or [False] * len(shape), strict=True)
+        ]
+        return Box.of([a for a, _ in spans], [max(b - a, 0) for a, b in spans])
+
+    def pieces(self, shape: Sequence[int], wrap: Sequence[bool]) -> Iterator[tuple[Slices, Slices]]:
+        """The parts that lie on the grid, as slices of the grid and as slices of the box."""
+        axes = []
+        for start, size, side, wraps in zip(*self, shape, wrap, strict=True):
+            periods = range(start // side * side, start + size, side) if wraps else [0]
+            spans = [(max(start, at), min(start + size, at + side), at) for at in periods]
+            axes.append(
+                [
+                    (slice(a - at, b - at), slice(a - start, b - start))
+                    for a, b, at in spans
+                    if a < b
+                ]
+            )
+        for parts in product(*axes):
+            yield tuple(part[0] for part in parts), tuple(part[1] for part in parts)
+
+    def read(self, grid: Tensor, wrap: Sequence[bool] | None = None, outside: float = 0) -> Tensor:
+        """A copy of this part of the last axes of `grid`."""
+        dims = len(self.size)
+        part = grid.new_full((*grid.shape[:-dims], *self.size), outside)
+        for there, here in self.pieces(grid.shape[-dims:], wrap or [False] * dims):
+            part[(..., *here)] = grid[(..., *there)]
+        return part
+
+    def write(self, grid: Tensor, wrap: Sequence[bool], part: Tensor) -> None:
+        for there, here in self.pieces(grid.shape, wrap):
+            grid[there] = part[here]
+
+    def flat(self, strides: Sequence[int], device: torch.device) -> Tensor:
+        """int32 `(*size)`: `sum_d place[d] * strides[d]` at each place in the box."""
+        total = torch.zeros((), dtype=torch.int32, device=device)
+        for start, size, stride in zip(*self, strides, strict=True):
+            steps = torch.arange(start, start + size, dtype=torch.int32, device=device)
+            total = total[..., None] + steps * stride
+        return total
+
+
+def block_sums(values: Tensor, block: Sequence[int]) -> Tensor:
+    """Sums over the whole blocks of the last axes; a remainder is dropped."""
+    for axis, side in enumerate(block, values.ndim - len(block)):
+        if side > 1:
+            whole = values.narrow(axis, 0, values.shape[axis] // side * side)
+            parts = whole.unflatten(axis, (-1, side)).unbind(axis + 1)
+            values = sum(parts[1:], parts[0])
+    return values

@@ -1,0 +1,110 @@
+"""The pictures that patches are cut from, and what a seam between two of their pixels costs."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchtex._ops.boxes import Box
+from torchtex._ops.expansion import colour_distance
+
+SEAM_COSTS = ("gradient", "difference")
+_STEEPEST = 1.2  # a stronger gradient hides no more, and would let glaring seams through
+_FLAT = 0.1  # added to the gradients, in units of the data's spread: flat areas stay finite
+
+
+class Stock:
+    """Sheets `(C, *grid)` of any dimension in one table, so that an int32 names any pixel.
+
+    Each sheet's border is repeated once, so every pixel has neighbors. That is how old seams are
+    remembered: the two indices at a seam tell what both patches hold on its other side.
+    """
+
+    def __init__(self, sheets: Sequence[Tensor], seam_cost: str) -> None:
+        self.shapes = [tuple(sheet.shape[1:]) for sheet in sheets]
+        depths = [shape[0] + 2 for shape in self.shapes]
+        grid = [
+            sum(depths),
+            *(max(sides) + 2 for sides in list(zip(*self.shapes, strict=True))[1:]),
+        ]
+        if math.prod(grid) >= 2**31:
+            raise ValueError(
+                f"the sources and their transformed copies take {math.prod(grid):,} pixels, past "
+                "the limit of 2^31; use smaller sources or fewer transforms"
+            )
+        self.strides = [math.prod(grid[axis + 1 :]) for axis in range(len(grid))]
+        self._corners = [(sum(depths[:n]) + 1, *[1] * (len(grid) - 1)) for n in range(len(sheets))]
+        self._values = sheets[0].new_zeros(len(sheets[0]), *grid)
+        self.device = self._values.device
+        for sheet, corner, shape in zip(sheets, self._corners, self.shapes, strict=True):
+            self._values[(..., *Box(corner, shape).slices)] = sheet
+            rimmed = self._values[(..., *Box(corner, shape).grown(1).slices)]
+            for axis in range(1, sheet.ndim):
+                rimmed.select(axis, 0).copy_(rimmed.select(axis, 1))
+                rimmed.select(axis, -1).copy_(rimmed.select(axis, -2))
+        self._steepness = None
+        if seam_cost == "gradient":
+            self._steepness = [self._steepness_along(stride) for stride in self.strides]
+
+    def sheet(self, number: int) -> Tensor:
+        return self._values[(..., *Box(self._corners[number], self.shapes[number]).slices)]
+
+    def indices(self, number: int, box: Box) -> Tensor:
+        """The index of each pixel in a box of a sheet; -1 outside the sheet."""
+        inside = box.clipped(self.shapes[number])
+        found = inside.moved(self._corners[number]).flat(self.strides, self.device)
+        return found if inside == box else box.moved(inside.start, -1).read(found, outside=-1)
+
+    def locate(self, index: Tensor) -> tuple[Tensor, Tensor]:
+        """The sheet `(*grid)` of each index, and its place `(D, *grid)` there."""
+        tops = torch.tensor([corner[0] for corner in self._corners], device=self.device)
+        depth = index // self.strides[0]
+        number = (torch.bucketize(depth.long(), tops, right=True) - 1).clamp_(min=0)
+        pairs = zip(self.strides, self.strides[1:], strict=False)
+        places = [depth - tops[number], *(index % outer // inner - 1 for outer, inner in pairs)]
+        return number, torch.stack([place.long() for place in places])
+
+    def read(self, index: Tensor) -> Tensor:
+        """The values `(C, *grid)` of pixels; arbitrary where the index is -1."""
+        return _take(self._values.flatten(1), index.clamp(min=0))
+
+    def seam(self, s: Tensor, t: Tensor, axis: int) -> Tensor:
+        """What it costs for pixel `t` of patch `B` to follow pixel `s` of `A`; 0 if either is -1.
+
+        That is `M = |A(s) - B(s)| + |A(t) - B(t)|` (Kwatra et al. 2003, Equation 1), or with
+        gradients Equation 5: `M / (|G_A(s)| + |G_A(t)| + |G_B(s)| + |G_B(t)| + 0.1)`,
+        where each patch's two gradients count for at most 1.2.
+        """
+        stride, first = self.strides[axis], self.strides[0]
+        a, b = s.clamp(min=first), t.clamp(min=first) - stride
+        ends = (self.read(torch.stack([each, each + stride])) for each in (a, b))
+        steepness = self.steepness(a, axis) + self.steepness(b, axis)
+        return colour_distance(*ends).sum(0) / steepness * ((s >= 0) & (t >= 0))
+
+    def steepness(self, index: Tensor, axis: int) -> Tensor:
+        """One patch's half of the divisor in `seam`, for the edges that start at pixels."""
+        if self._steepness is None:
+            return torch.full_like(index, 0.5, dtype=torch.float32)
+        return _take(self._steepness[axis][None], index.clamp(min=0))[0]
+
+    def _steepness_along(self, stride: int) -> Tensor:
+        """`|G(s)| + |G(t)|` for the edge from each pixel; `|G|` is the mean of its two steps."""
+        table = self._values.flatten(1)
+        steps = torch.zeros_like(table[0])
+        for channel in table:
+            steps[:-stride] += (channel[stride:] - channel[:-stride]).square_()
+        steps.sqrt_()
+        return (
+            steps.add((steps.roll(stride) + steps.roll(-stride)).div_(2))
+            .clamp_(max=_STEEPEST)
+            .add_(_FLAT / 2)
+        )
+
+
+def _take(table: Tensor, index: Tensor) -> Tensor:
+    taken = table.new_empty(len(table), index.numel())
+    # One row at a time is several times faster than selecting columns.
+    for row, out in zip(table, taken, strict=True):
+        torch.index_select(row, 0, index.flatten(), out=out)
+    return taken.view(len(table), *index.shape)
