@@ -1,112 +1,49 @@
-"""Measure torchtex beside each peer that is installed: ebsynth (on PATH) and faiss."""
+"""Measure torchtex beside each peer that is installed: ebsynth, gmic, faiss and OpenCV."""
 
 import argparse
-from functools import partial
 from pathlib import Path
 
-import measures
 import torch
-from harness import isolated, load, peak_gigabytes, print_table, run_peer, seeded, timed, with_means
-from torch import Tensor
+from benchmarks import graphcut, inverse
 
 import torchtex as tt
 
 SAMPLES = Path(__file__).parents[1] / "samples"
-SUFFIXES = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".webp", ".bmp", ".tga", ".gif"}
-
-
-def inverse(files: list[Path], options: argparse.Namespace) -> None:
-    """Compactions and their rebuilt originals, from the starting point alone and in full."""
-    starts, finals, peers = {}, {}, {}
-    for path in files:
-        x = load(path)
-        control = measures.standard_control(x)
-        crop = measures.coverage(x, measures.best_crop(x, 128))
-        for table, settings in ((starts, {"iterations": 0}), (finals, {})):
-            inputs = x.to(options.device), control.to(options.device)
-            compact = partial(tt.InverseSynthesis(128, **settings), generator=seeded(options.seed))
-            z, compacting = timed(partial(compact, *inputs))
-            rebuild = partial(tt.TextureOptimization(), generator=seeded(options.seed))
-            y, rebuilding = timed(partial(rebuild, z, None, inputs[1]))
-            z = z.to("cpu")
-            table[path.name] = {
-                "coverage": measures.coverage(x, z.texture) / crop,
-                "sharpness": measures.sharpness(z.texture, x),
-                "wrap seam": measures.wrap_seam(z.texture),
-                **likeness(y.texture.cpu(), x),
-            }
-        peers[path.name] = {"compact s": compacting, "rebuild s": rebuilding}
-        command = ["ebsynth", "-style", "z.png", "-guide", "c.png", "t.png", "-output", "out.png"]
-        if peer := run_peer(command, {"z.png": z.texture, "c.png": z.control, "t.png": control}):
-            ratios = {"over rebuild": peer[1] / rebuilding, "over compact": peer[1] / compacting}
-            peers[path.name] |= {"ebsynth s": peer[1], **ratios, **likeness(peer[0], x)}
-    print_table("The starting point", with_means(starts, ["coverage"]))
-    print_table("After the iterations", with_means(finals, ["coverage"]))
-    title = "Time, and ebsynth's rebuilding" if peer else "Time (ebsynth is not installed)"
-    print_table(title, with_means(peers))
-
-
-def likeness(rebuilt: Tensor, original: Tensor) -> dict[str, float]:
-    return {
-        "rebuilt style": measures.style_distance(rebuilt, original),
-        "rebuilt sharpness": measures.sharpness(rebuilt, original),
-        "rebuilt layout": measures.layout_error(rebuilt, original),
-    }
-
-
-def search(_: list[Path], options: argparse.Namespace) -> None:
-    try:
-        import faiss
-    except ImportError:
-        faiss = None
-    rows = {}
-    for dimensions in (32, 192):
-        queries, keys = torch.randn(2, 16384, dimensions, generator=seeded(options.seed))
-        jobs = [partial(tt.PatchSearch(), queries.to(options.device), keys.to(options.device))]
-        if faiss:
-            index = faiss.IndexFlatL2(dimensions)
-            index.add(keys.numpy())
-            jobs.append(partial(index.search, queries.numpy(), 1))
-        rounds = [[timed(job) for job in jobs] for _ in range(5)]
-        ours, *theirs = (min(runs, key=lambda run: run[1]) for runs in zip(*rounds, strict=True))
-        row = rows[f"{dimensions} dimensions"] = {"PatchSearch s": ours[1]}
-        for (distances, _), seconds in theirs:
-            gap = (ours[0].distances.cpu() / torch.from_numpy(distances) - 1).abs().max().item()
-            row |= {"faiss s": seconds, "ratio": seconds / ours[1], "largest relative gap": gap}
-    print_table("Search, 16,384 x 16,384" + ("" if faiss else " (faiss is not installed)"), rows)
-
-
-def scaling(files: list[Path], options: argparse.Namespace) -> None:
-    rows = {
-        f"{n} x {n}": isolated(compact_large, files[0], n, options.device) for n in (1024, 4096)
-    }
-    print_table("Compacting large textures", rows)
-
-
-def compact_large(path: Path, side: int, device: str) -> dict[str, float]:
-    sample = load(path)
-    rows, columns = (torch.arange(side) % n for n in sample.shape[1:])
-    x = sample[:, rows][:, :, columns].to(device)
-    control = measures.standard_control(x)
-    before = peak_gigabytes()
-    _, seconds = timed(partial(tt.InverseSynthesis(128), x, control))
-    return {"s": seconds, "GB of host memory beyond the input": peak_gigabytes() - before}
+IMAGES = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".webp", ".bmp", ".tga", ".gif"}
+VIDEOS = {".mp4", ".mpg", ".avi", ".mov", ".mkv", ".webm"}
+VARYING = ["grass_to_rock.jpg", "tissue_ihc.png"]
+STATIONARY = ["ballast.png", "stone_wall.png"]
+# Each job's shipped samples, and the kind of file that it takes from a folder.
+JOBS = {
+    "inverse": (inverse.inverse, VARYING, IMAGES),
+    "search": (inverse.search, VARYING, IMAGES),
+    "scaling": (inverse.scaling, VARYING, IMAGES),
+    "grow": (graphcut.grow, STATIONARY, IMAGES),
+    "seam": (graphcut.seam, STATIONARY, IMAGES),
+    "loop": (graphcut.loop, [], VIDEOS),
+}
 
 
 def main() -> None:
-    jobs = {job.__name__: job for job in (inverse, search, scaling)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", nargs="?", type=Path, default=SAMPLES, help="of textures")
-    parser.add_argument("--only", nargs="+", choices=jobs, default=list(jobs))
+    parser.add_argument("folder", nargs="?", type=Path, help="default: the shipped samples")
+    parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS))
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    files = sorted(path for path in options.folder.glob("*") if path.suffix.lower() in SUFFIXES)
-    if not files:
-        parser.error(f"there are no images in {options.folder}")
-    tt.InverseSynthesis(16)(torch.rand(3, 32, 32, device=options.device))  # warms the kernels up
+    if options.folder is not None and not options.folder.is_dir():
+        parser.error(f"there is no folder {options.folder}")
+    for module in (tt.InverseSynthesis(16), tt.GraphcutSynthesis(64)):  # warms the kernels up
+        module(torch.rand(3, 32, 32, device=options.device))
     for name in options.only:
-        jobs[name](files, options)
+        job, samples, suffixes = JOBS[name]
+        files = [SAMPLES / sample for sample in samples]
+        if options.folder is not None:
+            files = sorted(p for p in options.folder.iterdir() if p.suffix.lower() in suffixes)
+        if files:
+            job(files, options)
+        else:
+            print(f"\n{name} is skipped: it needs a folder with {' '.join(sorted(suffixes))} files")
 
 
 if __name__ == "__main__":

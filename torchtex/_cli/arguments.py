@@ -1,10 +1,10 @@
 """The subcommands and their arguments."""
 
 import argparse
-import re
 from typing import Any, NoReturn
 
 from torchtex import __version__
+from torchtex._cli import flags
 
 
 class _Parser(argparse.ArgumentParser):
@@ -31,113 +31,93 @@ def build_parser() -> argparse.ArgumentParser:
         command("resynthesize", "inverse:resynthesize", "make a texture from a compaction or image")
     )
     _control(command("control", "inverse:control", "estimate a control map from a texture"))
+    _grow(command("grow", "graphcut:grow", "make a larger or tileable texture from patches"))
+    _merge(command("merge", "graphcut:merge", "join images along their least visible seams"))
+    _video(command("video", "graphcut:video", "make a clip loop, or make it longer or larger"))
     return parser
 
 
 def _compact(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("image", metavar="IMAGE", help="the texture")
-    _output(parser, "FILE", "the compaction, a .safetensors file")
+    flags.output(parser, "FILE", "the compaction, a .safetensors file")
     parser.add_argument(
         "--control", metavar="MAP", help="what its look depends on; 'auto' estimates a map"
     )
-    _labels(parser)
-    _size(parser, "of the compaction (default: 128)")
+    flags.labels(parser)
+    flags.size(parser, "of the compaction (default: 128)")
     parser.add_argument("--alpha", type=float, help="weight of the forward term (default: 0.01)")
     parser.add_argument("--solver", choices=("discrete", "basic"), help="basic is the reference")
     parser.add_argument("--export", metavar="FOLDER", help="also write it as ordinary images")
-    _tuning(parser)
-    _synthesis(parser, "a map aligned with IMAGE, stored in the compaction")
+    flags.tuning(parser)
+    flags.synthesis(parser, "a map aligned with IMAGE, stored in the compaction")
 
 
 def _resynthesize(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", metavar="FILE", help="a compaction, or any image")
-    _output(parser, "IMAGE", "the new texture; carried maps go beside it as IMAGE_NAME")
+    flags.output(parser, "IMAGE", "the new texture; carried maps go beside it as IMAGE_NAME")
     parser.add_argument("--control", metavar="MAP", help="the control that the output should have")
     parser.add_argument(
         "--source-control", metavar="MAP", help="FILE's own control; 'auto' estimates a map"
     )
-    _labels(parser)
-    _size(parser, "of the output (default: the control's, else the original's)")
-    _tileable(parser)
+    flags.labels(parser)
+    flags.size(parser, "of the output (default: the control's, else the original's)")
+    flags.tileable(parser)
     parser.add_argument("--variety", type=float, help="how much to avoid repeats (default: 1)")
-    _tuning(parser)
-    _synthesis(parser, "a map aligned with FILE, synthesized along")
+    flags.tuning(parser)
+    flags.synthesis(parser, "a map aligned with FILE, synthesized along")
 
 
 def _control(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("image", metavar="IMAGE", help="the texture")
-    _output(parser, "MAP", "the control map, a grey image")
+    flags.output(parser, "MAP", "the control map, a grey image")
     parser.add_argument(
         "--smoothness", type=int, metavar="PIXELS", help="finest detail of the map (default: 8)"
     )
-    _source_mask(parser)
-    _device(parser)
+    flags.source_mask(parser)
+    flags.device(parser)
 
 
-def _output(parser: argparse.ArgumentParser, kind: str, description: str) -> None:
-    parser.add_argument("-o", "--output", required=True, metavar=kind, help=description)
+def _grow(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("images", nargs="+", metavar="IMAGE", help="the sources")
+    flags.output(parser, "IMAGE", "the new texture; carried maps go beside it as IMAGE_NAME")
+    flags.size(parser, "of the output (default: the first source's)")
+    flags.tileable(parser)
+    parser.add_argument("--patch-size", type=int, metavar="PIXELS", help="smaller repeats less")
+    parser.add_argument("--mirror", action="store_true", help="also use mirrored sources")
+    for flag, example, description in (
+        ("--rotations", "0,90,...", "angles to use, in degrees"),
+        ("--scales", "1,0.5,...", "enlargements to use"),
+        ("--perspective", "TOP,BOTTOM", "the enlargement at the output's top and at its bottom"),
+    ):
+        parser.add_argument(flag, type=flags.numbers, metavar=example, help=description)
+    flags.pins(parser, "'none'; 'middle' extends the first image outward")
+    flags.placement(parser)
+    flags.seams(parser)
+    flags.normals(parser)
+    flags.synthesis(parser, "an aligned map; give one of each NAME for each IMAGE", several=True)
 
 
-def _size(parser: argparse.ArgumentParser, description: str) -> None:
-    parser.add_argument(
-        "--size", type=_sides, metavar="N", help=f"side, or HEIGHTxWIDTH, {description}"
-    )
+def _merge(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("images", nargs="+", metavar="IMAGE", help="transparent parts are left out")
+    flags.output(parser, "IMAGE", "the merged picture; carried maps go beside it as IMAGE_NAME")
+    flags.pins(parser, "'none'")
+    parser.add_argument("--exact", action="store_true", help="find the very best seam, slowly")
+    flags.seams(parser)
+    flags.synthesis(parser, "an aligned map; give one of each NAME for each IMAGE", several=True)
 
 
-def _tileable(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--tileable", action="store_true", help="make the output repeat seamlessly")
-
-
-def _labels(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--labels", action="store_true", help="each colour of a control is a class, not an amount"
-    )
-
-
-def _source_mask(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--source-mask", metavar="MASK", help="white where the source may be used")
-
-
-def _device(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--device", default="cpu", help="cpu (default), cuda, cuda:1, ...")
-
-
-def _tuning(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--neighborhood", type=int, metavar="PIXELS", help="side of the windows (default: 8)"
-    )
-    parser.add_argument(
-        "--control-weight", type=float, metavar="W", help="how much the control counts (default: 1)"
-    )
-    parser.add_argument("--iterations", type=int, metavar="N", help="steps of the solver")
-
-
-def _synthesis(parser: argparse.ArgumentParser, map_description: str) -> None:
-    parser.add_argument(
-        "--map",
-        action="append",
-        default=[],
-        dest="maps",
-        metavar="[NAME=]IMAGE",
-        help=f"{map_description}; may be repeated",
-    )
-    _source_mask(parser)
-    parser.add_argument("--compare", metavar="PICTURE", help="also write a labelled comparison")
-    parser.add_argument("--seed", type=_seed, default=0, help="picks the sample (default: 0)")
-    _device(parser)
-    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
-
-
-def _sides(text: str) -> tuple[int, int]:
-    match = re.fullmatch(r"(\d+)(?:[xX,](\d+))?", text)
-    if match is None:
-        raise argparse.ArgumentTypeError(f"expected N or HEIGHTxWIDTH in pixels, got {text!r}")
-    return int(match[1]), int(match[2] or match[1])
-
-
-def _seed(text: str) -> int:
-    if not text.isdecimal() or int(text) >= 2**63:
-        raise argparse.ArgumentTypeError(
-            f"expected a whole number from 0 to 2^63 - 1, got {text!r}"
-        )
-    return int(text)
+def _video(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("clip", metavar="CLIP", help="a video file or GIF")
+    flags.output(parser, "FILE", "an .mp4 or .gif, at the clip's frame rate")
+    looping = parser.add_argument_group("looping a part of the clip, which is the default")
+    looping.add_argument("--min-frames", type=int, metavar="N", help="default: a third of the clip")
+    looping.add_argument("--window", type=int, metavar="N", help="frames that the seam may span")
+    making = parser.add_argument_group("making new video, which --frames or --size asks for")
+    making.add_argument("--frames", type=int, metavar="N", help="the output's length")
+    flags.size(making, "of its frames")
+    making.add_argument("--loop", action="store_true", help="make it loop too")
+    making.add_argument("--shift", choices=("time", "space-time"), help="how patches may move")
+    flags.placement(making)
+    flags.source_mask(making)
+    flags.seams(parser)
+    flags.run(parser)

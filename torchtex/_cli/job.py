@@ -3,7 +3,7 @@
 import os
 import re
 from argparse import Namespace
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from torchtex._inverse.compaction import check_map_name
 from torchtex._ops.inputs import Progress
-from torchtex._ops.tensors import to_amount
+from torchtex._ops.tensors import from_amount, to_amount
 from torchtex.io import read_image
 from torchtex.io._atomic import check_destination
 from torchtex.io._write import check_writable, lossless_suffix
@@ -47,16 +47,33 @@ class Job:
 
     def read_maps(self) -> dict[str, Tensor]:
         """The `--map` images, by the name given or else their file's."""
-        maps = {}
-        for text in self.arguments.maps:
+        return {name: each[0] for name, each in self.read_map_lists(self.arguments.maps, 1).items()}
+
+    def read_map_lists(self, texts: Sequence[str], sources: int) -> dict[str, list[Tensor]]:
+        """For each name, one map for each source."""
+        maps: dict[str, list[Tensor]] = {}
+        for text in texts:
             name, _, path = text.partition("=")
             if not path or Path(text).exists():
                 name, path = re.sub(r"[^\w-]", "_", Path(text).stem), text
             check_map_name(name)
-            if name in maps:
-                raise ValueError(f"two maps are named {name!r}; use --map NAME=IMAGE")
-            maps[name] = self.read(path)
-        return maps
+            maps.setdefault(name, []).append(self.read(path))
+        for name, each in maps.items():
+            if len(each) != sources:
+                raise ValueError(
+                    f"{len(each)} maps are named {name!r}, for {sources} images; use NAME=IMAGE, "
+                    "with each name once for each image"
+                )
+        return {name: alike(each) for name, each in maps.items()}
+
+    def read_masks(self, flag: str, paths: Sequence[str] | None, count: int) -> list[Tensor | None]:
+        """A mask for each of `count` images, or `None` where there is none."""
+        if paths is not None and len(paths) != count:
+            raise ValueError(
+                f"{flag} is given {len(paths)} times for {count} images; give it once for each, "
+                "with 'none' for an image that has no mask"
+            )
+        return [self.read_mask(None if p == "none" else p) for p in paths or ["none"] * count]
 
     def settings(self, *names: str) -> dict[str, Any]:
         """The flags that were given, so that the defaults live in the modules alone."""
@@ -107,6 +124,23 @@ class Job:
         finally:
             for bar in bars:
                 bar.close()
+
+
+def alike(images: Sequence[Tensor]) -> list[Tensor]:
+    """Images from different files in one depth and one set of channels, losing nothing."""
+    dtype = max((each.dtype for each in images), key=lambda dtype: dtype.itemsize)
+    if all(each.dtype == dtype and len(each) == len(images[0]) for each in images):
+        return list(images)
+    if max(map(len, images)) > 4:
+        return [from_amount(to_amount(each), dtype) for each in images]
+    colours = 3 if any(len(each) >= 3 for each in images) else 1
+    channels = colours + any(len(each) in (2, 4) for each in images)
+    matched = []
+    for each in map(to_amount, images):
+        own, alpha = each.tensor_split([3 if len(each) >= 3 else 1])
+        parts = [own.expand(colours, -1, -1), alpha, torch.ones_like(own[:1])]
+        matched.append(from_amount(torch.cat(parts)[:channels], dtype))
+    return matched
 
 
 def _device(name: str) -> torch.device:

@@ -127,18 +127,19 @@ def _placer(
         raise no_room([mask.shape for mask in variants.masks], masked, group[0].scale)
     room = [min(sides) for sides in zip(*rooms.values(), strict=True)]
     size = [min(settings.patch_size or min(round(side * share), _LARGEST), side) for side in room]
-    usable = {sheet: variants.usable[sheet] for sheet in rooms}
     size = fitted(size, work.shape, work.wrap)
-    return Placer(work, usable, size, settings.placement, settings.randomness, draws, runs_on)
+    return Placer(
+        work, variants, rooms, size, settings.placement, settings.randomness, draws, runs_on
+    )
 
 
 def _middle(
     present: Tensor, corner: Sequence[int], shape: Sequence[int], wrap: Sequence[bool]
 ) -> Tensor:
-    """All but a sixth along each border of the source that something will be joined to."""
+    """All but a margin along each border of the source that something will be joined to."""
     keep = present.clone()
     for axis, (side, first) in enumerate(zip(present.shape, corner, strict=True)):
-        margin = -(-side // 6)
+        margin = -(-side // (4 if wrap[axis] else 6))
         low = max(first, 0) + margin * (first > 0 or wrap[axis])
         high = min(first + side, shape[axis]) - margin * (first + side < shape[axis] or wrap[axis])
         places = torch.arange(side, device=keep.device) + first

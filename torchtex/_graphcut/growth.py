@@ -69,8 +69,8 @@ class Frontier:
     def _run(self, gap: Sequence[int], axis: int) -> tuple[float, float]:
         """The ends of the empty run through the gap; infinite on a side with nothing full."""
         side, step = self._shape[axis], self._cell[axis]
-        cell = [a // b for a, b in zip(gap, self._cell, strict=True)]
-        starts = np.flatnonzero(self._full[(*cell[:axis], slice(None), *cell[axis + 1 :])]) * step
+        others = np.delete(np.floor_divide(gap, self._cell), axis)
+        starts = np.flatnonzero(np.moveaxis(self._full, axis, -1)[tuple(others)]) * step
         ends = np.minimum(starts + step, side)
         if self._wrap[axis]:
             starts, ends = np.append(starts, starts + side), np.append(ends - side, ends)

@@ -106,7 +106,7 @@ class GraphcutSynthesis(nn.Module):
                 `"middle"` keeps the first source but for a margin in which seams can hide.
             offsets: The (row, column) at which each source is laid; by default it is centred.
             scale_map: Floats `(h, w)`: how much to enlarge the source at each place of the output.
-                It should be smooth, as a ramp for perspective is. It sets the size unless `size` does.
+                It should be smooth, like a ramp for perspective. It sets the size if `size` is not.
             generator: The source of randomness; torch's default one if `None`.
             progress: Called with the share of the work done, from 0 to 1.
         """
@@ -142,7 +142,8 @@ def _checked_scale_map(scale_map: Tensor, size: Sequence[int] | None) -> Tensor:
     check_pixels("scale_map", *scale_map.shape[-2:])
     if not scale_map.is_floating_point() or as_batch(scale_map).shape[1] != 1:
         raise TypeError(
-            f"scale_map must be one channel of floats, got {scale_map.dtype} {tuple(scale_map.shape)}"
+            f"scale_map must be one channel of floats, got {scale_map.dtype} of shape "
+            f"{tuple(scale_map.shape)}"
         )
     scale_map = scale_map.detach().float()
     _check_scales("scale_map", *torch.stack(scale_map.aminmax()).tolist())

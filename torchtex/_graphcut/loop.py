@@ -35,15 +35,15 @@ class VideoLoop(nn.Module):
     """A part of a clip that loops, each pixel jumping back at its own best moment.
 
     Transitions are found by comparing frames (Schödl et al. 2000), and the best few are cut in
-    space and time (Kwatra et al. 2003, Section 7A). `energy` is the seam's cost per pixel. The items
-    of a batch share the length that suits the first.
+    space and time (Kwatra et al. 2003, Section 7A). `energy` is the seam's cost per pixel. The
+    items of a batch share the length that suits the first.
 
     Args:
         frames: The loop's length; by default the one that joins best, of at least `min_frames`.
         min_frames: By default a third of the clip.
         window: The frames that the seam may span; at most a third of the clip.
         transitions: How many are tried, at a low resolution.
-        seam_cost: `"difference"` (Equation 1) or `"gradient"` (Equation 5).
+        seam_cost: `"gradient"` (Equation 5) or `"difference"` (Equation 1).
         blend: `"feather"` or `"spline"` mixes the two parts near the seam.
         blend_width: How far from it, in pixels and frames.
 
@@ -58,7 +58,7 @@ class VideoLoop(nn.Module):
         min_frames: int | None = None,
         window: int = 60,
         transitions: int = 6,
-        seam_cost: str = "difference",
+        seam_cost: str = "gradient",
         blend: str | None = None,
         blend_width: int | None = None,
     ) -> None:
@@ -140,19 +140,19 @@ def best_transitions(clip: Tensor, lengths: range, window: int, count: int) -> l
     for row, length in zip(costs, lengths, strict=True):
         places = len(frames) - length - window + 1
         row[:places] = box_sums(distances.diagonal(length), [span])[(window - span) // 2 :][:places]
-    table, found = costs.cpu().numpy(), []
+    table = costs.cpu().numpy()
+    found: list[Transition] = []
     while len(found) < count and table.min() < math.inf:
         # Of equals, the longest loop.
         row, first = divmod(table.size - 1 - int(table.ravel()[::-1].argmin()), table.shape[1])
         found.append(Transition(first, lengths[row]))
-        table[max(row - 2, 0) : row + 3, max(first - window // 2, 0) : first + window // 2 + 1] = (
-            math.inf
-        )
+        alike = Box.of((row - 2, first - window // 2), (5, window + 1))
+        table[alike.clipped(table.shape).slices] = math.inf
     return found
 
 
 def splice(stock: Stock, transition: Transition, window: int) -> Patchwork:
-    """The loop, whose first `window` frames change from the clip's later part to its earlier one."""
+    """The loop, whose first `window` frames go from the clip's later part to its earlier one."""
     (first, length), sides = transition, stock.shapes[0][1:]
     work = Patchwork(stock, (length, *sides), (True, False, False))
     work.fill(Patch(0, (-first, 0, 0), Box.of((0, 0, 0), work.shape)))

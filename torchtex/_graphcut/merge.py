@@ -92,7 +92,8 @@ class GraphcutMerge(nn.Module):
 
         def solve(item: int, sources: list[Source], _: Draws, report: Progress) -> Solution:
             pairs = [with_kept(*pair, item) for pair in zip(sources, masks, strict=True)]
-            return self._solve(*zip(*pairs, strict=True), boxes, frame.size, report)
+            present, keeps = zip(*pairs, strict=True)
+            return self._solve(present, keeps, boxes, frame.size, report)
 
         solutions = inputs.solve(
             solve, torch.Generator() if generator is None else generator, progress

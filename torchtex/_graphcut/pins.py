@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from numbers import Integral
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -31,7 +31,7 @@ def keep_masks(keep: Keep | None, images: Sequence[Tensor]) -> list[Tensor | Non
     """One bool mask or `None` for each image, at its size."""
     if keep is None:
         return [None] * len(images)
-    masks = list(keep) if isinstance(keep, list | tuple) else [keep]
+    masks: list[Any] = list(keep) if isinstance(keep, list | tuple) else [keep]
     if len(masks) != len(images):
         raise ValueError(
             f"keep has {len(masks)} masks for {len(images)} sources; pass a list with a mask or "
@@ -44,17 +44,16 @@ def keep_masks(keep: Keep | None, images: Sequence[Tensor]) -> list[Tensor | Non
 
 
 def check_offsets(offsets: Offsets, count: int) -> list[tuple[int, ...]]:
-    single = isinstance(offsets, list | tuple) and all(isinstance(x, Integral) for x in offsets)
-    pairs = [offsets] if single or not isinstance(offsets, list | tuple) else list(offsets)
-    checked = []
-    for pair in pairs:
-        whole = isinstance(pair, list | tuple) and all(isinstance(x, Integral) for x in pair)
-        if not (isinstance(pair, list | tuple) and whole and len(pair) == 2):
-            raise TypeError(f"offsets must be pairs of whole numbers (row, column), got {pair!r}")
-        checked.append(tuple(map(int, pair)))
-    if len(checked) != count:
-        raise ValueError(f"offsets has {len(checked)} pairs for {count} sources; give one for each")
-    return checked
+    def is_pair(value: object) -> bool:
+        listed = value if isinstance(value, list | tuple) else ()
+        return len(listed) == 2 and all(isinstance(each, Integral) for each in listed)
+
+    pairs: Any = [offsets] if is_pair(offsets) else offsets
+    if not isinstance(pairs, list | tuple) or not all(map(is_pair, pairs)):
+        raise TypeError(f"offsets must be pairs of whole numbers (row, column), got {offsets!r}")
+    if len(pairs) != count:
+        raise ValueError(f"offsets has {len(pairs)} pairs for {count} sources; give one for each")
+    return [tuple(map(int, pair)) for pair in pairs]
 
 
 def with_kept(source: Source, keep: Tensor | None, item: int) -> tuple[Source, Tensor | None]:

@@ -1,24 +1,23 @@
 """Which part of which sheet to lay over a box of the picture (Kwatra et al. 2003, Section 4)."""
 
 import math
-from collections.abc import Sequence
-from itertools import islice, product
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchtex._graphcut.repeats import Repeats
 from torchtex._ops.atlas import erode
 from torchtex._ops.boxes import Box, block_sums
 from torchtex._ops.draws import Draws
 from torchtex._ops.patchwork import Patch, Patchwork
 from torchtex._ops.ssd import OffsetCosts
+from torchtex._ops.variants import Variants
 
 PLACEMENTS = ("sub-patch", "entire-patch", "random")
 _CELLS = 2**12  # a box is searched at a resolution that leaves it about this many
 _PROBES = 2**12  # pixels compared when an offset is sharpened
-_USED = 1e3  # finite, so that a source with no offset left still gives a patch
-_OVERUSE = 0.1
 
 
 class Placer:
@@ -26,18 +25,23 @@ class Placer:
 
     Offsets are drawn on a coarse grid and then sharpened, so a search's cost does not grow with
     the size of the texture's features.
+
+    Attributes:
+        fixed: For each axis, whether a box fills the sheets there and so cannot move.
     """
 
     def __init__(
         self,
         work: Patchwork,
-        usable: dict[int, Tensor],
+        variants: Variants,
+        sheets: Iterable[int],
         size: Sequence[int],
         placement: str,
         randomness: float,
         draws: Draws,
         runs_on: bool = True,
     ) -> None:
+        usable = {sheet: variants.usable[sheet] for sheet in sheets}
         self.size, self._runs_on = tuple(size), runs_on
         self.fixed = [all(u.shape[a] == n for u in usable.values()) for a, n in enumerate(size)]
         self._work, self._usable, self._draws = work, usable, draws
@@ -46,7 +50,7 @@ class Placer:
         self._step = [max(round(side / _CELLS ** (1 / len(size))), 1) for side in size]
         self._coarse = {n: self._shrink(work.stock.sheet(n)) for n in usable}
         self._offset_costs = {n: OffsetCosts(each) for n, each in self._coarse.items()}
-        self._usage = {n: torch.zeros_like(each[0]) for n, each in self._coarse.items()}
+        self.repeats = Repeats(work, variants, usable, self._step)
         self._whole = {n: bool(each.all()) for n, each in usable.items()}
         self._fits: dict[tuple[int, tuple[int, ...]], Tensor] = {}
 
@@ -67,7 +71,7 @@ class Placer:
         return Patch(sheet, tuple((box.start - corner).tolist()), box)
 
     def costs(self, box: Box, values: Tensor, known: Tensor) -> dict[int, Tensor]:
-        """`C(t)`, per pixel and with penalties, at each corner that the box could have in each sheet.
+        """`C(t)`, per pixel and with penalties, at each corner the box could have in each sheet.
 
         The box holds `values` `(C, *size)` where `known` `(*size)` is 1.
         """
@@ -77,8 +81,7 @@ class Placer:
         fields = {}
         for sheet in self._usable:
             fits = self._fitting(sheet, box.size)[tuple(slice(None, None, n) for n in self._step)]
-            costs = self._used(sheet, box, fits.shape)
-            costs += self._usage[sheet][Box.of(np.array(mask.shape) // 2, fits.shape).slices]
+            costs = self.repeats.penalties(sheet, box, fits.shape)
             if self._placement == "sub-patch":  # Equation 4
                 costs += self._offset_costs[sheet](template, mask)[tuple(map(slice, fits.shape))]
             elif self._placement == "entire-patch":
@@ -98,17 +101,6 @@ class Placer:
                 return patch._replace(box=box.moved(patch.offset))
         return patch
 
-    def record(self, patch: Patch) -> None:
-        """Make this part of the sheet dearer, so that the picture does not repeat it."""
-        usage, centre = self._usage[patch.sheet], patch.box.moved(patch.offset, -1).centre
-        tent = usage.new_full((), _OVERUSE)
-        for side, step, middle, size in zip(
-            usage.shape, self._step, centre, self.size, strict=True
-        ):
-            away = (torch.arange(side, device=usage.device) * step - middle).abs()
-            tent = tent[..., None] * (1 - away / (size / 2)).clamp(min=0)
-        usage += tent
-
     def _entire_costs(self, sheet: int, box: Box, cells: Sequence[int]) -> Tensor:
         """Equation 2: the mean squared difference over all that the sheet would overlap."""
         source = self._coarse[sheet]
@@ -125,22 +117,6 @@ class Placer:
         area = usable.sum() - empty(nothing, usable)
         return (total / area.clamp(min=1)).flip(tuple(range(area.ndim)))
 
-    def _used(self, sheet: int, box: Box, grid: Sequence[int]) -> Tensor:
-        """A penalty on the offsets that are used, and on those too near to look different."""
-        work, penalties = self._work, np.zeros(grid, dtype=np.float32)
-        periods, reach = np.multiply(work.shape, work.wrap), np.array(box.size) // self._step // 16
-        corners = box.start - work.offsets[sheet]
-        corners = np.where(work.wrap, corners % work.shape, corners)
-        # In a picture that wraps, an offset comes round again after each period.
-        laps = (
-            range(0, a * b, n or a * b) for a, b, n in zip(grid, self._step, periods, strict=True)
-        )
-        corners = (corners[:, None] + list(islice(product(*laps), 64))).reshape(-1, len(grid))
-        cells = (corners + np.array(self._step) // 2) // self._step
-        for cell in cells[((cells >= -reach) & (cells < grid + reach)).all(1)]:
-            penalties[Box.of(cell - reach, 2 * reach + 1).clipped(grid).slices] = _USED
-        return torch.from_numpy(penalties).to(work.stock.device)
-
     def _sharpen(
         self, sheet: int, corner: np.ndarray, values: Tensor, weights: Tensor
     ) -> np.ndarray:
@@ -154,10 +130,10 @@ class Placer:
             costs = self._draws.uniform(*near.size)
         else:
             stride = max(round((weights.numel() / _PROBES) ** (1 / len(size))), 1)
-            sparse = (..., *[slice(None, None, stride)] * len(size))
+            sparse = (slice(None, None, stride),) * len(size)
             probes = Box.of([0] * len(size), size).flat(stock.strides, stock.device)[sparse]
             found = stock.read(stock.indices(sheet, near).view(-1, 1) + probes.flatten())
-            errors = found.sub_(values[sparse].flatten(1)[:, None]).square_().sum(0)
+            errors = found.sub_(values[(slice(None), *sparse)].flatten(1)[:, None]).square_().sum(0)
             costs = (errors * weights[sparse].flatten()).sum(1).view(near.size)
         best = int(costs.masked_fill_(~fits[near.slices], torch.inf).argmin())
         return np.add(near.start, np.unravel_index(best, near.size))

@@ -21,7 +21,7 @@ _TAX = 2.0
 
 def band_for(dims: int) -> int:
     """A band around a surface holds far more pixels than one around a line."""
-    return 8 if dims < 3 else 2
+    return 8 if dims < 3 else 4
 
 
 def synthesize(
@@ -40,7 +40,7 @@ def synthesize(
         placer = placer_at(gap)
         box, limit = frontier.frame(gap, placer.size)
         patch = placer.choose(box)
-        placer.record(patch)
+        placer.repeats.record(patch)
         patch = placer.run_on(patch, limit)
         work.add(patch, band_for(len(gap)), tax=_tax(work, patch.box))
         frontier.cover(patch.box)
@@ -65,13 +65,15 @@ def _tax(work: Patchwork, box: Box) -> Tensor:
     # Where the picture itself ends, there is no border to keep away from.
     overlap, inside = index == -2, box.moved(wide.start, -1).slices
     overlap[inside] |= index[inside] >= 0
+    if work.pinned is not None:
+        overlap &= ~wide.read(work.pinned, work.wrap)
     window = [2 * margin + 1 for margin in margins]
     share = box_sums(overlap.float(), window).div_(math.prod(window))
     return share.neg_().add_(1).clamp_(max=0.5).mul_(2 * _TAX).add_(1)
 
 
 def _repair(work: Patchwork, placer: Placer, centre: Sequence[int]) -> None:
-    """Lay a patch over a surrounded region (Section 3.2); it stays only where it beats old seams."""
+    """Lay a patch over a surrounded region (Section 3.2), where it beats the old seams."""
     size = _repair_size(placer.size)
     # Along an axis on which patches cannot move, they stay whole.
     size = np.where(placer.fixed, placer.size, size).tolist()

@@ -43,7 +43,7 @@ class VideoSynthesis(nn.Module):
         placement: `"sub-patch"` or `"entire-patch"` matching, or `"random"` offsets.
         randomness: `k` in Equation 3. Higher takes worse matches more often.
         iterations: Rounds in which patches are tried over the worst seams.
-        seam_cost: `"difference"` (Equation 1) or `"gradient"` (Equation 5).
+        seam_cost: `"gradient"` (Equation 5) or `"difference"` (Equation 1).
         blend: `"feather"` or `"spline"` mixes the patches near a seam.
         blend_width: How far from it, in pixels and frames.
 
@@ -61,7 +61,7 @@ class VideoSynthesis(nn.Module):
         placement: str = "sub-patch",
         randomness: float = 0.01,
         iterations: int = 0,
-        seam_cost: str = "difference",
+        seam_cost: str = "gradient",
         blend: str | None = None,
         blend_width: int | None = None,
     ) -> None:
@@ -113,14 +113,19 @@ class VideoSynthesis(nn.Module):
         self, sheets: list[Sheet], shape: Sequence[int], draws: Draws, report: Progress
     ) -> Solution:
         rooms, in_time = self._rooms(sheets, shape)
-        variants = Variants(sheets, list(map(Variant, range(len(sheets)))), self.seam_cost)
-        work = Patchwork(variants.stock, shape, (self.loop, False, False))
         room = [min(sides) for sides in zip(*rooms.values(), strict=True)]
         size = [min(round(room[0] * _SHARE), _LONGEST)]
         size += [side if in_time else round(side * _SHARE) for side in room[1:]]
-        usable = {number: sheets[number].usable for number in rooms}
-        size = fitted(size, shape, work.wrap)
-        placer = Placer(work, usable, size, self.placement, self.randomness, draws)
+        wrap = (self.loop, False, False)
+        size = fitted(size, shape, wrap)
+        # In a flat box the seams in time outweigh those in space, which would then run straight.
+        time_weight = 1 if in_time else min(size[0] / max(size[1:]) / 2, 1)
+        plain = list(map(Variant, range(len(sheets))))
+        variants = Variants(sheets, plain, self.seam_cost, time_weight)
+        work = Patchwork(variants.stock, shape, wrap)
+        placer = Placer(
+            work, variants, rooms, size, self.placement, self.randomness, draws, in_time
+        )
         if self.loop:
             _pin_ends(work, placer)
         energies = synthesize(work, lambda _: placer, size, self.iterations, report)
@@ -136,10 +141,10 @@ class VideoSynthesis(nn.Module):
             if any(whole):
                 return {n: [*box, *shape[1:]] for n, box in enumerate(whole) if box}, True
         if self.shift == "time":
+            sizes = " and ".join(" x ".join(map(str, each)) for each in shapes)
             raise ValueError(
                 f"shift='time' needs {LEAST} whole frames in a row of the output's size, "
-                f"{shape[1]} x {shape[2]}, but source is {' and '.join(str(tuple(s)) for s in shapes)}; "
-                "use shift='space-time'"
+                f"{shape[1]} x {shape[2]}, but source is {sizes}; use shift='space-time'"
             )
         boxes = [largest_box(sheet.usable, sheet.usable.shape) for sheet in sheets]
         if not any(boxes):
@@ -153,7 +158,12 @@ def _pin_ends(work: Patchwork, placer: Placer) -> None:
     count = max(min(_PINNED, length // 4), 1)
     box = Box.of(((count - length) // 2, 0, 0), placer.size)
     patch = placer.choose(box)
-    placer.record(patch)
+    placer.repeats.record(patch)
     work.fill(patch)
     work.pinned = torch.zeros_like(work.index, dtype=torch.bool)
-    work.pinned[Box.of((0, 0, 0), (count, *sides)).slices] = True
+    # Where other patches will join it in space, it leaves their seams room.
+    kept = [
+        side if side == whole else side // 2
+        for side, whole in zip(sides, work.shape[1:], strict=True)
+    ]
+    work.pinned[Box.of((0, 0, 0), (count, *kept)).slices] = True

@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import safetensors
 import safetensors.torch
@@ -114,8 +114,9 @@ def load_compaction(path: str | os.PathLike[str]) -> Compaction:
 
 
 def _assemble(tensors: dict[str, Tensor], metadata: dict[str, str]) -> Compaction:
+    required: dict[str, Any] = {name: tensors[name] for name in _TENSORS}
     return Compaction(
-        **{name: tensors[name] for name in _TENSORS},
+        **required,
         control=tensors.get("control"),
         maps={k.removeprefix(_MAP): v for k, v in sorted(tensors.items()) if k.startswith(_MAP)},
         source_shapes=tuple((int(h), int(w)) for h, w in json.loads(metadata["source_shapes"])),

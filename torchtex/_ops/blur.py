@@ -11,7 +11,7 @@ def blur_radius(sigma: float) -> int:
 
 
 def blur(values: Tensor, sigma: float, dims: int) -> Tensor:
-    """The last `dims` axes blurred, with zeros beyond their ends. NaN spreads by the radius only."""
+    """The last `dims` axes blurred, with zeros beyond their ends. NaN spreads by the radius."""
     radius = blur_radius(sigma)
     weights = [math.exp(-0.5 * (step / sigma) ** 2) for step in range(radius + 1)] if sigma else [1]
     total = 2 * sum(weights) - 1

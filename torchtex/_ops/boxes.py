@@ -1,6 +1,6 @@
 """Boxes on a grid of any dimension, which may hang over its borders."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ class Box(NamedTuple):
     size: tuple[int, ...]
 
     @classmethod
-    def of(cls, start: Sequence[int], size: Sequence[int]) -> "Box":
+    def of(cls, start: Iterable[int], size: Iterable[int]) -> "Box":
         return cls(tuple(map(int, start)), tuple(map(int, size)))
 
     @property
@@ -65,12 +65,17 @@ class Box(NamedTuple):
         for parts in product(*axes):
             yield tuple(part[0] for part in parts), tuple(part[1] for part in parts)
 
+    def view(self, values: Tensor) -> Tensor:
+        """This part, which must lie inside, of `values` `(C, *grid)`."""
+        return values[(slice(None), *self.slices)]
+
     def read(self, grid: Tensor, wrap: Sequence[bool] | None = None, outside: float = 0) -> Tensor:
         """A copy of this part of the last axes of `grid`."""
         dims = len(self.size)
+        lead = (slice(None),) * (grid.ndim - dims)
         part = grid.new_full((*grid.shape[:-dims], *self.size), outside)
         for there, here in self.pieces(grid.shape[-dims:], wrap or [False] * dims):
-            part[(..., *here)] = grid[(..., *there)]
+            part[lead + here] = grid[lead + there]
         return part
 
     def write(self, grid: Tensor, wrap: Sequence[bool], part: Tensor) -> None:

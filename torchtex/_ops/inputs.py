@@ -54,7 +54,7 @@ class Inputs:
     ) -> None:
         """`others` are further maps `(B, K, h, w)` of the call, which may make it a batch."""
         given = list(source) if isinstance(source, list | tuple) else [source]
-        self.images = self.images_of(given)
+        self.images = self.images_of(source)
         self.device = self.images[0].device
         self._wraps = [e.tileable if isinstance(e, Synthesis) else (False, False) for e in given]
         self.controls = self._aligned(
@@ -102,8 +102,8 @@ class Inputs:
         self, kind: type[Result], solutions: Sequence[Solution], tileable: tuple[bool, ...]
     ) -> Result:
         """Copy the pixels that the solutions name, with gradients."""
-        items = [
-            dict(zip(each._fields[:4], each, strict=False), **each.extras) for each in solutions
+        items: list[dict[str, Any]] = [
+            {**dict(zip(each._fields[:4], each, strict=False)), **each.extras} for each in solutions
         ]
         found: dict[str, Any] = {name: self.stack([i[name] for i in items]) for name in items[0]}
         if solutions[0].blend is not None:

@@ -58,7 +58,7 @@ def check_normals(convention: str, maps: Tensor) -> None:
     settings.choice("normals", convention, NORMALS)
     if is_label(maps) or maps.shape[1] < 2:
         raise ValueError(
-            f"a normal map needs at least 2 channels of amounts, got {maps.shape[1]} of {maps.dtype}"
+            f"a normal map needs 2 or more channels of amounts, got {maps.shape[1]} of {maps.dtype}"
         )
 
 

@@ -14,12 +14,13 @@ from torch import Tensor
 
 _SOLVED_WHOLE = 2048  # free nodes; below this, coarsening costs more than it saves
 
+Mask = NDArray[np.bool_]
+
 
 class _Problem(NamedTuple):
     unary: NDArray[np.floating]
     weights: NDArray[np.floating]
-    zero: NDArray[np.bool_]
-    one: NDArray[np.bool_]
+    free: Mask
 
 
 def minimum_cut(unary: Tensor, weights: Tensor, band: int | None = None) -> Tensor:
@@ -36,19 +37,23 @@ def minimum_cut(unary: Tensor, weights: Tensor, band: int | None = None) -> Tens
     if np.isnan(costs).any() or not (edges.min() >= 0 and np.isfinite(edges.max())):
         raise ValueError("a cut's costs hold NaN or overflow; scale the inputs down")
     zero, one = costs == np.inf, costs == -np.inf
-    problem = _Problem(np.where(zero | one, 0, costs), edges, zero, one)
-    x = _solve(problem, one, ~(zero | one)) if band is None else _coarse_to_fine(problem, band)
-    if _energy(problem, x) > _energy(problem, one):
-        x = one
+    free = ~(zero | one)
+    problem = _Problem(np.where(free, costs, 0), edges, free)
+    if band is None:
+        x = _solve(problem, one, free)
+    else:
+        problem, by_zero, by_one = _folded(problem, zero, one)
+        x = _coarse_to_fine(problem, by_zero, by_one, band)
+        x = x | one if _energy(problem, x) < 0 else one
     return torch.from_numpy(x).to(unary.device)
 
 
-def _energy(problem: _Problem, x: NDArray[np.bool_]) -> float:
+def _energy(problem: _Problem, x: Mask) -> float:
     cut = (w[x != np.roll(x, -1, axis)] for axis, w in enumerate(problem.weights))
     return float(problem.unary[x].sum(dtype=float) + sum(w.sum(dtype=float) for w in cut))
 
 
-def _solve(problem: _Problem, x: NDArray[np.bool_], free: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _solve(problem: _Problem, x: Mask, free: Mask) -> Mask:
     """`x` with its `free` pixels set optimally; edges to the others become unary costs."""
     nodes = np.flatnonzero(free)
     if not len(nodes):
@@ -80,24 +85,39 @@ def _solve(problem: _Problem, x: NDArray[np.bool_], free: NDArray[np.bool_]) -> 
     return flat.reshape(x.shape)
 
 
-def _coarse_to_fine(problem: _Problem, band: int) -> NDArray[np.bool_]:
-    free = ~(problem.zero | problem.one)
+def _folded(problem: _Problem, zero: Mask, one: Mask) -> tuple[_Problem, Mask, Mask]:
+    """The problem on the free pixels alone, and which of them touch a fixed 0 and a fixed 1.
+
+    Edges to fixed pixels become unary costs, which survive coarsening however thin those are.
+    """
+    free, pull = problem.free, zero.astype(np.float32) - one
+    unary, weights = problem.unary.copy(), problem.weights.copy()
+    by_zero, by_one = np.zeros_like(free), np.zeros_like(free)
+    for axis, edges in enumerate(weights):
+        for force in (edges * np.roll(pull, -1, axis), np.roll(edges * pull, 1, axis)):
+            unary += force
+            by_zero |= force > 0
+            by_one |= force < 0
+        edges *= free & np.roll(free, -1, axis)
+    return _Problem(unary * free, weights, free), by_zero & free, by_one & free
+
+
+def _coarse_to_fine(problem: _Problem, by_zero: Mask, by_one: Mask, band: int) -> Mask:
+    free = problem.free
     if np.count_nonzero(free) <= _SOLVED_WHOLE:
-        return _solve(problem, problem.one, free)
-    zero, one = _halve(problem.zero), _halve(problem.one)
-    torn = zero & one
+        return _solve(problem, np.zeros_like(free), free)
     weights = np.stack([_halve(w, crossing=axis) for axis, w in enumerate(problem.weights)])
-    coarse = _Problem(_halve(problem.unary), weights, zero & ~torn, one & ~torn)
-    x = _coarse_to_fine(coarse, band)
-    near = torn.copy()
+    by_zero, by_one = _halve(by_zero), _halve(by_one)
+    coarse = _Problem(_halve(problem.unary), weights, _halve(free))
+    x = _coarse_to_fine(coarse, by_zero, by_one, band)
+    near = np.where(x, by_zero, by_one)
     for axis in range(x.ndim):
         edge = (x != np.roll(x, -1, axis)) & (weights[axis] > 0)
         near |= edge | np.roll(edge, 1, axis)
     for axis in range(x.ndim):
         for _ in range((band - 1) // 2):
             near = near | np.roll(near, 1, axis) | np.roll(near, -1, axis)
-    x = _double(x, free.shape) & free | problem.one
-    return _solve(problem, x, _double(near, free.shape) & free)
+    return _solve(problem, _double(x, free.shape) & free, _double(near, free.shape) & free)
 
 
 def _halve(values: NDArray, crossing: int | None = None) -> NDArray:
@@ -115,7 +135,7 @@ def _halve(values: NDArray, crossing: int | None = None) -> NDArray:
     return values
 
 
-def _double(values: NDArray[np.bool_], shape: tuple[int, ...]) -> NDArray[np.bool_]:
+def _double(values: Mask, shape: tuple[int, ...]) -> Mask:
     for axis in reversed(range(values.ndim)):
         values = values.repeat(2, axis)
     return values[tuple(map(slice, shape))]

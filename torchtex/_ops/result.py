@@ -122,7 +122,7 @@ class Synthesis:
 
         # The geometry keeps its precision: as half floats, positions would be whole pixels off.
         geometry = {name: getattr(self, name) for name in ("position", "scale", "angle", "blend")}
-        moved = replace(self, **dict.fromkeys(geometry))._map(move)
+        moved = replace(self, position=None, scale=None, angle=None, blend=None)._map(move)
         return replace(moved, **geometry)._map(lambda tensor: tensor.to(moved.coords.device))
 
     def detach(self) -> Self:

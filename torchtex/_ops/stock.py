@@ -21,7 +21,9 @@ class Stock:
     remembered: the two indices at a seam tell what both patches hold on its other side.
     """
 
-    def __init__(self, sheets: Sequence[Tensor], seam_cost: str) -> None:
+    def __init__(self, sheets: Sequence[Tensor], seam_cost: str, time_weight: float = 1) -> None:
+        """`time_weight` scales the cost of seams across the first axis."""
+        self._time_weight = time_weight
         self.shapes = [tuple(sheet.shape[1:]) for sheet in sheets]
         depths = [shape[0] + 2 for shape in self.shapes]
         grid = [
@@ -38,8 +40,8 @@ class Stock:
         self._values = sheets[0].new_zeros(len(sheets[0]), *grid)
         self.device = self._values.device
         for sheet, corner, shape in zip(sheets, self._corners, self.shapes, strict=True):
-            self._values[(..., *Box(corner, shape).slices)] = sheet
-            rimmed = self._values[(..., *Box(corner, shape).grown(1).slices)]
+            Box(corner, shape).view(self._values).copy_(sheet)
+            rimmed = Box(corner, shape).grown(1).view(self._values)
             for axis in range(1, sheet.ndim):
                 rimmed.select(axis, 0).copy_(rimmed.select(axis, 1))
                 rimmed.select(axis, -1).copy_(rimmed.select(axis, -2))
@@ -48,7 +50,7 @@ class Stock:
             self._steepness = [self._steepness_along(stride) for stride in self.strides]
 
     def sheet(self, number: int) -> Tensor:
-        return self._values[(..., *Box(self._corners[number], self.shapes[number]).slices)]
+        return Box(self._corners[number], self.shapes[number]).view(self._values)
 
     def indices(self, number: int, box: Box) -> Tensor:
         """The index of each pixel in a box of a sheet; -1 outside the sheet."""
@@ -84,9 +86,10 @@ class Stock:
 
     def steepness(self, index: Tensor, axis: int) -> Tensor:
         """One patch's half of the divisor in `seam`, for the edges that start at pixels."""
+        weight = self._time_weight if axis == 0 else 1
         if self._steepness is None:
-            return torch.full_like(index, 0.5, dtype=torch.float32)
-        return _take(self._steepness[axis][None], index.clamp(min=0))[0]
+            return torch.full_like(index, 0.5 / weight, dtype=torch.float32)
+        return _take(self._steepness[axis][None], index.clamp(min=0))[0].div_(weight)
 
     def _steepness_along(self, stride: int) -> Tensor:
         """`|G(s)| + |G(t)|` for the edge from each pixel; `|G|` is the mean of its two steps."""

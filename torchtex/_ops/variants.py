@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -45,12 +46,18 @@ class Variants:
         masks: The same for each source.
     """
 
-    def __init__(self, sources: Sequence[Sheet], chosen: Sequence[Variant], seam_cost: str) -> None:
+    def __init__(
+        self,
+        sources: Sequence[Sheet],
+        chosen: Sequence[Variant],
+        seam_cost: str,
+        time_weight: float = 1,
+    ) -> None:
         self.chosen = list(chosen)
         self.masks = tuple(source.usable for source in sources)
         self._shapes = [tuple(source.usable.shape) for source in sources]
         made = [_transform(sources[variant.source], variant) for variant in chosen]
-        self.stock = Stock([features for features, _, _ in made], seam_cost)
+        self.stock = Stock([features for features, _, _ in made], seam_cost, time_weight)
         self.usable = [usable for _, usable, _ in made]
         self._affines = [affine for _, _, affine in made]
 
@@ -66,6 +73,14 @@ class Variants:
                 if whole is not None and part is not None:
                     whole[..., number * _CHUNK : (number + 1) * _CHUNK] = part
         return Lookup._make(p if p is None else p.view(*p.shape[:-1], *index.shape) for p in found)
+
+    def twins(self, index: Tensor, sheet: int) -> tuple[Tensor, Tensor]:
+        """Where `(2, N)` a sheet shows these pixels `(N,)`, and whether it shows them reflected."""
+        found, variant = self._trace(index), self.chosen[sheet]
+        inverse = np.linalg.inv(np.array([*self._affines[sheet], [0, 0, 1]]))[:2].tolist()
+        affine = torch.tensor(inverse, device=index.device, dtype=torch.float32)
+        reflected = (found.source_index == variant.source) & (found.mirrored != variant.mirrored)
+        return _positions(affine[..., None], found.coords), reflected
 
     def _trace(self, index: Tensor) -> Lookup:
         sheet, place = self.stock.locate(index)
@@ -110,8 +125,8 @@ def _transform(source: Sheet, variant: Variant) -> tuple[Tensor, Tensor, list[li
         values = resample(features, position, variant.scale)
         radius = reach(variant.scale)
         for window in ((2 * radius + 1, 1), (1, 2 * radius + 1)):
-            margins = (window[0] // 2, window[1] // 2)
-            usable = F.max_pool2d((~usable)[None].float(), window, 1, margins)[0] == 0
+            padding = (window[0] // 2, window[1] // 2)
+            usable = F.max_pool2d((~usable)[None].float(), window, 1, padding)[0] == 0
     inside = usable[rows, columns] & (rows == nearest[0]) & (columns == nearest[1])
     return values.view(-1, *shape), inside.view(shape), matrix
 

@@ -40,6 +40,28 @@ def coverage(texture: Tensor, compaction: Tensor, count: int = 4000) -> float:
     return patch_errors(texture, compaction, count).mean().item()
 
 
+def worst_seams(image: Tensor, source: Tensor) -> float:
+    """The error of the 2% of patches that are least like the source, over its variance."""
+    return (
+        patch_errors(image, source, 3000).topk(60).values.mean() / source.var((1, 2)).mean()
+    ).item()
+
+
+def repetition(image: Tensor) -> float:
+    """The peak autocorrelation of fine detail, at shifts of 4 pixels or more that overlap by 30%."""
+    grey = image.mean(0, keepdim=True)
+    detail = (grey - F.avg_pool2d(grey, 3, 1, 1, count_include_pad=False))[0]
+    size = [2 * side for side in detail.shape]
+    sums, counts = (
+        torch.fft.irfft2(torch.fft.rfft2(x, size).abs() ** 2, size)
+        for x in (detail, torch.ones_like(detail))
+    )
+    means = (sums / counts).where(counts >= 0.3 * detail.numel(), 0).roll((3, 3), (0, 1))
+    peak = means[3, 3].item()
+    means[:7, :7] = 0
+    return means.max().item() / peak
+
+
 def best_crop(texture: Tensor, side: int) -> Tensor:
     """Of 36 evenly placed crops, the one with the best coverage."""
     starts = ([step * max(n - side, 0) // 5 for step in range(6)] for n in texture.shape[1:])

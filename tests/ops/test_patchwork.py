@@ -1,0 +1,110 @@
+from itertools import product
+
+import numpy as np
+import pytest
+import torch
+
+from tests.helpers import noise, seeded
+from torchtex._ops.boxes import Box
+from torchtex._ops.mincut import minimum_cut
+from torchtex._ops.patchwork import Patch, Patchwork
+from torchtex._ops.stock import Stock
+
+
+def seam_energy(sheet, offsets, wrap, cost):
+    """Equations 1 and 5 of the paper, from each pixel's offset `(*grid, D)`."""
+    shape, total = offsets.shape[:-1], 0.0
+
+    def at(place):
+        return sheet[(slice(None), *place)]
+
+    def gradient(place, step):
+        return sum(np.linalg.norm(at(place + s) - at(place)) for s in (step, -step)) / 2
+
+    for place, axis in product(np.ndindex(shape), range(len(shape))):
+        s, step = np.array(place), np.eye(len(shape), dtype=int)[axis]
+        if s[axis] + 1 == shape[axis] and not wrap[axis]:
+            continue
+        t = (s + step) % shape
+        a, b = s - offsets[place], t - offsets[tuple(t)] - step
+        m = np.linalg.norm(at(a) - at(b)) + np.linalg.norm(at(a + step) - at(b + step))
+        if cost == "gradient":
+            m /= 0.1 + sum(min(gradient(x, step) + gradient(x + step, step), 1.2) for x in (a, b))
+        total += m
+    return total
+
+
+def scattered(shape, wrap, cost, seed):
+    """A picture with old seams between three patches, and a fourth patch to add."""
+    sheet = noise(2, *[side + 9 for side in shape], seed=seed)
+    work = Patchwork(Stock([sheet], cost), shape, wrap)
+    whole = Box.of([0] * len(shape), shape)
+    offsets = -2 - torch.randint(5, (4, len(shape)), generator=seeded(seed)).numpy()
+    labels = torch.randint(3, shape, generator=seeded(seed))
+    for number in range(3):
+        work.fill(Patch(0, tuple(offsets[number]), whole), labels == number)
+    return sheet.numpy(), work, offsets[labels.numpy()], Patch(0, tuple(offsets[3]), whole)
+
+
+GRIDS = [((2, 4), (False, False)), ((3, 3), (False, False)), ((2, 2, 2), (False,) * 3)]
+RINGS = [((2, 4), (False, True)), ((3, 3), (True, True)), ((2, 2, 2), (True, False, False))]
+
+
+@pytest.mark.parametrize(("shape", "wrap"), GRIDS + RINGS)
+@pytest.mark.parametrize("cost", ["difference", "gradient"])
+@pytest.mark.parametrize("seed", range(3))
+def test_costs_are_the_paper_s_and_never_rise(shape, wrap, cost, seed):
+    sheet, work, offsets, patch = scattered(shape, wrap, cost, seed)
+    before = work.seam_costs().sum().item()
+    assert before == pytest.approx(seam_energy(sheet, offsets, wrap, cost), rel=1e-5)
+    work.add(patch, None, tax=1 + noise(*[side + 2 for side in shape]) * (seed == 0))
+    assert work.seam_costs().sum() <= before + 1e-4
+
+
+@pytest.mark.parametrize(("shape", "wrap"), GRIDS)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cut_over_old_seams_equals_enumeration(shape, wrap, seed):
+    sheet, work, offsets, patch = scattered(shape, wrap, "difference", seed)
+    change = 2 * noise(*shape, seed=seed + 9)
+    change.view(-1)[0], change.view(-1)[-1] = -torch.inf, torch.inf
+
+    def energy(switch):
+        moved = np.where(switch[..., None], patch.offset, offsets)
+        return (
+            seam_energy(sheet, moved, wrap, "difference")
+            + change.nan_to_num(0, 0, 0)[switch].sum().item()
+        )
+
+    choices = product([False, True], repeat=change.numel() - 2)
+    best = min(energy(np.reshape([True, *free, False], shape)) for free in choices)
+    before = work.index.clone()
+    work.add(patch, None, change)
+    assert energy((work.index != before).numpy()) == pytest.approx(best, rel=1e-5)
+
+
+def test_empty_pixels_are_filled_and_pinned_ones_stay():
+    work = Patchwork(Stock([noise(1, 20, 20)], "gradient"), (6, 10), (False, True))
+    work.add(Patch(0, (-1, -1), Box((0, 0), (6, 6))), None)
+    work.pinned, before = work.index >= 0, work.index.clone()
+    work.add(Patch(0, (-8, -3), Box((0, 4), (6, 8))), None)
+    assert torch.equal(work.index[:, :6], before[:, :6])
+    assert work.stock.locate(work.index)[1][:, 0, 6:].tolist() == [[8] * 4, [9, 10, 11, 12]]
+
+
+@pytest.mark.parametrize("start", range(4))
+def test_a_thin_terminal_survives_coarsening(start):
+    unary, weights = torch.zeros(64, 80), 1 + noise(2, 64, 80)
+    weights[0, -1] = weights[1, :, -1] = 0
+    weights[1, :, 50] = 0.1
+    unary[:, : start + 1], unary[:, start + 1], unary[:, -1] = torch.inf, -torch.inf, torch.inf
+    assert torch.equal(minimum_cut(unary, weights, 4), minimum_cut(unary, weights))
+
+
+@pytest.mark.parametrize(
+    ("start", "size"), [((-2, 3), (4, 4)), ((4, -7), (3, 16)), ((1, 1), (2, 2))]
+)
+def test_a_box_reads_past_the_borders(start, size):
+    grid = noise(5, 6)
+    rows, columns = (torch.arange(a, a + n) for a, n in zip(start, size, strict=True))
+    expected = grid[rows % 5][:, columns % 6].where(((rows >= 0) & (rows < 5))[:, None], -1)
+    assert torch.equal(Box(start, size).read(grid, (False, True), -1), expected)

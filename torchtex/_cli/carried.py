@@ -1,0 +1,66 @@
+"""The several sources of a subcommand, and what is written beside its result."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from torchtex._cli.job import Job, alike
+from torchtex._cli.sheet import write_sheet
+from torchtex._ops.lookup import check_normals
+from torchtex._ops.maps import fit_map
+from torchtex._ops.result import Synthesis
+from torchtex.io import write_image
+
+
+class Carried:
+    """Source images with their masks and aligned maps.
+
+    Attributes:
+        images: In one depth and one set of channels.
+        masks: Each one's usable pixels, or `None` if no image has a mask.
+    """
+
+    def __init__(self, job: Job, paths: Sequence[str]) -> None:
+        self._job, arguments = job, job.arguments
+        self.images = alike([job.read(path) for path in paths])
+        masks = job.read_masks("--source-mask", arguments.source_mask, len(paths))
+        self.masks: list[Tensor] | None = None
+        if any(mask is not None for mask in masks):
+            whole = [torch.ones_like(image[0], dtype=torch.bool) for image in self.images]
+            masks_or_whole = [a if a is not None else b for a, b in zip(masks, whole, strict=True)]
+            self.masks = self._fitted("--source-mask", masks_or_whole)
+        plain = job.read_map_lists(arguments.maps, len(paths))
+        self._normals = job.read_map_lists(getattr(arguments, "normal_maps", []), len(paths))
+        for name, maps in self._normals.items():
+            check_normals(arguments.normals, maps[0][None])
+            if name in plain:
+                raise ValueError(f"a map and a normal map are both named {name!r}; use NAME=IMAGE")
+        self._maps = {k: self._fitted(f"map {k}", v) for k, v in (plain | self._normals).items()}
+
+    def claim(self) -> None:
+        """Check the outputs; call it when every input has been read."""
+        job, arguments = self._job, self._job.arguments
+        job.claim(arguments.output, self.images[0])
+        self._paths = job.claim_maps({name: maps[0] for name, maps in self._maps.items()})
+        job.claim_comparison()
+        if arguments.seams is not None:
+            alpha = len(self.images[0]) - (1 if len(self.images[0]) < 3 else 3)
+            job.claim(arguments.seams, self.images[0].new_empty(3 + alpha, 1, 1))
+
+    def write(self, y: Synthesis, guides: Mapping[str, Tensor | None] | None = None) -> None:
+        arguments = self._job.arguments
+        write_image(y.texture, arguments.output)
+        for name, path in self._paths.items():
+            normals = arguments.normals if name in self._normals else None
+            write_image(y.apply(self._maps[name], normals=normals), path)
+        if arguments.seams is not None:
+            write_image(y.draw_seams(), arguments.seams)
+        if arguments.compare is not None:
+            names = [f"source {n + 1}" for n in range(len(self.images))]
+            row = dict(zip(names if len(names) > 1 else ["source"], self.images, strict=True))
+            write_sheet([row | {"result": y.texture}, guides or {}], arguments.compare)
+
+    def _fitted(self, name: str, maps: Sequence[Tensor]) -> list[Tensor]:
+        pairs = zip(maps, self.images, strict=True)
+        return [fit_map(name, each, image.shape[1:], "its image") for each, image in pairs]
