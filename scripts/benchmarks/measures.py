@@ -48,7 +48,7 @@ def worst_seams(image: Tensor, source: Tensor) -> float:
 
 
 def repetition(image: Tensor) -> float:
-    """The peak autocorrelation of fine detail, at shifts of 4 pixels or more that overlap by 30%."""
+    """The peak autocorrelation of fine detail, at shifts from 4 pixels that overlap by 30%."""
     grey = image.mean(0, keepdim=True)
     detail = (grey - F.avg_pool2d(grey, 3, 1, 1, count_include_pad=False))[0]
     size = [2 * side for side in detail.shape]
