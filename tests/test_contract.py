@@ -22,7 +22,12 @@ class Run:
     copies: bool = True
     waits: int = 40
 
-    def __call__(self, source, control=None, **options):
+    def __call__(self, source, control=None, unit=1.0, **options):
+        if isinstance(self.module, tt.DetailSynthesis):
+            small = (SMALL * unit).to(source.device if torch.is_tensor(source) else "cpu")
+            return self.module(source, small, control=control, **options)
+        if isinstance(self.module, tt.ConstrainedSynthesis) and control is None:
+            options["target_control"] = PICTURE
         if self.guided and control is not None:
             first = control[0] if isinstance(control, list) else control
             options["target_control"] = first[..., :20, :26].flip(-1).nan_to_num(0.5)
@@ -30,6 +35,7 @@ class Run:
 
 
 SIZE = (20, 26)
+SMALL, PICTURE = blotches(1, 10, 13), blotches(3, *SIZE)
 SYNTHESIZERS = [
     pytest.param(Run(tt.InverseSynthesis(SIZE, iterations=1)), id="inverse"),
     pytest.param(
@@ -42,6 +48,10 @@ SYNTHESIZERS = [
         Run(tt.GraphcutSynthesis(SIZE, tileable=True, mirror=True, rotations=(0, 90)), waits=400),
         id="graphcut tile",
     ),
+    pytest.param(
+        Run(tt.ConstrainedSynthesis(SIZE, iterations=1), guided=True, waits=150), id="constrained"
+    ),
+    pytest.param(Run(tt.DetailSynthesis(2, iterations=1), waits=150), id="detail"),
 ]
 pytestmark = pytest.mark.parametrize("run", SYNTHESIZERS)
 
@@ -89,12 +99,12 @@ def test_any_shape(run, shape):
 def test_layout_range_and_mode_change_nothing(run):
     image, control = blotches(), ramp(32, 40)
 
-    def coords(source=image, guide=control):
-        return run(source, guide, generator=seeded()).coords
+    def coords(source=image, guide=control, unit=1.0):
+        return run(source, guide, unit, generator=seeded()).coords
 
     expected = coords()
     assert torch.equal(coords(image.permute(2, 1, 0).contiguous().permute(2, 1, 0)), expected)
-    assert torch.equal(coords(image * 2.0**80, control * 2.0**-70), expected)
+    assert torch.equal(coords(image * 2.0**80, control * 2.0**-70, 2.0**80), expected)
     for mode in (torch.no_grad(), torch.inference_mode(), torch.autocast("cpu")):
         with mode:
             assert torch.equal(coords(), expected)
@@ -258,15 +268,20 @@ def test_bad_input(run, arguments, options, error, message):
     ],
 )
 def test_bad_size(run, size, error):
+    if not hasattr(run.module, "size"):
+        pytest.skip("its input sets the size")
     with pytest.raises(error, match="size"):
         type(run.module)(size=size)
 
 
 @pytest.mark.parametrize("size", [1, (3, 50), (41, 7), (45, 37)], ids=str)
 def test_any_size(run, size):
+    if not hasattr(run.module, "size"):
+        pytest.skip("its input sets the size")
     module = pickle.loads(pickle.dumps(run.module))
     module.size = type(module)(size=size).size
     image = blotches()
-    y = module(image)
+    target = [None, noise(*module.size)] if isinstance(module, tt.ConstrainedSynthesis) else []
+    y = module(image, *target)
     assert y.texture.shape[1:] == module.size
     assert torch.equal(y.apply(image), image[:, y.coords[0], y.coords[1]])

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
     from torchtex import io
+    from torchtex._constrained.analogy import ConstrainedSynthesis
+    from torchtex._constrained.detail import DetailSynthesis
     from torchtex._graphcut.image import GraphcutSynthesis
     from torchtex._graphcut.loop import VideoLoop
     from torchtex._graphcut.merge import GraphcutMerge
@@ -25,6 +27,8 @@ __all__ = [
     "SSD",
     "AlphaExpansion",
     "Compaction",
+    "ConstrainedSynthesis",
+    "DetailSynthesis",
     "GraphcutMerge",
     "GraphcutSynthesis",
     "InverseSynthesis",
@@ -43,6 +47,8 @@ __all__ = [
 _HOMES = {
     "AlphaExpansion": "_ops.expansion",
     "Compaction": "_inverse.compaction",
+    "ConstrainedSynthesis": "_constrained.analogy",
+    "DetailSynthesis": "_constrained.detail",
     "GraphcutMerge": "_graphcut.merge",
     "GraphcutSynthesis": "_graphcut.image",
     "InverseSynthesis": "_inverse",

@@ -178,3 +178,29 @@ ALL = torch.ones(32, 40)
 def test_bad_requests(settings, call, error, message):
     with pytest.raises(error, match=message):
         grow(blotches(), call=call, **settings)
+
+
+@pytest.mark.parametrize("blend", ["feather", "spline"])
+def test_a_single_patch_has_nothing_to_blend(blend):
+    assert torch.equal(grow(blotches(), 8, blend=blend).texture, grow(blotches(), 8).texture)
+
+
+@pytest.mark.parametrize("first", range(9, 12))
+def test_a_patch_that_barely_fits_stays_inside_the_mask(first):
+    mask = torch.zeros(200, 200, dtype=torch.bool)
+    mask[first : first + 174, 10:184] = True
+    assert (
+        grow(noise(1, 200, 200), 200, patch_size=180, call={"source_mask": mask}).apply(mask).all()
+    )
+
+
+def test_a_foreign_picture_keeps_its_margin():
+    call = {"keep": "middle", "source_mask": [torch.zeros(32, 40), None]}
+    y = grow([blotches(seed=1), blotches()], 64, call=call)
+    assert 20 * 26 < (y.source_index == 0).sum() < 32 * 40
+
+
+def test_a_tile_can_be_kept_whole_along_its_period():
+    tile = grow(blotches(), 24, tileable=True)
+    y = grow(tile, (24, 60), tileable=(True, False), call={"keep": torch.ones(24, 24)})
+    assert torch.equal(y.texture[..., 18:42], tile.texture)

@@ -94,3 +94,15 @@ def test_a_batch_in_uint8_with_a_control():
     y = tt.GraphcutMerge()([a, b[0]], sides(12, 16), control=[ramp(12, 16)] * 2)
     assert torch.equal(y.texture, b[0].where(y.source_index[:, None] == 1, a))
     assert torch.equal(y.control[1], ramp(12, 16))
+
+
+@pytest.mark.parametrize("blend", ["feather", "spline"])
+def test_a_blended_seam_leaves_itself_room(blend):
+    pictures = [torch.zeros(1, 40, 60), torch.ones(1, 40, 60)]
+    y = tt.GraphcutMerge(blend=blend)(pictures, offsets=[(0, 0), (0, 30)])
+    assert y.texture.diff().max() < 0.3
+
+
+def test_gaps_are_no_part_of_a_later_source():
+    merged = tt.GraphcutMerge()([noise(1, 20, 20) + 1] * 2, offsets=[(0, 0), (12, 12)])
+    assert tt.GraphcutSynthesis(40)(merged).texture.min() >= 1

@@ -34,6 +34,12 @@ def build_parser() -> argparse.ArgumentParser:
     _grow(command("grow", "graphcut:grow", "make a larger or tileable texture from patches"))
     _merge(command("merge", "graphcut:merge", "join images along their least visible seams"))
     _video(command("video", "graphcut:video", "make a clip loop, or make it longer or larger"))
+    _analogy(
+        command("analogy", "constrained:analogy", "paint by numbers, filter, or transfer texture")
+    )
+    _upscale(
+        command("upscale", "constrained:upscale", "enlarge or restore a picture from sharp samples")
+    )
     return parser
 
 
@@ -121,3 +127,87 @@ def _video(parser: argparse.ArgumentParser) -> None:
     flags.source_mask(making)
     flags.seams(parser)
     flags.run(parser)
+
+
+def _analogy(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="SOURCE", help="what to copy from")
+    parser.add_argument(
+        "control",
+        nargs="?",
+        metavar="CONTROL",
+        help="its map; without one, TARGET is rendered in its texture",
+    )
+    parser.add_argument("target", metavar="TARGET", help="the map that the output should have")
+    flags.output(parser, "IMAGE", "the result; carried maps go beside it as IMAGE_NAME")
+    parser.add_argument(
+        "--constraint",
+        action="append",
+        default=[],
+        nargs=2,
+        dest="constraints",
+        metavar=("CONTROL", "TARGET"),
+        help="a further map of SOURCE and of the output; may be repeated",
+    )
+    parser.add_argument(
+        "--source",
+        action="append",
+        default=[],
+        nargs="+",
+        dest="sources",
+        metavar=("IMAGE", "CONTROL"),
+        help="a further source, with its map for each constraint; may be repeated",
+    )
+    parser.add_argument(
+        "--control-weight",
+        type=flags.numbers,
+        metavar="W,...",
+        help="how closely each constraint is followed (default: 1)",
+    )
+    parser.add_argument(
+        "--match-luminance", action="store_true", help="for filters: keep TARGET's colours"
+    )
+    parser.add_argument(
+        "--keep-best", action="store_true", help="make only the best expansion at each place"
+    )
+    flags.labels(parser)
+    flags.size(parser, "of the output (default: the largest TARGET's)")
+    _minimizer(parser)
+
+
+def _upscale(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "samples", nargs="+", metavar="SAMPLE", help="sharp pictures of the material"
+    )
+    parser.add_argument("image", metavar="IMAGE", help="the small or blurred picture")
+    flags.output(parser, "IMAGE", "the result; carried maps go beside it as IMAGE_NAME")
+    parser.add_argument("--scale", type=float, help="the enlargement; 1 restores (default: 4)")
+    parser.add_argument(
+        "--blur", type=float, metavar="PIXELS", help="IMAGE's blur; estimated at scale 1"
+    )
+    parser.add_argument(
+        "--match-colours", action="store_true", help="keep IMAGE's colours, and add only detail"
+    )
+    parser.add_argument(
+        "--control-weight",
+        type=float,
+        metavar="W",
+        help="how closely IMAGE is followed (default: 1)",
+    )
+    _minimizer(parser)
+
+
+def _minimizer(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--neighborhood", type=int, metavar="PIXELS", help="smaller follows fine lines"
+    )
+    parser.add_argument(
+        "--rotations",
+        type=flags.numbers,
+        metavar="0,90,...",
+        help="quarter turns to use (default: all)",
+    )
+    parser.add_argument("--mirror", action="store_true", help="also use mirrored sources")
+    parser.add_argument("--iterations", type=int, metavar="N", help="rounds with each size of box")
+    flags.normals(parser)
+    flags.seam_picture(parser)
+    flags.synthesis(parser, "an aligned map; give one of each NAME for each source", several=True)

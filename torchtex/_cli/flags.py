@@ -97,6 +97,10 @@ def seams(parser: Parser) -> None:
     )
     parser.add_argument("--blend", choices=("feather", "spline"), help="mix patches near a seam")
     parser.add_argument("--blend-width", type=int, metavar="PIXELS", help="how far from the seam")
+    seam_picture(parser)
+
+
+def seam_picture(parser: Parser) -> None:
     parser.add_argument(
         "--seams", metavar="FILE", help="also write the result with its seams drawn"
     )

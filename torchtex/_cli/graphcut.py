@@ -11,6 +11,7 @@ from torchtex._graphcut.image import GraphcutSynthesis
 from torchtex._graphcut.loop import VideoLoop
 from torchtex._graphcut.merge import GraphcutMerge
 from torchtex._graphcut.video import VideoSynthesis
+from torchtex._ops.maps import fit_map
 from torchtex._ops.tensors import to_amount
 from torchtex.io import read_video, write_video
 from torchtex.io._video import check_video_writable
@@ -25,7 +26,7 @@ def grow(arguments: Namespace) -> None:
     module = GraphcutSynthesis(**job.settings(*names, *_PLACEMENT, *_SEAMS))
     sources = Carried(job, arguments.images)
     options: dict[str, Any] = {"source_mask": sources.masks, "offsets": arguments.offsets}
-    if arguments.keep == ["middle"]:
+    if arguments.keep and arguments.keep[0] == "middle" and set(arguments.keep[1:]) <= {"none"}:
         options["keep"] = "middle"
     elif arguments.keep is not None:
         options["keep"] = job.read_masks("--keep", arguments.keep, len(sources.images))
@@ -54,6 +55,10 @@ def merge(arguments: Namespace) -> None:
     if len(sources.images[0]) in (2, 4):
         opaque = [to_amount(image[-1]) > 0.5 for image in sources.images]
         masks = [a & b for a, b in zip(masks or opaque, opaque, strict=True)]
+        keep = [
+            k if k is None else fit_map("--keep", k, shown.shape, "its image") & shown
+            for k, shown in zip(keep, opaque, strict=True)
+        ]
     sources.claim()
     with job.progress("merging") as progress:
         y = module(

@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchtex._cli.job import Job
+from torchtex._cli.job import Job, without_redundant_channels
 from torchtex._cli.sheet import write_sheet
 from torchtex._inverse import InverseSynthesis
 from torchtex._inverse.compaction import Compaction, export_paths, load_compaction
@@ -111,7 +111,7 @@ def _source_control(
     if path == "auto":
         # 16 bits are ample, and make a control that exports as a PNG.
         return from_amount(estimate_control(image, source_mask=mask), torch.uint16)
-    read = _without_redundant_channels(job.read(path))
+    read = without_redundant_channels(job.read(path))
     return fit_map(
         path, read.long() if job.arguments.labels else read, image.shape[1:], "its image"
     )
@@ -124,20 +124,12 @@ def _read_target(job: Job, path: str, control: Tensor | None) -> Tensor:
             f"{job.arguments.source} has no control map to compare {path} with; compact with "
             "--control, or give --source-control ('auto' estimates one)"
         )
-    target, channels = _without_redundant_channels(job.read(path)), as_batch(control).shape[1]
+    target, channels = without_redundant_channels(job.read(path)), as_batch(control).shape[1]
     if control.dtype == torch.bool:
         target = to_amount(target) > 0.5
     elif is_label(control):
         target = target.long()
     return target.expand(channels, -1, -1) if len(target) == 1 else target
-
-
-def _without_redundant_channels(image: Tensor) -> Tensor:
-    """Paint programs save a grey map as RGB or RGBA."""
-    values = to_amount(image)
-    if len(image) in (2, 4) and (values[-1] == 1).all():
-        image, values = image[:-1], values[:-1]
-    return image[:1] if len(image) == 3 and (values == values[:1]).all() else image
 
 
 def _inside(control: Tensor | None, mask: Tensor | None) -> Tensor | None:

@@ -143,6 +143,14 @@ def alike(images: Sequence[Tensor]) -> list[Tensor]:
     return matched
 
 
+def without_redundant_channels(image: Tensor) -> Tensor:
+    """Paint programs save a grey map as RGB or RGBA."""
+    values = to_amount(image)
+    if len(image) in (2, 4) and (values[-1] == 1).all():
+        image, values = image[:-1], values[:-1]
+    return image[:1] if len(image) == 3 and (values == values[:1]).all() else image
+
+
 def _device(name: str) -> torch.device:
     try:
         device = torch.device(name)

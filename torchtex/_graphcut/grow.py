@@ -1,6 +1,7 @@
 """One picture's synthesis: the transformed sources, the pinned start, and the solver's run."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from torchtex._ops.finish import finish
 from torchtex._ops.inputs import Progress, Solution, Source
 from torchtex._ops.patchwork import Patchwork
 from torchtex._ops.pyramid import colour_sheets
+from torchtex._ops.tensors import to_amount
 from torchtex._ops.variants import Variant, Variants
 
 _SHARE = 0.7  # of the largest box that the sources allow; the rest is room to choose an offset
@@ -58,7 +60,12 @@ def grow(
     draws: Draws,
     progress: Progress,
 ) -> Solution:
-    pairs = [with_kept(*pair, item) for pair in zip(sources, start.keep, strict=True)]
+    pairs = [
+        with_kept(
+            _as_laid(source) if keep is not None or (start.middle and not n) else source, keep, item
+        )
+        for n, (source, keep) in enumerate(zip(sources, start.keep, strict=True))
+    ]
     present, keeps = colour_sheets([source for source, _ in pairs]), [keep for _, keep in pairs]
     if start.middle:
         keeps[0] = _middle(present[0].usable, start.corners[0], shape, settings.tileable)
@@ -93,6 +100,13 @@ def grow(
     smallest = [min(sides) for sides in zip(*(each.size for each in placers.values()), strict=True)]
     energies = synthesize(work, placer_at, smallest, settings.iterations, progress)
     return finish(work, variants, energies, settings.blend, settings.blend_width)
+
+
+def _as_laid(source: Source) -> Source:
+    """A picture that is never to be copied is still laid whole, margin and all."""
+    if source.mask is None or source.mask.any():
+        return source
+    return replace(source, mask=to_amount(source.image).isfinite().all(0))
 
 
 def _variants(sources: int, settings: Settings, level: float) -> list[Variant]:
@@ -144,6 +158,11 @@ def _middle(
         high = min(first + side, shape[axis]) - margin * (first + side < shape[axis] or wrap[axis])
         places = torch.arange(side, device=keep.device) + first
         keep &= ((places >= low) & (places < high)).unsqueeze(1 - axis)
+    if not keep.any() and min(shape) > 2:
+        raise ValueError(
+            f"keep='middle' keeps nothing of the source at {tuple(corner)}; move it onto the "
+            "output, or give a size and no keep for a new texture"
+        )
     return keep
 
 
@@ -162,7 +181,8 @@ def _lay(
     assert work.pinned is not None
     for axis in (0, 1):
         tiles = all(
-            sheets[each.sheet].wrap[axis] and each.box.size == work.shape for each in placed
+            sheets[each.sheet].wrap[axis] and each.box.size[axis] == work.shape[axis]
+            for each in placed
         )
         if work.wrap[axis] and work.shape[axis] > 1 and not tiles:
             _open_border(work, work.pinned, axis)

@@ -18,7 +18,7 @@ from torchtex._graphcut.pins import (
 from torchtex._ops import settings
 from torchtex._ops.boxes import Box
 from torchtex._ops.draws import Draws
-from torchtex._ops.finish import check_blend, finish
+from torchtex._ops.finish import blend_reach, check_blend, finish
 from torchtex._ops.inputs import Inputs, Maps, Progress, Solution, Source, Sources
 from torchtex._ops.limits import check_pixels
 from torchtex._ops.patchwork import Patchwork
@@ -119,7 +119,7 @@ class GraphcutMerge(nn.Module):
             for n, (box, sheet, keep) in enumerate(zip(boxes, sheets, keeps, strict=True))
         ]
         energies = []
-        for _ in join(work, placed, self.band):
+        for _ in join(work, placed, self.band, blend_reach(self.blend, self.blend_width)):
             energies.append(work.seam_costs().mean())
             report(len(energies) / (2 * len(placed) + 1))
         return finish(work, variants, energies, self.blend, self.blend_width)

@@ -31,6 +31,8 @@ def keep_masks(keep: Keep | None, images: Sequence[Tensor]) -> list[Tensor | Non
     """One bool mask or `None` for each image, at its size."""
     if keep is None:
         return [None] * len(images)
+    if isinstance(keep, str):
+        raise TypeError(f"keep must be masks here, got {keep!r}")
     masks: list[Any] = list(keep) if isinstance(keep, list | tuple) else [keep]
     if len(masks) != len(images):
         raise ValueError(
@@ -66,17 +68,24 @@ def with_kept(source: Source, keep: Tensor | None, item: int) -> tuple[Source, T
     return Source(source.image, None, mask, source.wrap), kept
 
 
-def join(work: Patchwork, placed: Sequence[Placed], band: int | None) -> Iterator[None]:
-    """Pin the kept pixels and lay the sources along their best seams; yields after each move."""
+def join(
+    work: Patchwork, placed: Sequence[Placed], band: int | None, margin: int = 0
+) -> Iterator[None]:
+    """Pin the kept pixels and lay the sources along their best seams; yields after each move.
+
+    Seams keep `margin` pixels from the borders of the overlaps, if they can.
+    """
     kept = _pin(work, placed)
     # With more than two, a later seam can make an earlier one worth moving.
     for own in [*placed] * (1 if len(placed) < 3 else 2):
-        _lay(work, own, [each.box for each in placed if each is not own], kept, band)
+        _lay(work, own, [each.box for each in placed if each is not own], kept, band, margin)
         yield
     work.pinned = kept
 
 
-def _lay(work: Patchwork, own: Placed, others: list[Box], kept: Tensor, band: int | None) -> None:
+def _lay(
+    work: Patchwork, own: Placed, others: list[Box], kept: Tensor, band: int | None, margin: int
+) -> None:
     patch = Patch(own.sheet, own.box.start, own.box.clipped(work.shape))
     visible = patch.box.moved(own.box.start, -1)
     keep = visible.read(own.keep)
@@ -93,7 +102,13 @@ def _lay(work: Patchwork, own: Placed, others: list[Box], kept: Tensor, band: in
     work.fill(patch, empty)
     change = torch.zeros_like(keep[local], dtype=torch.float32)
     change.masked_fill_(~free[local], torch.inf).masked_fill_(keep[local], -torch.inf)
-    work.add(patch._replace(box=overlap), band, change)
+    margins = [min(margin, side // 2) for side in overlap.size]
+    work.add(
+        patch._replace(box=overlap),
+        band,
+        change,
+        work.border_tax(overlap, margins) if margin else None,
+    )
 
 
 def _pin(work: Patchwork, placed: Sequence[Placed]) -> Tensor:

@@ -52,7 +52,7 @@ class Placer:
         self._offset_costs = {n: OffsetCosts(each) for n, each in self._coarse.items()}
         self.repeats = Repeats(work, variants, usable, self._step)
         self._whole = {n: bool(each.all()) for n, each in usable.items()}
-        self._fits: dict[tuple[int, tuple[int, ...]], Tensor] = {}
+        self._fits: dict[tuple[int, tuple[int, ...]], tuple[Tensor, Tensor]] = {}
 
     def choose(self, box: Box) -> Patch:
         """A patch that covers the box, drawn by Equation 3: `P(t) ~ exp(-C(t) / (k sigma^2))`."""
@@ -80,7 +80,7 @@ class Placer:
         mask = mask / mask.sum().clamp(min=1)
         fields = {}
         for sheet in self._usable:
-            fits = self._fitting(sheet, box.size)[tuple(slice(None, None, n) for n in self._step)]
+            fits = self._fitting(sheet, box.size)[1]
             costs = self.repeats.penalties(sheet, box, fits.shape)
             if self._placement == "sub-patch":  # Equation 4
                 costs += self._offset_costs[sheet](template, mask)[tuple(map(slice, fits.shape))]
@@ -120,12 +120,13 @@ class Placer:
     def _sharpen(
         self, sheet: int, corner: np.ndarray, values: Tensor, weights: Tensor
     ) -> np.ndarray:
-        """The best corner at full resolution, of those that round to this coarse one."""
+        """The best corner at full resolution, of those in or near this coarse cell."""
         if max(self._step) == 1:
             return corner
         stock, size = self._work.stock, weights.shape
-        fits = self._fitting(sheet, size)
-        near = Box.of(corner - np.array(self._step) // 2, self._step).clipped(fits.shape)
+        fits = self._fitting(sheet, size)[0]
+        half = np.array(self._step) // 2
+        near = Box.of(corner - half, half + self._step).clipped(fits.shape)
         if self._placement == "random":
             costs = self._draws.uniform(*near.size)
         else:
@@ -138,13 +139,15 @@ class Placer:
         best = int(costs.masked_fill_(~fits[near.slices], torch.inf).argmin())
         return np.add(near.start, np.unravel_index(best, near.size))
 
-    def _fitting(self, sheet: int, size: Sequence[int]) -> Tensor:
-        """Whether a box of this size is usable throughout, at each corner that keeps it inside."""
+    def _fitting(self, sheet: int, size: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """Whether a box is usable throughout: at each corner, and at any corner in each cell."""
         key = sheet, tuple(size)
         if key not in self._fits:
             usable = self._usable[sheet]
             corners = tuple(slice(a - b + 1) for a, b in zip(usable.shape, size, strict=True))
-            self._fits[key] = erode(usable, size)[corners]
+            fits, step = erode(usable, size)[corners], np.array(self._step)
+            padded = Box.of([0] * len(step), -(-np.array(fits.shape) // step) * step).read(fits)
+            self._fits[key] = fits, block_sums(padded, self._step) > 0
         return self._fits[key]
 
     def _shrink(self, values: Tensor) -> Tensor:

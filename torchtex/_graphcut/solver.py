@@ -11,12 +11,10 @@ from torchtex._graphcut.placement import Placer
 from torchtex._ops.boxes import Box
 from torchtex._ops.inputs import Progress
 from torchtex._ops.patchwork import Patchwork
-from torchtex._ops.ssd import box_sums
 
 _REPAIR = 0.3  # side of a box over an old seam, beside that of a box that covers
 _REPAIRS = 0.4  # in one round, for each box's worth of picture
 _MARGIN = 0.06  # of a box's side: how near to the overlap's border a seam is taxed
-_TAX = 2.0
 
 
 def band_for(dims: int) -> int:
@@ -42,7 +40,8 @@ def synthesize(
         patch = placer.choose(box)
         placer.repeats.record(patch)
         patch = placer.run_on(patch, limit)
-        work.add(patch, band_for(len(gap)), tax=_tax(work, patch.box))
+        margins = [max(round(side * _MARGIN), 1) for side in patch.box.size]
+        work.add(patch, band_for(len(gap)), tax=work.border_tax(patch.box, margins))
         frontier.cover(patch.box)
         progress(frontier.done * covering)
     costs = work.seam_costs()
@@ -55,21 +54,6 @@ def synthesize(
         energies.append(costs.mean())
         progress(covering * (1 + (number + 1) / 5))
     return energies
-
-
-def _tax(work: Patchwork, box: Box) -> Tensor:
-    """High near the borders of the overlap, along which a seam would otherwise run straight."""
-    margins = [max(round(side * _MARGIN), 1) for side in box.size]
-    wide = Box.of(np.subtract(box.start, margins) - 1, np.add(box.size, 2 * np.add(margins, 1)))
-    index = wide.read(work.index, work.wrap, outside=-2)
-    # Where the picture itself ends, there is no border to keep away from.
-    overlap, inside = index == -2, box.moved(wide.start, -1).slices
-    overlap[inside] |= index[inside] >= 0
-    if work.pinned is not None:
-        overlap &= ~wide.read(work.pinned, work.wrap)
-    window = [2 * margin + 1 for margin in margins]
-    share = box_sums(overlap.float(), window).div_(math.prod(window))
-    return share.neg_().add_(1).clamp_(max=0.5).mul_(2 * _TAX).add_(1)
 
 
 def _repair(work: Patchwork, placer: Placer, centre: Sequence[int]) -> None:

@@ -43,6 +43,18 @@ def expand(
     return minimum_cut(unary, torch.stack(weights), band)
 
 
+def seam_rises(switch: Tensor, edges: Sequence[EdgeCosts]) -> Tensor:
+    """`(*grid)`: by how much the true cost of each pixel's edges rises if these pixels switch."""
+    rises = torch.zeros_like(edges[0].both_keep)
+    for axis, edge in enumerate(edges):
+        after = switch.roll(-1, axis)
+        switched = edge.both_switch.where(after, edge.p_switches)
+        rises += (
+            switched.where(switch, edge.q_switches.where(after, edge.both_keep)) - edge.both_keep
+        )
+    return rises
+
+
 def edge_costs(
     seam: Callable[[Tensor, Tensor, int], Tensor], current: Tensor, proposed: Tensor
 ) -> list[EdgeCosts]:

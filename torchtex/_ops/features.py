@@ -45,8 +45,7 @@ class Features:
         controls = [source.control for source in sources if source.control is not None]
         self._control: Encoding | None = None
         if controls:
-            fit = _fit_labels if is_label(controls[0]) else _fit_amounts
-            self._control = fit(controls, masks, draws)
+            self._control = fit_control(controls, masks, draws)
 
     def of_source(self, source: Source) -> Tensor:
         """`(F, H, W)`, with zeros where the source is masked out."""
@@ -62,6 +61,11 @@ class Features:
         """The last channels `(G, H, W)` of the features, from a control map `(K, H, W)`."""
         assert self._control is not None
         return self._control(control).mul_(self._weights.control**0.5)
+
+
+def fit_control(maps: list[Tensor], masks: list[Tensor | None], draws: Draws) -> Encoding:
+    """From maps like these `(K, H, W)` to features in which amounts have a total variance of 1."""
+    return (_fit_labels if is_label(maps[0]) else _fit_amounts)(maps, masks, draws)
 
 
 def roughness(colour: Tensor, mask: Tensor | None) -> Tensor:

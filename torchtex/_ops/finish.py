@@ -28,6 +28,10 @@ def check_blend(blend: str | None, width: int | None) -> tuple[str | None, int |
     )
 
 
+def blend_reach(blend: str | None, width: int | None) -> int:
+    return 0 if blend is None else width or _WIDTHS[blend]
+
+
 def finish(
     work: Patchwork,
     variants: Variants,
@@ -43,7 +47,7 @@ def finish(
     energy = torch.stack(energies)
     blended = None
     if blend is not None:
-        widest = (width or _WIDTHS[blend]) / 2.5
+        widest = min(blend_reach(blend, width), max(work.shape)) / 2.5
         bands = 1 if blend == "feather" else max(int(math.log2(widest)) + 1, 1)
         sigmas = [widest / 2**level for level in reversed(range(bands))]
         pixels, taps, weights = _taps(work, variants, sigmas)

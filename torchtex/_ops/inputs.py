@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import cycle
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -60,7 +61,7 @@ class Inputs:
         self.controls = self._aligned(
             "control", own_controls(given) if control is None else control
         )
-        self._masks = self._aligned("source_mask", _as_masks(source_mask))
+        self._masks = self._aligned("source_mask", _as_masks(source_mask, given, self.images))
         tensors = [*self.images, *(self.controls or []), *(self._masks or [])]
         tensors += [each for each in others if each is not None]
         for each in tensors:
@@ -173,8 +174,24 @@ def as_mask(name: str, mask: Tensor) -> Tensor:
     return values > (peak.clamp(min=1) if mask.is_floating_point() else peak) / 2
 
 
-def _as_masks(masks: Maps | None) -> list[Tensor] | None:
-    return None if masks is None else [as_mask("source_mask", each) for each in as_list(masks)]
+def _as_masks(
+    masks: Maps | None, sources: Sequence[object], images: list[Tensor]
+) -> list[Tensor] | None:
+    """Where none is given, all of a source may be used but the gaps of a merged one."""
+    given = [None] * len(images) if masks is None else as_list(masks)
+    checked = [each if each is None else as_mask("source_mask", each) for each in given]
+    for number, source in enumerate(sources[: len(checked)]):
+        cut = checked[number] is None and isinstance(source, Synthesis) and source.seams is not None
+        if cut and isinstance(source, Synthesis) and (source.source_index < 0).any():
+            checked[number] = (source.source_index >= 0).unsqueeze(-3)
+    if all(each is None for each in checked):
+        return None
+    whole = images[0].new_ones((), dtype=torch.bool)
+    shapes = cycle(image.shape[-2:] for image in images)
+    return [
+        whole.expand(shape) if each is None else each
+        for each, shape in zip(checked, shapes, strict=False)
+    ]
 
 
 def _image(source: object) -> Tensor:

@@ -90,5 +90,5 @@ def copy_pixels(maps: Sequence[Tensor], source_index: Tensor, coords: Tensor) ->
         values = indexable(each).flatten(2).expand(batch, -1, -1).gather(2, flat)
         copied = values.masked_fill(~mine, 0) if copied is None else values.where(mine, copied)
     assert copied is not None
-    copied = copied.view(batch, -1, *source_index.shape[1:])
+    copied = copied.view(batch, maps[0].shape[1], *source_index.shape[1:])
     return copied if copied.dtype == maps[0].dtype else copied.view(maps[0].dtype)

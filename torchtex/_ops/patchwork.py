@@ -1,5 +1,6 @@
 """A picture of patches, to which each new patch is added by an expansion move."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torchtex._ops.boxes import Box
 from torchtex._ops.expansion import EdgeCosts, colour_distance, expand
+from torchtex._ops.ssd import box_sums
 from torchtex._ops.stock import Stock
 
 
@@ -73,13 +75,26 @@ class Patchwork:
         if self.pinned is not None:
             barred |= region.read(self.pinned, self.wrap)
         change.masked_fill_(current < 0, -torch.inf).masked_fill_(barred, torch.inf)
-        edges = self._edges(current, proposed, closed)
+        edges = seam_edges(self.stock, current, proposed, closed)
         if tax is not None:
             tax = within.moved([1] * tax.ndim).read(tax)
             for edge in edges:
                 edge.q_switches.mul_(tax)
                 edge.p_switches.mul_(tax)
         self._write(patch, region, proposed.where(expand(change, edges, closed, band), current))
+
+    def border_tax(self, box: Box, margins: Sequence[int]) -> Tensor:
+        """Up to 3 within `margins` of the overlap's borders, where a seam would run straight."""
+        wide = Box.of(np.subtract(box.start, margins) - 1, np.add(box.size, 2 * np.add(margins, 1)))
+        index = wide.read(self.index, self.wrap, outside=-2)
+        # Where the picture itself ends, there is no border to keep away from.
+        overlap, inside = index == -2, box.moved(wide.start, -1).slices
+        overlap[inside] |= index[inside] >= 0
+        if self.pinned is not None:
+            overlap &= ~wide.read(self.pinned, self.wrap)
+        window = [2 * margin + 1 for margin in margins]
+        share = box_sums(overlap.float(), window).div_(math.prod(window))
+        return share.clamp_(min=0.5).mul_(-4).add_(5)
 
     def seams(self, axis: int) -> Tensor:
         """Bool `(*shape)`: whether the next pixel along `axis` belongs to another patch."""
@@ -110,23 +125,27 @@ class Patchwork:
         start = [box.start[axis] if ring else grown.start[axis] for axis, ring in enumerate(closed)]
         return Box.of(start, list(map(min, grown.size, self.shape))), closed
 
-    def _edges(self, current: Tensor, proposed: Tensor, closed: list[bool]) -> list[EdgeCosts]:
-        stock, both = self.stock, torch.stack([current, proposed])
-        values = stock.read(both)
-        gap, filled = colour_distance(values[:, 0], values[:, 1]), current >= 0
-        edges = []
-        for axis, stride in enumerate(stock.strides):
-            # Inside one old patch, a new seam needs only the gap at its two ends.
-            after = both.roll(-1, axis + 1)
-            whole = (after - both == stride).all(0)
-            costs = gap.new_zeros(4, *gap.shape)
-            steepness = stock.steepness(both, axis)
-            costs[1:3] = gap.add(gap.roll(-1, axis)).div_(steepness.sum(0)).mul_(whole)
-            broken = ~whole & (filled | (after[0] >= 0) | closed[axis])
-            if not closed[axis]:
-                broken.select(axis, -1).zero_()
-            at = broken.flatten().nonzero()[:, 0]
-            s, t = both.flatten(1)[:, None, at], after.flatten(1)[None, :, at]
-            costs.view(4, -1)[:, at] = stock.seam(s, t, axis).flatten(0, 1)
-            edges.append(EdgeCosts(*costs))
-        return edges
+
+def seam_edges(
+    stock: Stock, current: Tensor, proposed: Tensor, closed: Sequence[bool]
+) -> list[EdgeCosts]:
+    """The seam costs of a move from indices `current` to `proposed`; `closed` axes are rings."""
+    both = torch.stack([current, proposed])
+    values = stock.read(both)
+    gap, filled = colour_distance(values[:, 0], values[:, 1]), current >= 0
+    edges = []
+    for axis, stride in enumerate(stock.strides):
+        # Inside one old patch, a new seam needs only the gap at its two ends.
+        after = both.roll(-1, axis + 1)
+        whole = (after - both == stride).all(0)
+        costs = gap.new_zeros(4, *gap.shape)
+        steepness = stock.steepness(both, axis)
+        costs[1:3] = gap.add(gap.roll(-1, axis)).div_(steepness.sum(0)).mul_(whole)
+        broken = ~whole & (filled | (after[0] >= 0) | closed[axis])
+        if not closed[axis]:
+            broken.select(axis, -1).zero_()
+        at = broken.flatten().nonzero()[:, 0]
+        s, t = both.flatten(1)[:, None, at], after.flatten(1)[None, :, at]
+        costs.view(4, -1)[:, at] = stock.seam(s, t, axis).flatten(0, 1)
+        edges.append(EdgeCosts(*costs))
+    return edges

@@ -30,8 +30,15 @@ def source_pyramid(
     sources: Sequence[Source], features: Features, window: int, levels: int
 ) -> list[Atlas]:
     """Up to `levels` atlases, finest first; a coarser one only if it has windows enough."""
-    margin = 4 * window
     sheets = [Sheet(features.of_source(s), _usable(s), s.wrap) for s in sources]
+    return sheet_pyramid(sheets, sources, window, levels)
+
+
+def sheet_pyramid(
+    sheets: Sequence[Sheet], sources: Sequence[Source], window: int, levels: int
+) -> list[Atlas]:
+    """The same from any sheets; `sources` are what an error names."""
+    margin = 4 * window
     atlases = [Atlas(sheets, margin)]
     if not atlases[0].fits((window, window)).any():
         shapes = " and ".join(f"{s.image.shape[1]} x {s.image.shape[2]}" for s in sources)

@@ -109,6 +109,7 @@ class Synthesis:
         shape = (*colours.shape[:-3], 3, *colours.shape[-2:])
         picture = torch.cat([colours.expand(shape), alpha], -3)
         red = picture.new_tensor([1, 0, 0] + [1] * alpha.shape[-3])[:, None, None]
+        red = red * picture.max().clamp(min=1)
         return from_amount(red.where(self.seams.unsqueeze(-3), picture), self.texture.dtype)
 
     def to(self, *args: Any, **kwargs: Any) -> Self:

@@ -58,6 +58,20 @@ class Stock:
         found = inside.moved(self._corners[number]).flat(self.strides, self.device)
         return found if inside == box else box.moved(inside.start, -1).read(found, outside=-1)
 
+    def windows(self, sheets: Tensor, corners: Tensor, side: int) -> Tensor:
+        """Indices `(N, side, side)` of squares at `corners` `(N, 2)` of sheets; -1 outside."""
+        shapes, origins = (
+            torch.tensor(each, device=self.device)[sheets, :, None]
+            for each in (self.shapes, self._corners)
+        )
+        places = corners[:, :, None] + torch.arange(side, device=self.device)
+        inside, (rows, columns) = (
+            (places >= 0) & (places < shapes),
+            (places + origins).int().unbind(1),
+        )
+        index = rows[:, :, None] * self.strides[0] + columns[:, None]
+        return index.masked_fill_(~(inside[:, 0, :, None] & inside[:, 1, None]), -1)
+
     def locate(self, index: Tensor) -> tuple[Tensor, Tensor]:
         """The sheet `(*grid)` of each index, and its place `(D, *grid)` there."""
         tops = torch.tensor([corner[0] for corner in self._corners], device=self.device)

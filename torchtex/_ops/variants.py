@@ -113,20 +113,23 @@ def _transform(source: Sheet, variant: Variant) -> tuple[Tensor, Tensor, list[li
     if variant.plain:
         return features, usable, [[1, 0, 0], [0, 1, 0]]
     shape, matrix = _geometry(usable.shape, variant)
+    if variant.exact:
+        turns = round(variant.degrees) // 90
+        features, usable = (
+            (x.flip(-1) if variant.mirrored else x).rot90(turns, (-2, -1))
+            for x in (features, usable)
+        )
+        return features, usable, matrix
     check_pixels(f"the source at scale {variant.scale:g}", *shape)
     steps = [torch.arange(side, device=usable.device) for side in shape]
     affine = torch.tensor(matrix, device=usable.device, dtype=torch.float32)
     position = _positions(affine[..., None], torch.cartesian_prod(*steps).T)
     nearest = position.round().long()
     rows, columns = (nearest[axis].clamp(0, usable.shape[axis] - 1) for axis in (0, 1))
-    if variant.exact:
-        values = features[:, rows, columns]
-    else:
-        values = resample(features, position, variant.scale)
-        radius = reach(variant.scale)
-        for window in ((2 * radius + 1, 1), (1, 2 * radius + 1)):
-            padding = (window[0] // 2, window[1] // 2)
-            usable = F.max_pool2d((~usable)[None].float(), window, 1, padding)[0] == 0
+    values, radius = resample(features, position, variant.scale), reach(variant.scale)
+    for window in ((2 * radius + 1, 1), (1, 2 * radius + 1)):
+        padding = (window[0] // 2, window[1] // 2)
+        usable = F.max_pool2d((~usable)[None].float(), window, 1, padding)[0] == 0
     inside = usable[rows, columns] & (rows == nearest[0]) & (columns == nearest[1])
     return values.view(-1, *shape), inside.view(shape), matrix
 

@@ -1,0 +1,1 @@
+"""Constrained texture synthesis by energy minimization (Ramanarayanan and Bala 2007)."""

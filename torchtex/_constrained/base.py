@@ -1,0 +1,62 @@
+"""The settings and the run that constrained synthesis and detail synthesis share."""
+
+from collections.abc import Sequence
+
+from torch import nn
+
+from torchtex._constrained.balance import Constraint
+from torchtex._constrained.problem import pose
+from torchtex._constrained.solver import Settings, minimize
+from torchtex._constrained.usual import Look
+from torchtex._ops import settings
+from torchtex._ops.draws import Draws
+from torchtex._ops.inputs import Progress, Solution, Source
+
+QUARTER_TURNS = (0, 90, 180, 270)
+
+
+class Minimizer(nn.Module):
+    def __init__(
+        self,
+        neighborhood: int | None,
+        rotations: Sequence[float],
+        mirror: bool,
+        iterations: int,
+        candidates: int = 3,
+        keep_best: bool = False,
+        placement: str = "matched",
+        tolerance: float = 0.01,
+    ) -> None:
+        super().__init__()
+        self.neighborhood = (
+            None if neighborhood is None else settings.whole("neighborhood", neighborhood)
+        )
+        if (self.neighborhood or 0) > 64:
+            raise ValueError(f"neighborhood must be at most 64, got {neighborhood}")
+        angles = settings.numbers("rotations", rotations)
+        if any(angle % 90 for angle in angles):
+            raise ValueError(f"rotations must be multiples of 90 degrees, got {rotations!r}")
+        self.rotations = tuple(dict.fromkeys(angle % 360 for angle in angles))
+        self.mirror = settings.flag("mirror", mirror)
+        self.iterations = settings.whole("iterations", iterations)
+        self.candidates = settings.whole("candidates", candidates)
+        self.keep_best = settings.flag("keep_best", keep_best)
+        self.placement = settings.choice("placement", placement, ("matched", "random"))
+        self.tolerance = settings.amount("tolerance", tolerance)
+
+    def extra_repr(self) -> str:
+        return settings.describe(self)
+
+    def _solve(
+        self,
+        sources: Sequence[Source],
+        constraints: Sequence[Constraint],
+        look: Look,
+        draws: Draws,
+        report: Progress,
+    ) -> Solution:
+        problem = pose(
+            sources, constraints, look, self.rotations, self.mirror, self.neighborhood, draws
+        )
+        chosen = Settings(*(getattr(self, name) for name in Settings._fields))
+        return minimize(problem, chosen, draws, report)

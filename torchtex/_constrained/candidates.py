@@ -1,0 +1,122 @@
+"""The labels that are likely to improve a location (Equation 8)."""
+
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchtex._constrained.labelling import Labels
+from torchtex._ops.atlas import Atlas
+from torchtex._ops.draws import Draws
+from torchtex._ops.matching import WindowIndex, window_distances
+from torchtex._ops.neighborhoods import sum_by_index
+from torchtex._ops.pyramid import halve
+from torchtex._ops.search import Penalty
+
+_SEARCHED = 2**14
+_SHORTLIST = 4  # for each candidate
+_JITTER = 0.02
+_OVERUSE = 0.1
+_CELL = 4  # windows this near to each other share a count of their use
+SAMPLING = 3  # pixels between those whose use is counted
+
+
+class Candidates:
+    """Searches windows of `size` pixels at one `level` of the sheets' pyramid.
+
+    `Imprv(l) = K SSD(Q_l, C) + SSD(S_l, O)` is the distance between two windows of the features.
+
+    Attributes:
+        span: The windows' side at full resolution.
+    """
+
+    def __init__(self, atlases: Sequence[Atlas], level: int, size: int, draws: Draws) -> None:
+        self._atlases, self._level, self._size, self._draws = atlases, level, size, draws
+        self._index = WindowIndex.sampled(atlases[level], size, _SEARCHED, draws)
+        self.span = size << level
+
+    def best(
+        self, features: Tensor, used: tuple[Tensor, Tensor], corners: Tensor, count: int
+    ) -> list[Labels]:
+        """The `count` best labels, well apart, for windows `(N, 2)` of a picture `(F, H, W)`.
+
+        `used` is the sheet `(M,)` and the place `(2, M)` of an even sample of the picture's pixels.
+        """
+        overuse = self._overuse(*used)
+        pictures = self._pictures(features)
+        atlas, picture = self._atlases[self._level], pictures[-1]
+        places = corners >> self._level
+        own = places[:, 0] * picture.width + places[:, 1]
+        found = self._index.similar(
+            self._index.describe(picture, own), count * _SHORTLIST, self._penalty(len(own), overuse)
+        )
+        sheets, there = atlas.locate(found)
+        costs = (
+            window_distances(picture, own, atlas, found, self._size) + overuse[self._cells(found)]
+        )
+        picks = []
+        for _ in range(count):
+            picks.append(costs.argmin(1, keepdim=True))
+            away = (there - there.take_along_dim(picks[-1][..., None], 1)).abs().amax(2)
+            near = (sheets == sheets.gather(1, picks[-1])) & (away < self._size // 2)
+            costs = costs + near * 1e9
+        chosen = found.gather(1, torch.cat(picks, 1))
+        return self._sharpened(pictures, places, chosen)
+
+    def random(self, corners: Tensor, count: int) -> list[Labels]:
+        keys = self._index.corners
+        sheets, there = self._index.atlas.locate(
+            keys[self._draws.integers(len(keys), count, len(corners))]
+        )
+        return list(map(Labels, sheets, corners - (there << self._level)))
+
+    def _penalty(self, queries: int, overuse: Tensor) -> Penalty:
+        """Overuse and jitter, so that like places do not all get the same label."""
+        keys, draws = self._index.corners, self._draws
+        own, theirs = (F.normalize(draws.normal(n, 4)) for n in (queries, len(keys)))
+        return Penalty(
+            F.pad(own * _JITTER * self._size**2, (0, 1), value=1.0),
+            torch.cat([theirs, overuse[self._cells(keys)][:, None]], 1),
+        )
+
+    def _overuse(self, sheets: Tensor, places: Tensor) -> Tensor:
+        """For each cell of the atlas, a cost that grows with how often the picture copies it."""
+        atlas = self._index.atlas
+        cells = self._cells(atlas.index(sheets, (places.T >> self._level) - self._size // 2))
+        count = (len(atlas.usable) // _CELL + 1) * (atlas.width // _CELL + 1)
+        copies = sum_by_index(torch.ones_like(cells, dtype=torch.float32), cells, count)
+        copies *= (SAMPLING / (_CELL << self._level)) ** 2
+        return (copies - 1).clamp_(min=0).log1p_() * (_OVERUSE * self._size**2)
+
+    def _cells(self, corners: Tensor) -> Tensor:
+        width = self._index.atlas.width
+        return corners // width // _CELL * (width // _CELL + 1) + corners % width // _CELL
+
+    def _pictures(self, features: Tensor) -> list[Atlas]:
+        height, width = features.shape[1:]
+        spare = (0, -width % self.span, 0, -height % self.span)
+        levels = [F.pad(features, spare, mode="replicate")]
+        while len(levels) <= self._level:
+            levels.append(halve(levels[-1]))
+        return [Atlas.of_picture(each.permute(1, 2, 0), (False, False), 0) for each in levels]
+
+    def _sharpened(self, pictures: Sequence[Atlas], places: Tensor, found: Tensor) -> list[Labels]:
+        """Follow the middle of each window down the pyramid, stepping to the best neighbor."""
+        size, count = self._size, found.shape[1]
+        steps = torch.tensor([0, -1, 1], device=found.device)
+        steps = torch.cartesian_prod(steps, steps)
+        sheets, there = self._atlases[self._level].locate(found)
+        for level in reversed(range(self._level + 1)):
+            atlas, picture = self._atlases[level], pictures[level]
+            if level < self._level:
+                places, there = 2 * places + size // 2, 2 * there + size // 2
+            near = atlas.index(sheets[..., None], there[:, :, None] + steps)
+            fits = atlas.fits((size, size))[near]
+            near = near.where(fits, near[..., :1]).flatten(1)
+            own = places[:, 0] * picture.width + places[:, 1]
+            costs = window_distances(picture, own, atlas, near, size).view(-1, count, len(steps))
+            there = atlas.locate(
+                near.view_as(costs).gather(2, costs.argmin(2, keepdim=True))[..., 0]
+            )[1]
+        return list(map(Labels, sheets.T, (places[:, None] - there).transpose(0, 1)))

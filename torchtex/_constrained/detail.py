@@ -1,0 +1,179 @@
+"""Plausible detail for a small or blurred picture, from sharp samples of the same material."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchtex._constrained.balance import Constraint
+from torchtex._constrained.base import QUARTER_TURNS, Minimizer
+from torchtex._constrained.luminance import local, luminance
+from torchtex._constrained.usual import ADDED, DETAILED
+from torchtex._ops import settings
+from torchtex._ops.blur import blur_within
+from torchtex._ops.draws import Draws
+from torchtex._ops.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
+from torchtex._ops.limits import check_pixels
+from torchtex._ops.result import Synthesis
+from torchtex._ops.tensors import check_finite, check_tensor, from_amount, to_amount
+
+_LARGEST_SCALE = 16
+_BLURS = (0.0, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6, 8.0)
+_CONTRAST = 0.55
+
+
+class DetailSynthesis(Minimizer):
+    """A picture enlarged or restored with the detail of sharp samples.
+
+    It is `ConstrainedSynthesis` whose control is the samples degraded as the picture was. The
+    samples must show the material at the output's magnification.
+
+    Args:
+        scale: The enlargement, from 1 to 16.
+        blur: The picture's Gaussian blur, as a deviation in output pixels. By default it is
+            estimated at `scale=1`, and is 0 otherwise.
+        match_colours: Keep the picture's own colours, and add only the samples' detail. Colours are
+            then computed, so `apply(source)` is not the texture.
+        control_weight: Higher follows the picture more closely, and lower hides seams better.
+        neighborhood: The side over which agreement is measured; by default 1 to 7.
+        rotations: The quarter turns of the samples to use, in degrees.
+        mirror: Also use each sample mirrored left to right.
+        iterations: The most rounds with each size of box.
+
+    >>> DetailSynthesis(scale=3)(torch.rand(3, 32, 32), torch.rand(3, 8, 10)).texture.shape
+    torch.Size([3, 24, 30])
+    """
+
+    def __init__(
+        self,
+        scale: float = 4,
+        *,
+        blur: float | None = None,
+        match_colours: bool = False,
+        control_weight: float = 1.0,
+        neighborhood: int | None = None,
+        rotations: Sequence[float] = QUARTER_TURNS,
+        mirror: bool = False,
+        iterations: int = 4,
+    ) -> None:
+        super().__init__(neighborhood, rotations, mirror, iterations)
+        self.scale = settings.amount("scale", scale)
+        self.blur = None if blur is None else settings.amount("blur", blur)
+        if not 1 <= self.scale <= _LARGEST_SCALE:
+            raise ValueError(f"scale must be from 1 to {_LARGEST_SCALE}, got {scale}")
+        if (self.blur or 0) > 64:
+            raise ValueError(f"blur must be at most 64 pixels, got {blur}")
+        self.match_colours = settings.flag("match_colours", match_colours)
+        self.control_weight = settings.amount("control_weight", control_weight)
+
+    def forward(
+        self,
+        source: Sources,
+        low_resolution: Tensor,
+        *,
+        control: Maps | None = None,
+        source_mask: Maps | None = None,
+        generator: torch.Generator | None = None,
+        progress: Progress | None = None,
+    ) -> Synthesis:
+        """Add detail from `source` `(C, H, W)`, a batch, an earlier result, or a list of those.
+
+        Args:
+            source: The sharp samples.
+            low_resolution: The picture `(C, h, w)`, or a batch; it may be grey.
+            control: Maps of the samples to carry along, as `control` of the result.
+            source_mask: True or 1 where a sample may be copied.
+            generator: The source of randomness; torch's default one if `None`.
+            progress: Called with the share of the work done, from 0 to 1.
+        """
+        small = check_tensor("low_resolution", low_resolution, {3: "(C, h, w)", 4: "(B, C, h, w)"})
+        inputs = Inputs(source, control, source_mask, small)
+        check_finite("low_resolution", small)
+        channels = len(inputs.items[0][0].image)
+        if small.shape[-3] not in (1, channels):
+            raise ValueError(
+                f"low_resolution has {small.shape[-3]} channels, but source has {channels}; give "
+                "both the same channels"
+            )
+        shape = [round(side * self.scale) for side in small.shape[-2:]]
+        check_pixels("the output", *shape)
+        items: list[tuple[list[Tensor], Tensor]] = []
+
+        def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
+            picture = to_amount(item_of(small, item))
+            mapped, blur = self._mapped(sources, picture)
+            items.append((mapped, _enlarged(picture, shape)))
+            # The nearest patches have less contrast than the picture, so more of it is asked for.
+            target = items[-1][1] + _CONTRAST * local(items[-1][1], None, 1, self.scale + blur)
+            if self.match_colours:
+                sources = [
+                    replace(s, image=to_amount(s.image) - q)
+                    for s, q in zip(sources, mapped, strict=True)
+                ]
+                sigma = 2 * (self.scale + blur)
+                mapped = [
+                    local(q, s.mask, sigma=sigma) for s, q in zip(sources, mapped, strict=True)
+                ]
+                target = local(target, sigma=sigma)
+            constraints = [Constraint(mapped, target, self.control_weight)]
+            return self._solve(
+                sources, constraints, ADDED if self.match_colours else DETAILED, draws, report
+            )
+
+        y = inputs.render(Synthesis, inputs.solve(solve, generator, progress), (False, False))
+        if not self.match_colours:
+            return y
+        mapped, targets = zip(*items, strict=True)
+        missed = inputs.stack(targets) - y.apply(list(map(inputs.stack, zip(*mapped, strict=True))))
+        return replace(y, texture=from_amount(to_amount(y.texture) + missed, y.texture.dtype))
+
+    def _mapped(self, sources: list[Source], picture: Tensor) -> tuple[list[Tensor], float]:
+        """The samples degraded as the picture was, and the blur that this took."""
+        samples = [to_amount(each.image) for each in sources]
+        samples = [luminance(each) if len(picture) == 1 else each for each in samples]
+        masks = [each.mask for each in sources]
+        blur = self.blur or 0.0
+        if self.blur is None and self.scale == 1:
+            blur = estimate_blur(samples, masks, picture)
+        return [
+            degraded(*each, blur, self.scale) for each in zip(samples, masks, strict=True)
+        ], blur
+
+
+def degraded(sample: Tensor, mask: Tensor | None, blur: float, scale: float) -> Tensor:
+    """The mapped source: `(C, H, W)` blurred, reduced by `scale`, and enlarged again."""
+    weights = torch.ones_like(sample[:1]) if mask is None else mask[None].to(sample.dtype)
+    size = [max(round(side / scale), 1) for side in sample.shape[1:]]
+    both = torch.cat([blur_within(sample, blur, mask) * weights, weights])
+    both = _enlarged(F.interpolate(both[None], size, mode="area")[0], sample.shape[1:])
+    return both[:-1] / both[-1:].clamp(min=0.05)
+
+
+def estimate_blur(
+    samples: Sequence[Tensor], masks: Sequence[Tensor | None], picture: Tensor
+) -> float:
+    """The blur that gives the samples the picture's ratio of short steps to long ones."""
+
+    def crispness(images: Sequence[Tensor], usable: Sequence[Tensor | None]) -> Tensor:
+        lags = [_mean_step(images, usable, lag) for lag in (2, 8)]
+        return (lags[0] / lags[1]).nan_to_num(0, 0)
+
+    blurred = (
+        [blur_within(x, blur, m) for x, m in zip(samples, masks, strict=True)] for blur in _BLURS
+    )
+    ratios = torch.stack([crispness(each, masks) for each in blurred])
+    return _BLURS[int((ratios - crispness([picture], [None])).abs().argmin())]
+
+
+def _mean_step(images: Sequence[Tensor], masks: Sequence[Tensor | None], lag: int) -> Tensor:
+    steps = []
+    for image, mask in zip(images, masks, strict=True):
+        known = image if mask is None else image.where(mask, torch.nan)
+        steps += [(x[:, lag:] - x[:, :-lag]).abs().flatten() for x in (known, known.mT)]
+    return torch.cat(steps).nanmean()
+
+
+def _enlarged(image: Tensor, shape: Sequence[int]) -> Tensor:
+    return F.interpolate(image[None], tuple(shape), mode="bicubic")[0]

@@ -1,0 +1,139 @@
+"""The labelling, its energy (Equation 6), and expansions in many separate boxes at once."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtex._ops.expansion import expand, seam_rises
+from torchtex._ops.patchwork import Patchwork, seam_edges
+from torchtex._ops.ssd import box_sums
+from torchtex._ops.stock import Stock
+
+_EXACT = 40  # side of the largest box that is cut exactly
+_BAND = 4
+
+
+class Labels(NamedTuple):
+    """Each box's sheet `(N,)` and offset `(N, 2)`: pixel `p` copies `p - offset`."""
+
+    sheets: Tensor
+    offsets: Tensor
+
+    def of(self, boxes: Tensor | slice) -> "Labels":
+        return Labels(self.sheets[boxes], self.offsets[boxes])
+
+
+class Expansion(NamedTuple):
+    """The indices and `A'` that boxes would have `(N, side, side)`, and the `gain` `(N,)` in energy."""
+
+    copies: Tensor
+    agreement: Tensor
+    gain: Tensor
+
+    def or_better(self, other: "Expansion") -> "Expansion":
+        mine = self.gain >= other.gain
+        return Expansion(
+            self.copies.where(mine[:, None, None], other.copies),
+            self.agreement.where(mine[:, None, None], other.agreement),
+            self.gain.maximum(other.gain),
+        )
+
+
+class Labelling:
+    """`E'(L) = sum_p A'(p, L(p)) + sum_(p, q) B(p, q, L(p), L(q))`.
+
+    `A'(p, l)` is the squared difference between the constraint and the mapped source under label
+    `l`, averaged over the pixels of `p`'s neighborhood that both have. `K` is part of their scale.
+    `B` is the stock's seam cost.
+
+    Attributes:
+        work: The picture.
+        agreement: `(H, W)`: `A'` of each pixel's present label.
+    """
+
+    def __init__(
+        self, colours: Stock, mapped: Stock, constraint: Tensor, neighborhood: int
+    ) -> None:
+        """`mapped` has the layout of `colours`, and a last channel that is 1 at usable pixels."""
+        self.work = Patchwork(colours, constraint.shape[1:], (False, False))
+        self.mapped, self.constraint, self._neighborhood = mapped, constraint, neighborhood
+        self.agreement = torch.zeros_like(constraint[0])
+        self._seams: Tensor | None = None
+
+    def energy(self) -> Tensor:
+        """`E'` per pixel."""
+        return (self.agreement + self._seam_costs()).mean()
+
+    def match_errors(self) -> Tensor:
+        """`(H, W)`: each pixel's part of MatchErr (Equation 7), with the true agreement cost."""
+        copied = self.mapped.read(self.work.index)[:-1]
+        return copied.sub_(self.constraint).square_().sum(0) + self._seam_costs()
+
+    def proposal(self, corners: Tensor, side: int, labels: Labels) -> Expansion:
+        """Boxes wholly given to their labels, with an index of -1 where a label has no pixel."""
+        before, size = (self._neighborhood - 1) // 2, self._neighborhood
+        places, inside = self._places(corners - before, side + size - 1)
+        index = self.mapped.windows(
+            labels.sheets, corners - before - labels.offsets, side + size - 1
+        )
+        values = self.mapped.read(index)
+        valid = inside & (index >= 0) & (values[-1] > 0)
+        wanted = self.constraint.flatten(1).index_select(1, places.flatten())
+        errors = values[:-1].sub_(wanted.view(-1, *places.shape)).square_().sum(0)
+        total, count = box_sums(torch.stack([errors * valid, valid]), (size, size))
+        own = (slice(None), slice(before, before + side), slice(before, before + side))
+        agreement = total.clamp_(min=0) / count.clamp_(min=1)
+        return Expansion(
+            index.masked_fill_(~valid, -1)[own], agreement, count.new_zeros(len(count))
+        )
+
+    def expansion(self, corners: Tensor, side: int, labels: Labels) -> Expansion:
+        """The best expansion of each label within its box. Boxes must not touch."""
+        proposed = self.proposal(corners - 1, side + 2, labels)
+        places, inside = self._places(corners - 1, side + 2)
+        current = self.work.index.take(places).masked_fill_(~inside, -1)
+        agreement = self.agreement.take(places)
+        change = proposed.agreement - agreement
+        free = torch.zeros_like(inside)
+        free[:, 1:-1, 1:-1] = proposed.copies[:, 1:-1, 1:-1] >= 0
+        # Stacked, the boxes are one picture, in which their fixed rims keep them apart.
+        rings = (False, False)
+        edges = seam_edges(
+            self.work.stock, current.flatten(0, 1), proposed.copies.flatten(0, 1), rings
+        )
+        allowed = change.masked_fill(~free, torch.inf).flatten(0, 1)
+        switch = expand(allowed, edges, rings, None if side <= _EXACT else _BAND)
+        rises = seam_rises(switch, edges).view_as(change)
+        switch = switch.view_as(free)
+        gain = -rises.add_(change * switch).sum((1, 2))
+        switch &= gain[:, None, None] > 0
+        return Expansion(
+            proposed.copies.where(switch, current)[:, 1:-1, 1:-1],
+            proposed.agreement.where(switch, agreement)[:, 1:-1, 1:-1],
+            gain.clamp_(min=0),
+        )
+
+    def make(self, corners: Tensor, expansion: Expansion) -> None:
+        """Write the boxes into the picture, but for their pixels of index -1."""
+        self._seams = None
+        places, inside = self._places(corners, expansion.copies.shape[1])
+        chosen = (inside & (expansion.copies >= 0)).flatten().nonzero()[:, 0]
+        for grid, values in (
+            (self.work.index, expansion.copies),
+            (self.agreement, expansion.agreement),
+        ):
+            grid.view(-1)[places.flatten()[chosen]] = values.flatten()[chosen]
+
+    def _seam_costs(self) -> Tensor:
+        if self._seams is None:
+            self._seams = self.work.seam_costs()
+        return self._seams
+
+    def _places(self, corners: Tensor, side: int) -> tuple[Tensor, Tensor]:
+        """Each box's flat places `(N, side, side)`, clamped, and which are inside the picture."""
+        height, width = self.work.shape
+        rows, columns = (corners[:, :, None] + torch.arange(side, device=corners.device)).unbind(1)
+        near_rows, near_columns = rows.clamp(0, height - 1), columns.clamp(0, width - 1)
+        inside = (rows == near_rows)[:, :, None] & (columns == near_columns)[:, None]
+        return near_rows[:, :, None] * width + near_columns[:, None], inside

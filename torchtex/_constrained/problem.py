@@ -1,0 +1,82 @@
+"""From sources and constraints to an empty labelling and the windows to search."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchtex._constrained.balance import Constraint, balanced
+from torchtex._constrained.labelling import Labelling
+from torchtex._constrained.usual import Look, usual_look
+from torchtex._ops.atlas import Atlas, Sheet
+from torchtex._ops.draws import Draws
+from torchtex._ops.features import roughness
+from torchtex._ops.inputs import Source
+from torchtex._ops.pyramid import colour_sheets, sheet_pyramid
+from torchtex._ops.stock import Stock
+from torchtex._ops.variants import Variant, Variants
+
+WINDOW = 8
+_LEVELS = 5
+_ROUGHNESS = 1.5
+
+
+class Problem(NamedTuple):
+    variants: Variants
+    labelling: Labelling
+    atlases: list[Atlas]
+
+
+def pose(
+    sources: Sequence[Source],
+    constraints: Sequence[Constraint],
+    look: Look,
+    rotations: Sequence[float],
+    mirror: bool,
+    neighborhood: int | None,
+    draws: Draws,
+) -> Problem:
+    colours = colour_sheets(sources)
+    sheet_pyramid(colours, sources, WINDOW, 1)  # refuses sources that are too small
+    guides, target, derived = balanced(colours, constraints, draws)
+    # It follows from the constraints, and so fades with them.
+    look = look._replace(weight=look.weight * min(sum(each.weight for each in constraints), 1))
+    looks, usual = usual_look(colours, guides, target, look, draws)
+    mirrors = [False, True] if mirror else [False]
+    chosen = [Variant(*each) for each in product(range(len(sources)), mirrors, rotations)]
+    variants = Variants(colours, chosen, "difference")
+    mapped = _mapped_stock(
+        colours, [torch.cat(x) for x in zip(guides, looks, strict=True)], chosen, look.turned
+    )
+    target = torch.cat([target, usual, torch.zeros_like(target[:1])])
+    sheets = []
+    for number, usable in enumerate(variants.usable):
+        features = search_features(variants.stock.sheet(number), mapped.sheet(number)[:-1], usable)
+        # Whole cells at every level, so that a window there lies wholly inside the sheet.
+        spare = [pad for side in usable.shape[::-1] for pad in (0, -side % 2 ** (_LEVELS - 1))]
+        sheets.append(Sheet(F.pad(features, spare), F.pad(usable, spare), (False, False)))
+    side = min(*target.shape[1:], max(min(sheet.usable.shape) for sheet in colours))
+    levels = min(max((side // (3 * WINDOW)).bit_length(), 1), _LEVELS)
+    labelling = Labelling(variants.stock, mapped, target, neighborhood or derived)
+    return Problem(variants, labelling, sheet_pyramid(sheets, sources, WINDOW, levels))
+
+
+def search_features(colours: Tensor, guide: Tensor, usable: Tensor | None = None) -> Tensor:
+    return torch.cat([colours, roughness(colours, usable).mul_(_ROUGHNESS), guide])
+
+
+def _mapped_stock(
+    colours: Sequence[Sheet], guides: Sequence[Tensor], chosen: Sequence[Variant], turned: float
+) -> Stock:
+    """The guides, then a channel that is 0 in upright sheets and in the target, then the mask."""
+    sheets = [
+        sheet._replace(features=torch.cat([guide, sheet.usable[None], sheet.usable[None]]))
+        for sheet, guide in zip(colours, guides, strict=True)
+    ]
+    stock = Variants(sheets, chosen, "difference").stock
+    for number, variant in enumerate(chosen):
+        stock.sheet(number)[-2] = turned**0.5 * (variant.degrees != 0)
+    return stock

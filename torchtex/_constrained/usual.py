@@ -1,0 +1,69 @@
+"""A constraint of our own: the look that the sources usually have under each part of the target.
+
+Seams are cheapest in pale, smooth patches, so the paper's energy alone fills a picture with the
+dullest patches that its constraints allow.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchtex._ops.atlas import Sheet
+from torchtex._ops.blur import blur_within
+from torchtex._ops.draws import Draws
+from torchtex._ops.features import roughness
+from torchtex._ops.search import nearest
+
+_CELL = 4
+_PEERS = 24
+_COLOUR = 0.15  # its weight beside roughness
+
+
+class Look(NamedTuple):
+    """How much the usual look counts, a factor on its roughness, and a turned pixel's cost."""
+
+    weight: float
+    gain: float
+    turned: float = 0.05  # water and shadows stay upright unless a turn is clearly better
+
+
+# Against the seams' pull, asking for more roughness than is usual leaves about the usual.
+COPIED = Look(1, 1.4)
+DETAILED = Look(1, 1.7)
+ADDED = Look(1, 1)  # detail that is laid over the target's own tones must spare flat areas
+TRANSFERRED = Look(0, 1, 0.3)
+
+
+def usual_look(
+    colours: Sequence[Sheet], guides: Sequence[Tensor], target: Tensor, look: Look, draws: Draws
+) -> tuple[list[Tensor], Tensor]:
+    """Each source's local colour and roughness, and their mean at places like the target's."""
+    looks = [_look(sheet).mul_(look.weight**0.5) for sheet in colours]
+    usable = torch.cat([_cells(sheet.usable[None].float())[0].flatten() for sheet in colours])
+    chosen = draws.sample((usable == usable.max()).nonzero()[:, 0], 4096)
+    keys = torch.cat([_describe(each) for each in guides])[chosen]
+    values = torch.cat([_cells(each).flatten(1).T for each in looks])[chosen]
+    # Among equal keys, take a fair sample and not the first ones.
+    keys = keys + 1e-2 * draws.normal(*keys.shape)
+    mean = values[nearest(_describe(target), keys, min(_PEERS, len(keys)))].mean(1)
+    mean[:, -1] *= look.gain
+    cells = mean.T.reshape(1, -1, *(-(-side // _CELL) for side in target.shape[1:]))
+    wanted = F.interpolate(cells, scale_factor=_CELL, mode="bilinear")[0]
+    return looks, wanted[:, : target.shape[1], : target.shape[2]]
+
+
+def _look(sheet: Sheet) -> Tensor:
+    rough = roughness(sheet.features, sheet.usable).mean(0, keepdim=True)
+    return torch.cat([blur_within(sheet.features, 3, sheet.usable) * _COLOUR**0.5, rough])
+
+
+def _cells(values: Tensor) -> Tensor:
+    return F.avg_pool2d(values, _CELL, ceil_mode=True)
+
+
+def _describe(guide: Tensor) -> Tensor:
+    """`(cells, 9 G)`: the guide at each cell and around it."""
+    return F.unfold(F.pad(_cells(guide), (1, 1, 1, 1), "replicate"), 3).T
