@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 import torch
-from benchmarks import graphcut, inverse
+from benchmarks import constrained, graphcut, inverse
 
 import torchtex as tt
 
@@ -21,6 +21,8 @@ JOBS = {
     "grow": (graphcut.grow, STATIONARY, IMAGES),
     "seam": (graphcut.seam, STATIONARY, IMAGES),
     "loop": (graphcut.loop, [], VIDEOS),
+    "detail": (constrained.detail, STATIONARY, IMAGES),
+    "analogy": (constrained.analogy, STATIONARY, IMAGES),
 }
 
 

@@ -55,7 +55,7 @@ def balanced(
 def _probe(
     colours: Sequence[Sheet], guides: Sequence[Tensor], target: Tensor, draws: Draws
 ) -> list[float]:
-    """The agreement cost that a typical best match is left with, and what a seam between two costs."""
+    """The agreement cost of a typical best match, and what a seam between two matches costs."""
     size, channels = _WINDOW, len(target)
     source = Atlas(
         [

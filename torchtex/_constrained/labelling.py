@@ -25,7 +25,7 @@ class Labels(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """The indices and `A'` that boxes would have `(N, side, side)`, and the `gain` `(N,)` in energy."""
+    """Boxes' new indices and `A'` `(N, side, side)`, and their `gain` `(N,)` in energy."""
 
     copies: Tensor
     agreement: Tensor

@@ -78,6 +78,7 @@ class _Stage:
         while failures < _HISTORY:
             errors = F.avg_pool2d(state.match_errors()[None], step, ceil_mode=True)[0] * step**2
             table = box_sums(errors, [min(cells, 4) for cells in errors.shape]).cpu().numpy()
+            total = float(errors.sum())
             given_up = np.zeros_like(table, dtype=bool) if given_up is None else given_up
             least = max(table.mean() * (span < _WIDE), 1e-3)
             cells = worst_locations(np.where(given_up, 0, table), 9, least)
@@ -91,6 +92,9 @@ class _Stage:
                 given_up[max(row - 2, 0) : row + 3, max(column - 2, 0) : column + 3] = True
             failures = failures + len(cells) if failed.all() else 0
             yield state.energy()
+            # Small boxes are many, so their rounds must also be worth it as a whole.
+            if span < _WIDE and gains.sum() < 2 * self._settings.tolerance * total:
+                return
 
     def _labels(self, corners: Tensor, count: int) -> list[Labels]:
         if self._settings.placement == "random":
