@@ -1,10 +1,10 @@
-"""Measure torchtex beside each peer that is installed: ebsynth, gmic, faiss and OpenCV."""
+"""Measure torchtex beside each peer that is installed."""
 
 import argparse
 from pathlib import Path
 
 import torch
-from benchmarks import constrained, graphcut, inverse
+from benchmarks import constrained, graphcut, inverse, mixture
 
 import torchtex as tt
 
@@ -23,6 +23,8 @@ JOBS = {
     "loop": (graphcut.loop, [], VIDEOS),
     "detail": (constrained.detail, STATIONARY, IMAGES),
     "analogy": (constrained.analogy, STATIONARY, IMAGES),
+    "mix": (mixture.mix, STATIONARY, IMAGES),
+    "fill": (mixture.fill, STATIONARY, IMAGES),
 }
 
 

@@ -47,7 +47,20 @@ def brick_zoom() -> list[dict]:
     return [{"sample": sample[:, :200], **shown, "zoomed": zoomed.texture}]
 
 
+def mixture() -> list[dict]:
+    stones, wall = (
+        tt.io.read_image(ROOT / "samples" / name) for name in ("ballast.png", "stone_wall.png")
+    )
+    mixed = tt.TextureMixture()([wall, stones], torch.linspace(0, 1, 512).expand(256, 512))
+    hole = torch.zeros(256, 256, dtype=torch.bool)
+    hole[90:170, 70:190] = True
+    filled = tt.TextureReplacement()(wall[..., :256], hole)
+    return [
+        {"along a ramp": mixed.texture, "a hole": wall[..., :256] * ~hole, "filled": filled.texture}
+    ]
+
+
 if __name__ == "__main__":
-    for picture in (graphcut, constrained_settings, brick_zoom):
+    for picture in (graphcut, constrained_settings, brick_zoom, mixture):
         torch.manual_seed(0)
         write_sheet(picture(), ROOT / "docs" / "pictures" / f"{picture.__name__}.jpg")

@@ -26,6 +26,8 @@ class Run:
         if isinstance(self.module, tt.DetailSynthesis):
             small = (SMALL * unit).to(source.device if torch.is_tensor(source) else "cpu")
             return self.module(source, small, control=control, **options)
+        if isinstance(self.module, tt.TextureMixture):
+            return self.module(source, control=control, **options)
         if isinstance(self.module, tt.ConstrainedSynthesis) and control is None:
             options["target_control"] = PICTURE
         if self.guided and control is not None:
@@ -52,6 +54,7 @@ SYNTHESIZERS = [
         Run(tt.ConstrainedSynthesis(SIZE, iterations=1), guided=True, waits=150), id="constrained"
     ),
     pytest.param(Run(tt.DetailSynthesis(2, iterations=1), waits=150), id="detail"),
+    pytest.param(Run(tt.TextureMixture(SIZE)), id="mixture"),
 ]
 pytestmark = pytest.mark.parametrize("run", SYNTHESIZERS)
 

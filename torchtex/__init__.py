@@ -14,6 +14,8 @@ if _TYPE_CHECKING:
     from torchtex._inverse import InverseSynthesis
     from torchtex._inverse.compaction import Compaction, load_compaction
     from torchtex._inverse.degree import estimate_control
+    from torchtex._mixture.mixture import TextureMixture
+    from torchtex._mixture.replacement import TextureReplacement
     from torchtex._ops.expansion import AlphaExpansion
     from torchtex._ops.neighborhoods import Neighborhoods
     from torchtex._ops.result import Synthesis
@@ -35,7 +37,9 @@ __all__ = [
     "Neighborhoods",
     "PatchSearch",
     "Synthesis",
+    "TextureMixture",
     "TextureOptimization",
+    "TextureReplacement",
     "VideoLoop",
     "VideoSynthesis",
     "estimate_control",
@@ -56,7 +60,9 @@ _HOMES = {
     "PatchSearch": "_ops.search",
     "SSD": "_ops.ssd",
     "Synthesis": "_ops.result",
+    "TextureMixture": "_mixture.mixture",
     "TextureOptimization": "_optimization",
+    "TextureReplacement": "_mixture.replacement",
     "VideoLoop": "_graphcut.loop",
     "VideoSynthesis": "_graphcut.video",
     "estimate_control": "_inverse.degree",

@@ -40,6 +40,8 @@ def build_parser() -> argparse.ArgumentParser:
     _upscale(
         command("upscale", "constrained:upscale", "enlarge or restore a picture from sharp samples")
     )
+    _mix(command("mix", "mixture:mix", "mix textures under a map of weights"))
+    _fill(command("fill", "mixture:fill", "fill holes, or give a region other textures"))
     return parser
 
 
@@ -211,3 +213,59 @@ def _minimizer(parser: argparse.ArgumentParser) -> None:
     flags.normals(parser)
     flags.seam_picture(parser)
     flags.synthesis(parser, "an aligned map; give one of each NAME for each source", several=True)
+
+
+def _mix(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("images", nargs="+", metavar="IMAGE", help="the textures")
+    flags.output(parser, "IMAGE", "the mixture; carried maps go beside it as IMAGE_NAME")
+    flags.size(parser, "of the output (default: the weights', else the first texture's)")
+    parser.add_argument(
+        "--solver",
+        choices=("patches", "icm", "gibbs"),
+        help="the last two are the paper's, and slow",
+    )
+    parser.add_argument("--neighborhood", type=int, metavar="PIXELS", help="for icm and gibbs; odd")
+    _weights(parser)
+
+
+def _fill(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("image", metavar="IMAGE", help="the picture")
+    parser.add_argument(
+        "mask",
+        nargs="?",
+        metavar="MASK",
+        help="white where to replace (default: where IMAGE is transparent)",
+    )
+    flags.output(parser, "IMAGE", "the result; carried maps go beside it as IMAGE_NAME")
+    parser.add_argument("--invert", action="store_true", help="replace the rest instead")
+    parser.add_argument(
+        "--margin", type=int, metavar="PIXELS", help="also replace this far around the mask"
+    )
+    parser.add_argument(
+        "--texture",
+        action="append",
+        default=[],
+        dest="textures",
+        metavar="IMAGE",
+        help="replace with this; may be repeated",
+    )
+    _weights(parser)
+
+
+def _weights(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(seams=None)
+    table = parser.add_mutually_exclusive_group()
+    table.add_argument(
+        "--weights",
+        action="append",
+        metavar="MAP",
+        help="a grey map for each texture; or for two, one that is white for the second",
+    )
+    table.add_argument("--paint", metavar="MAP", help="a map with one colour for each texture")
+    parser.add_argument(
+        "--colours", metavar="RRGGBB,...", help="each texture's paint (default: from dark to light)"
+    )
+    parser.add_argument(
+        "--element-size", type=int, metavar="PIXELS", help="of the pieces that interleave"
+    )
+    flags.synthesis(parser, "an aligned map; give one of each NAME for each image", several=True)

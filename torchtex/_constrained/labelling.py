@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from torchtex._ops.expansion import expand, seam_rises
+from torchtex._ops.features import roughness
 from torchtex._ops.patchwork import Patchwork, seam_edges
 from torchtex._ops.ssd import box_sums
 from torchtex._ops.stock import Stock
 
 _EXACT = 40  # side of the largest box that is cut exactly
 _BAND = 4
+_ROUGHNESS = 1.5
 
 
 class Labels(NamedTuple):
@@ -50,6 +52,7 @@ class Labelling:
     Attributes:
         work: The picture.
         agreement: `(H, W)`: `A'` of each pixel's present label.
+        domain: Bool `(H, W)`: the pixels that take labels, if not all do.
     """
 
     def __init__(
@@ -59,6 +62,7 @@ class Labelling:
         self.work = Patchwork(colours, constraint.shape[1:], (False, False))
         self.mapped, self.constraint, self._neighborhood = mapped, constraint, neighborhood
         self.agreement = torch.zeros_like(constraint[0])
+        self.domain: Tensor | None = None
         self._seams: Tensor | None = None
 
     def energy(self) -> Tensor:
@@ -70,23 +74,25 @@ class Labelling:
         copied = self.mapped.read(self.work.index)[:-1]
         return copied.sub_(self.constraint).square_().sum(0) + self._seam_costs()
 
+    def features(self) -> Tensor:
+        """`(F, H, W)`: the picture as Equation 8 compares it with the sources."""
+        return search_features(self.work.stock.read(self.work.index), self.constraint)
+
     def proposal(self, corners: Tensor, side: int, labels: Labels) -> Expansion:
         """Boxes wholly given to their labels, with an index of -1 where a label has no pixel."""
-        before, size = (self._neighborhood - 1) // 2, self._neighborhood
-        places, inside = self._places(corners - before, side + size - 1)
-        index = self.mapped.windows(
-            labels.sheets, corners - before - labels.offsets, side + size - 1
-        )
+        before, wide = (self._neighborhood - 1) // 2, side + self._neighborhood - 1
+        places, inside = self._places(corners - before, wide)
+        index = self.mapped.windows(labels.sheets, corners - before - labels.offsets, wide)
         values = self.mapped.read(index)
         valid = inside & (index >= 0) & (values[-1] > 0)
         wanted = self.constraint.flatten(1).index_select(1, places.flatten())
         errors = values[:-1].sub_(wanted.view(-1, *places.shape)).square_().sum(0)
-        total, count = box_sums(torch.stack([errors * valid, valid]), (size, size))
+        agreement = self._agreement(errors, valid, places, inside)
         own = (slice(None), slice(before, before + side), slice(before, before + side))
-        agreement = total.clamp_(min=0) / count.clamp_(min=1)
-        return Expansion(
-            index.masked_fill_(~valid, -1)[own], agreement, count.new_zeros(len(count))
-        )
+        copies = index.masked_fill_(~valid, -1)[own]
+        if self.domain is not None:
+            copies = copies.masked_fill(~self.domain.take(places[own]), -1)
+        return Expansion(copies, agreement, agreement.new_zeros(len(agreement)))
 
     def expansion(self, corners: Tensor, side: int, labels: Labels) -> Expansion:
         """The best expansion of each label within its box. Boxes must not touch."""
@@ -125,6 +131,11 @@ class Labelling:
         ):
             grid.view(-1)[places.flatten()[chosen]] = values.flatten()[chosen]
 
+    def _agreement(self, errors: Tensor, valid: Tensor, places: Tensor, inside: Tensor) -> Tensor:
+        """`A'` from the squared errors around boxes, `valid` where both sides have pixels."""
+        total, count = box_sums(torch.stack([errors * valid, valid]), [self._neighborhood] * 2)
+        return total.clamp_(min=0) / count.clamp_(min=1)
+
     def _seam_costs(self) -> Tensor:
         if self._seams is None:
             self._seams = self.work.seam_costs()
@@ -137,3 +148,7 @@ class Labelling:
         near_rows, near_columns = rows.clamp(0, height - 1), columns.clamp(0, width - 1)
         inside = (rows == near_rows)[:, :, None] & (columns == near_columns)[:, None]
         return near_rows[:, :, None] * width + near_columns[:, None], inside
+
+
+def search_features(colours: Tensor, guide: Tensor, usable: Tensor | None = None) -> Tensor:
+    return torch.cat([colours, roughness(colours, usable).mul_(_ROUGHNESS), guide])

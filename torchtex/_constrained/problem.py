@@ -9,11 +9,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._constrained.balance import Constraint, balanced
-from torchtex._constrained.labelling import Labelling
+from torchtex._constrained.labelling import Labelling, search_features
 from torchtex._constrained.usual import Look, usual_look
 from torchtex._ops.atlas import Atlas, Sheet
 from torchtex._ops.draws import Draws
-from torchtex._ops.features import roughness
 from torchtex._ops.inputs import Source
 from torchtex._ops.pyramid import colour_sheets, sheet_pyramid
 from torchtex._ops.stock import Stock
@@ -21,7 +20,6 @@ from torchtex._ops.variants import Variant, Variants
 
 WINDOW = 8
 _LEVELS = 5
-_ROUGHNESS = 1.5
 
 
 class Problem(NamedTuple):
@@ -52,20 +50,24 @@ def pose(
         colours, [torch.cat(x) for x in zip(guides, looks, strict=True)], chosen, look.turned
     )
     target = torch.cat([target, usual, torch.zeros_like(target[:1])])
-    sheets = []
-    for number, usable in enumerate(variants.usable):
-        features = search_features(variants.stock.sheet(number), mapped.sheet(number)[:-1], usable)
-        # Whole cells at every level, so that a window there lies wholly inside the sheet.
-        spare = [pad for side in usable.shape[::-1] for pad in (0, -side % 2 ** (_LEVELS - 1))]
-        sheets.append(Sheet(F.pad(features, spare), F.pad(usable, spare), (False, False)))
     side = min(*target.shape[1:], max(min(sheet.usable.shape) for sheet in colours))
     levels = min(max((side // (3 * WINDOW)).bit_length(), 1), _LEVELS)
     labelling = Labelling(variants.stock, mapped, target, neighborhood or derived)
-    return Problem(variants, labelling, sheet_pyramid(sheets, sources, WINDOW, levels))
+    return Problem(variants, labelling, search_pyramid(variants, mapped, sources, levels))
 
 
-def search_features(colours: Tensor, guide: Tensor, usable: Tensor | None = None) -> Tensor:
-    return torch.cat([colours, roughness(colours, usable).mul_(_ROUGHNESS), guide])
+def search_pyramid(
+    variants: Variants, mapped: Stock | None, sources: Sequence[Source], levels: int
+) -> list[Atlas]:
+    sheets = []
+    for number, usable in enumerate(variants.usable):
+        colours = variants.stock.sheet(number)
+        guide = colours[:0] if mapped is None else mapped.sheet(number)[:-1]
+        features = search_features(colours, guide, usable)
+        # Whole cells at every level, so that a window there lies wholly inside the sheet.
+        spare = [pad for side in usable.shape[::-1] for pad in (0, -side % 2 ** (levels - 1))]
+        sheets.append(Sheet(F.pad(features, spare), F.pad(usable, spare), (False, False)))
+    return sheet_pyramid(sheets, sources, WINDOW, levels)
 
 
 def _mapped_stock(

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchtex._constrained.candidates import SAMPLING, Candidates
 from torchtex._constrained.labelling import Expansion, Labelling, Labels
-from torchtex._constrained.problem import WINDOW, Problem, search_features
+from torchtex._constrained.problem import WINDOW, Problem
 from torchtex._ops.draws import Draws
 from torchtex._ops.finish import finish
 from torchtex._ops.inputs import Progress, Solution
@@ -36,7 +36,7 @@ def minimize(problem: Problem, settings: Settings, draws: Draws, progress: Progr
     stages = [(level, WINDOW) for level in reversed(range(len(atlases)))] + [(0, WINDOW // 2)]
     energies: list[Tensor] = []
     for level, size in stages:
-        stage = _Stage(state, Candidates(atlases, level, size, draws), settings)
+        stage = Stage(state, Candidates(atlases, level, size, draws), settings)
         if not energies:
             stage.cover()
             energies.append(state.energy())
@@ -47,7 +47,7 @@ def minimize(problem: Problem, settings: Settings, draws: Draws, progress: Progr
     return finish(state.work, problem.variants, energies, None, None)
 
 
-class _Stage:
+class Stage:
     """The steps with windows of one size; a label expands within a box of twice that."""
 
     def __init__(self, state: Labelling, search: Candidates, settings: Settings) -> None:
@@ -100,9 +100,9 @@ class _Stage:
         if self._settings.placement == "random":
             return self._search.random(corners, count)
         work = self._state.work
-        features = search_features(work.stock.read(work.index), self._state.constraint)
-        used = work.stock.locate(work.index[::SAMPLING, ::SAMPLING].flatten())
-        return self._search.best(features, used, corners, count)
+        sample = work.index[::SAMPLING, ::SAMPLING].flatten()
+        used = work.stock.locate(sample if self._state.domain is None else sample[sample >= 0])
+        return self._search.best(self._state.features(), used, corners, count)
 
     def _expand(self, corners: Tensor, side: int, candidates: Sequence[Labels]) -> Tensor:
         """Expand every box's candidates in turn, or only its best; returns the gains `(N,)`."""

@@ -84,11 +84,11 @@ def copy_pixels(maps: Sequence[Tensor], source_index: Tensor, coords: Tensor) ->
     for number, each in enumerate(maps):
         flat = coords[:, 0]
         for axis in range(1, coords.shape[1]):
-            flat = flat * each.shape[2 + axis] + coords[:, axis]
+            flat = torch.add(coords[:, axis], flat, alpha=each.shape[2 + axis])
         mine = (source_index == number).view(batch, 1, -1)
-        flat = flat.reshape(batch, 1, -1).where(mine, 0).expand(-1, each.shape[1], -1)
+        flat = flat.reshape(batch, 1, -1).mul_(mine).expand(-1, each.shape[1], -1)
         values = indexable(each).flatten(2).expand(batch, -1, -1).gather(2, flat)
-        copied = values.masked_fill(~mine, 0) if copied is None else values.where(mine, copied)
+        copied = values.masked_fill_(~mine, 0) if copied is None else values.where(mine, copied)
     assert copied is not None
     copied = copied.view(batch, maps[0].shape[1], *source_index.shape[1:])
     return copied if copied.dtype == maps[0].dtype else copied.view(maps[0].dtype)

@@ -1,0 +1,136 @@
+import pickle
+
+import pytest
+import torch
+
+import torchtex as tt
+from tests.helpers import blotches, noise, ramp, seeded
+from tests.simulated_device import DEVICE, SimulatedDevice, is_remote
+from torchtex._mixture.regions import clusters, dilate, surroundings
+from torchtex._ops.blur import blur
+from torchtex._ops.boxes import Box
+
+X = blotches(3, 48, 56)
+HOLE = torch.zeros(48, 56, dtype=torch.bool)
+HOLE[14:26, 20:35] = HOLE[40:, :5] = HOLE[3, 50] = True
+
+
+def fill(*inputs, call=None, **settings):
+    return tt.TextureReplacement(**settings)(*inputs, generator=seeded(), **call or {})
+
+
+@pytest.mark.parametrize(
+    "textures", [None, [blotches(seed=1), blotches(1, 20, 20)]], ids=["own", "other"]
+)
+class TestContract:
+    def test_the_rest_stays_and_the_hole_has_no_influence(self, textures):
+        a, b = (fill(X.where(~HOLE, junk), HOLE, textures) for junk in (torch.nan, 1e9))
+        assert torch.equal(a.texture, b.texture)
+        assert torch.equal(a.texture[:, ~HOLE], X[:, ~HOLE])
+        assert torch.equal(a.apply([X, *(textures or [])]), a.texture)
+        assert torch.equal(a.source_index > 0, HOLE & bool(textures))
+        assert a.energy.isfinite().all()
+
+    @pytest.mark.parametrize(
+        "dtype", [torch.uint8, torch.uint16, torch.half, torch.float64], ids=str
+    )
+    def test_dtypes_and_batches(self, textures, dtype):
+        x, *others = ((each * 200).to(dtype) for each in [X, *(textures or [])])
+        batch = fill(x, torch.stack([HOLE, HOLE.flip(0)])[:, None], others or None)
+        assert batch.texture.dtype == dtype
+        assert torch.equal(
+            batch.texture[0].double(), fill(x, HOLE, others or None).texture.double()
+        )
+
+    def test_gradients_and_devices(self, textures):
+        x, generator = X.clone().requires_grad_(), seeded()
+        module = pickle.loads(pickle.dumps(tt.TextureReplacement()))
+        with torch.device("meta"):
+            y = module(x, HOLE, textures, generator=generator)
+        gradient = torch.autograd.grad(y.texture.sum(), x)[0]
+        assert gradient[:, HOLE].abs().sum() == 0
+        assert gradient[:, ~HOLE].min() == 1
+        with SimulatedDevice():
+            moved = textures and [each.to(DEVICE) for each in textures]
+            remote = fill(X.to(DEVICE), HOLE.to(DEVICE), moved)
+            assert is_remote(remote.texture)
+        assert torch.equal(remote.coords, y.coords)
+
+    def test_an_empty_mask_gives_the_picture_back(self, textures):
+        assert torch.equal(fill(X, torch.zeros(48, 56), textures).texture, X)
+
+
+def test_a_lattice_continues():
+    x = noise(3, 7, 9).repeat(1, 14, 12)
+    hole = torch.zeros(98, 108, dtype=torch.bool)
+    hole[30:70, 35:80] = True
+    assert torch.equal(fill(x * ~hole, hole).texture, x)
+
+
+def test_the_source_mask_limits_what_is_copied():
+    allowed = ramp(48, 56)[0] > 0.7
+    assert fill(X, HOLE, call={"source_mask": allowed}).apply(allowed)[HOLE].all()
+
+
+def test_weights_choose_the_texture_and_may_be_zero_outside():
+    left = ramp(48, 56)[0] < 0.5
+    y = fill(X, HOLE, [blotches(), blotches(seed=1)], torch.stack([left, ~left]) & HOLE)
+    assert torch.equal(y.source_index, HOLE * (2 - left.long()))
+
+
+def test_masks_as_people_make_them():
+    hole = dilate(HOLE, 1)
+    hole[:6] = False
+    expected, grey = fill(X, hole).texture, hole.byte() * 255
+    soft = (blur(hole.float(), 0.4, 2) + 0.05 * noise(48, 56)).clamp(0, 1)
+    red = torch.stack([grey, 0 * grey, 0 * grey])
+    layer = torch.cat([0 * red, grey[None]])
+    for mask in (
+        hole.long(),
+        hole.byte(),
+        grey,
+        soft,
+        red,
+        layer,
+        torch.cat([red, 0 * grey[None] + 255]),
+    ):
+        assert torch.equal(fill(X, mask).texture, expected)
+    assert torch.equal(fill(X, 255 - grey, invert=True).texture, expected)
+    assert torch.equal(fill(X, HOLE, margin=1).texture, fill(X, dilate(HOLE, 1)).texture)
+
+
+def test_transparent_pixels_and_their_slivers_are_the_default_hole():
+    alpha = torch.ones(48, 56)
+    alpha[10:20, 10:20], alpha[21, 10:20] = 0, 0.9
+    y = fill(torch.cat([X, alpha[None]]))
+    assert (y.texture[3] == 1).all()
+    assert (y.texture[:3] != X).any(0).nonzero()[[0, -1]].tolist() == [[10, 10], [21, 19]]
+    assert (y.texture[:3] != X).any(0).sum() == 120
+
+
+def test_far_holes_are_worked_apart_within_their_surroundings():
+    hole = torch.zeros(900, 1200, dtype=torch.bool)
+    hole[60:70, 60:70] = hole[700:705, 1000:1010] = True
+    boxes = list(clusters(hole))
+    assert boxes == [Box((60, 60), (10, 10)), Box((700, 1000), (5, 10))]
+    assert surroundings(boxes[0], ~hole) == Box((0, 0), (262, 262))
+    y = fill(noise(1, 900, 1200).where(~hole, torch.nan), hole)
+    assert y.texture.isfinite().all()
+    assert y.coords[0, 700:705, 1000:1010].min() > 500
+
+
+@pytest.mark.parametrize(
+    ("inputs", "call", "message"),
+    [
+        ([X, torch.ones(48, 56)], {}, "covers the whole image"),
+        ([X, ramp(48, 56) > 0.04], {}, "no patch of 4 x 4"),
+        ([X, HOLE], {"source_mask": HOLE}, "no patch of 4 x 4"),
+        ([X], {}, "no alpha channel"),
+        ([X, HOLE[1:]], {}, "mask is 47 x 56"),
+        ([X / HOLE, HOLE], {}, "NaN"),
+        ([X, HOLE, None, HOLE], {}, "pass textures too"),
+    ],
+)
+def test_bad_requests(inputs, call, message):
+    with pytest.raises(ValueError, match=message):
+        fill(*inputs, call=call)

@@ -1,0 +1,1 @@
+"""Texture mixtures and replacement (Qin and Yang 2004)."""

@@ -1,0 +1,84 @@
+"""Filling a hole from its surroundings: inward from the boundary, and then mending the joins."""
+
+import torch
+from torch import Tensor
+
+from torchtex._constrained.candidates import Candidates
+from torchtex._constrained.labelling import Labelling, Labels, search_features
+from torchtex._constrained.problem import WINDOW, search_pyramid
+from torchtex._constrained.solver import Settings, Stage
+from torchtex._graphcut.placement import Placer
+from torchtex._graphcut.sizes import fitted, largest_box
+from torchtex._mixture.layers import cover, room
+from torchtex._mixture.regions import dilate
+from torchtex._ops.atlas import Sheet, erode
+from torchtex._ops.boxes import Box
+from torchtex._ops.draws import Draws
+from torchtex._ops.lookup import Lookup
+from torchtex._ops.patchwork import Patch, Patchwork
+from torchtex._ops.ssd import box_sums
+from torchtex._ops.stock import Stock
+from torchtex._ops.variants import Variant, Variants
+
+_REACH = 5  # side of the neighborhood in which a pixel must agree with those that stay
+_NO_PIXEL = 2.0  # the error of a label that has nothing to compare
+_MENDING = Settings(
+    candidates=3, keep_best=False, placement="matched", iterations=3, tolerance=0.01
+)
+_LEVELS = 3
+_BORDER = 2.0  # the join at the hole's edge cannot move, and shows more than other seams
+
+
+class HoleLabelling(Labelling):
+    """Constrained synthesis whose constraint is the picture around the hole."""
+
+    def __init__(self, colours: Stock, usable: Tensor, picture: Tensor, hole: Tensor) -> None:
+        mapped = Stock([torch.cat([colours.sheet(0), usable[None]])], "difference")
+        super().__init__(colours, mapped, picture, _REACH)
+        self.domain = self._hole = hole
+
+    def start(self, index: Tensor) -> None:
+        """Take over a filled picture's labels."""
+        self.work.index = index.masked_fill(~self._hole, -1)
+        near = self._hole & dilate(~self._hole, _REACH // 2)
+        pixels = near.nonzero()
+        sheets, places = self.work.stock.locate(index[near])
+        self.make(pixels, self.proposal(pixels, 1, Labels(sheets, pixels - places.T)))
+
+    def match_errors(self) -> Tensor:
+        return self.agreement + self._seam_costs()
+
+    def features(self) -> Tensor:
+        colours = self.work.stock.read(self.work.index).where(self._hole, self.constraint)
+        return search_features(colours, colours[:0])
+
+    def _agreement(self, errors: Tensor, valid: Tensor, places: Tensor, inside: Tensor) -> Tensor:
+        # Unsquared like the seams, and counted once for each pixel that is near enough to see it.
+        stays = inside & ~self._hole.take(places)
+        errors = errors.sqrt_().masked_fill_(~valid, _NO_PIXEL).mul_(stays)
+        return box_sums(errors, [_REACH] * 2).clamp_(min=0).mul_(_BORDER / _REACH)
+
+
+def fill(picture: Sheet, hole: Tensor, canvas: Box, draws: Draws) -> tuple[Lookup, Tensor]:
+    """Where the pixels of `canvas` in `hole` read in the picture's usable part; and the energy."""
+    variants = Variants([picture], [Variant(0)], "difference")
+    work, hole = Patchwork(variants.stock, canvas.size, (False, False)), hole[canvas.slices]
+    work.pinned = ~hole
+    work.fill(Patch(0, (-canvas.start[0], -canvas.start[1]), Box.of((0, 0), canvas.size)), ~hole)
+    thickness = min(largest_box(hole, [min(hole.shape)] * 2) or [1])
+    size = [
+        min(max(round(thickness * 1.3), 32), round(side * 0.7)) for side in room(picture.usable)
+    ]
+    placer = Placer(
+        work, variants, [0], fitted(size, work.shape, work.wrap), "sub-patch", 0.002, draws, False
+    )
+    cover(work, placer)
+    state = HoleLabelling(variants.stock, picture.usable, canvas.view(picture.features), hole)
+    state.start(work.index)
+    if erode(picture.usable, (WINDOW, WINDOW)).any():
+        atlases = search_pyramid(variants, None, [], _LEVELS)
+        for level in reversed(range(len(atlases))):
+            rounds = Stage(state, Candidates(atlases, level, WINDOW, draws), _MENDING).improve()
+            for _ in range(_MENDING.iterations):
+                next(rounds, None)
+    return variants.lookup(state.work.index), state.energy() * hole.numel()

@@ -1,0 +1,131 @@
+"""Several textures in one picture, under a table of weights."""
+
+import math
+
+import torch
+from torch import nn
+
+from torchtex._mixture.layers import mix
+from torchtex._mixture.parzen import MOST_PAIRS, relax
+from torchtex._mixture.weights import Weights, normalized, weight_table
+from torchtex._ops import settings
+from torchtex._ops.atlas import erode
+from torchtex._ops.draws import Draws
+from torchtex._ops.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
+from torchtex._ops.pyramid import colour_sheets
+from torchtex._ops.result import Synthesis
+from torchtex._ops.settings import Size
+
+
+class TextureMixture(nn.Module):
+    """A picture in which each source's share near a pixel is its weight there (Qin and Yang 2004).
+
+    A source never shows where its weight is 0. `energy` is one value: the seams' cost per pixel, or
+    for the paper's model the mean of `-log P` in Equation 10.
+
+    Args:
+        size: The output's side, or `(height, width)`; by default the weights', else the first
+            source's.
+        element_size: The side, in pixels, of the pieces that interleave where weights are mixed; by
+            default that of the sources' own elements.
+        solver: `"patches"` is fast. `"icm"` and `"gibbs"` sample the paper's model pixel by pixel,
+            for small pictures.
+        neighborhood: For those two, the side of a site's round neighborhood; odd.
+
+    >>> a, b = torch.rand(2, 3, 32, 32)
+    >>> ramp = torch.linspace(0, 1, 48).expand(20, 48)
+    >>> TextureMixture()([a, b], torch.stack([1 - ramp, ramp])).texture.shape
+    torch.Size([3, 20, 48])
+    """
+
+    def __init__(
+        self,
+        size: Size | None = None,
+        *,
+        element_size: int | None = None,
+        solver: str = "patches",
+        neighborhood: int = 7,
+    ) -> None:
+        super().__init__()
+        self.size = None if size is None else settings.height_width("size", size)
+        self.element_size = check_element_size(element_size)
+        self.solver = settings.choice("solver", solver, ("patches", "icm", "gibbs"))
+        self.neighborhood = settings.whole("neighborhood", neighborhood, 3)
+        if neighborhood % 2 == 0:
+            raise ValueError(
+                f"neighborhood must be odd, got {neighborhood}; use {neighborhood + 1}"
+            )
+
+    def forward(
+        self,
+        source: Sources,
+        weights: Weights | None = None,
+        *,
+        control: Maps | None = None,
+        source_mask: Maps | None = None,
+        generator: torch.Generator | None = None,
+        progress: Progress | None = None,
+    ) -> Synthesis:
+        """Mix a list of `M` sources `(C, H, W)` of any sizes, or of batches.
+
+        Args:
+            source: The textures.
+            weights: `(M, h, w)` or a batch of those; a list of `M` grey maps; int64 labels `(h, w)`
+                that name a source each; or for two sources one map of the second's share. They need
+                not sum to 1. By default all are equal.
+            control: Maps to carry along, as `control` of the result.
+            source_mask: True or 1 where a source may be copied.
+            generator: The source of randomness; torch's default one if `None`.
+            progress: Called with the share of the work done, from 0 to 1.
+        """
+        images = Inputs.images_of(source)
+        if weights is None:
+            weights = (
+                images[0]
+                .new_ones((), dtype=torch.float32)
+                .expand(len(images), *(self.size or images[0].shape[-2:]))
+            )
+        table = weight_table(weights, len(images), self.size)
+        inputs = Inputs(source, control, source_mask, table)
+        tables = [normalized(item_of(table, item)) for item in range(len(inputs.items))]
+
+        def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
+            sheets = colour_sheets(sources)
+            if self.solver != "patches":
+                self._check_exact(sources, tables[item].shape[1:])
+                return relax(
+                    sheets, tables[item], self.neighborhood, self.solver == "gibbs", draws, report
+                )
+            found, energy = mix(sheets, tables[item], None, self.element_size, draws, report)
+            return Solution(
+                found.source_index, found.coords, energy[None], found.coords.new_zeros(1)
+            )
+
+        return inputs.render(Synthesis, inputs.solve(solve, generator, progress), (False, False))
+
+    def extra_repr(self) -> str:
+        return settings.describe(self)
+
+    def _check_exact(self, sources: list[Source], shape: torch.Size) -> None:
+        side = self.neighborhood
+        for each in sources:
+            height, width = each.image.shape[1:]
+            if min(height, width) < side or (
+                each.mask is not None and not erode(each.mask, (side, side)).any()
+            ):
+                raise ValueError(
+                    f"source ({height} x {width}) has no neighborhood of {side} x {side} pixels"
+                    f"{' inside source_mask' * (each.mask is not None)}; use a smaller neighborhood"
+                )
+        pixels = sum(math.prod(each.image.shape[1:]) for each in sources)
+        if pixels * shape.numel() > MOST_PAIRS:
+            raise ValueError(
+                f"solver={self.solver!r} compares each of {shape.numel():,} output pixels with "
+                f"{pixels:,} source pixels, past its limit of 2^30 pairs; use solver='patches'"
+            )
+
+
+def check_element_size(size: int | None) -> int | None:
+    if size is not None and settings.whole("element_size", size, 2) > 1024:
+        raise ValueError(f"element_size must be at most 1024, got {size}")
+    return size

@@ -1,0 +1,181 @@
+"""Holes filled from the rest of a picture, or regions given other textures."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from torchtex._mixture.hole import fill
+from torchtex._mixture.layers import bounds, mix
+from torchtex._mixture.mixture import check_element_size
+from torchtex._mixture.regions import CONTEXT, clusters, dilate, hole_of, surroundings
+from torchtex._mixture.weights import Weights, normalized, weight_table
+from torchtex._ops import settings
+from torchtex._ops.atlas import Sheet, erode
+from torchtex._ops.blur import blur_within
+from torchtex._ops.boxes import Box
+from torchtex._ops.draws import Draws
+from torchtex._ops.inputs import Inputs, Maps, Progress, Solution, Source, Sources, as_mask, item_of
+from torchtex._ops.maps import as_list, fit_map
+from torchtex._ops.pyramid import colour_sheets
+from torchtex._ops.result import Synthesis
+
+_FRINGE = 2  # pixels around a hole that are not copied, as what was painted out often tints them
+
+
+class TextureReplacement(nn.Module):
+    """A picture with its masked part made anew; the rest stays bit for bit (Qin and Yang 2004).
+
+    What lies under the mask has no influence. In the result the picture is source 0, and `textures`
+    follow it. `energy` is one value: the cost of the joins per replaced pixel.
+
+    Args:
+        invert: The mask marks what stays.
+        margin: Also replace the pixels this near to the mask, such as a scribble's fringe.
+        element_size: As for `TextureMixture`.
+
+    >>> image, mask = torch.rand(3, 48, 48), torch.zeros(48, 48, dtype=torch.bool)
+    >>> mask[20:30, 20:30] = True
+    >>> torch.equal(TextureReplacement()(image, mask).texture[:, ~mask], image[:, ~mask])
+    True
+    """
+
+    def __init__(
+        self, *, invert: bool = False, margin: int = 0, element_size: int | None = None
+    ) -> None:
+        super().__init__()
+        self.invert = settings.flag("invert", invert)
+        self.margin = settings.whole("margin", margin, 0)
+        self.element_size = check_element_size(element_size)
+
+    def forward(
+        self,
+        image: Tensor | Synthesis,
+        mask: Tensor | None = None,
+        textures: Sources | None = None,
+        weights: Weights | None = None,
+        *,
+        control: Maps | None = None,
+        source_mask: Maps | None = None,
+        generator: torch.Generator | None = None,
+        progress: Progress | None = None,
+    ) -> Synthesis:
+        """Replace part of `image` `(C, H, W)`, or of a batch.
+
+        Args:
+            image: The picture.
+            mask: True, 1, white or opaque where to replace; soft edges count from half. Without
+                one, the pixels of the image that are not fully opaque.
+            textures: What to put there; by default the picture's own surroundings.
+            weights: Their table over the whole picture, in any form that `TextureMixture` takes.
+            control: Maps to carry along: the picture's, and then each texture's.
+            source_mask: True or 1 where to copy from: in the picture, or else in each texture.
+            generator: The source of randomness; torch's default one if `None`.
+            progress: Called with the share of the work done, from 0 to 1.
+        """
+        if isinstance(image, list | tuple):
+            raise TypeError("image must be one picture; pass further sources as textures")
+        others = [] if textures is None else Inputs.images_of(textures)
+        picture = Inputs.images_of(image)[0]
+        hole, shape = hole_of(picture, mask, self.invert, self.margin), picture.shape[-2:]
+        allowed, table = None, None
+        if others:
+            if weights is None:
+                weights = hole.new_ones((), dtype=torch.float32).expand(len(others), *shape)
+            table = weight_table(weights, len(others), shape)
+        elif weights is not None:
+            raise ValueError("weights are those of textures; pass textures too")
+        elif hole.flatten(-3).all(-1).any():
+            raise ValueError(
+                "mask covers the whole image, leaving nothing to copy; it marks what to replace"
+            )
+        elif source_mask is not None:
+            allowed = fit_map(
+                "source_mask", as_mask("source_mask", as_list(source_mask)[0]), shape, "its image"
+            )
+        masks: list = (
+            [None] * len(others) if source_mask is None or not others else as_list(source_mask)
+        )
+        inputs = Inputs([picture, *others], control, [~hole, *masks], table, allowed)
+
+        def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
+            own = item_of(hole, item)[0]
+            steps = [torch.arange(side, device=own.device) for side in shape]
+            coords = torch.stack(torch.meshgrid(*steps, indexing="ij"))
+            found = Solution(
+                coords.new_zeros(shape),
+                coords,
+                own.new_zeros(1, dtype=torch.float32),
+                coords.new_zeros(1),
+            )
+            if table is None:
+                usable = ~own if allowed is None else ~own & item_of(allowed, item).all(0)
+                _fill_holes(found, sources[0], own, usable, draws, report)
+            elif own.any():
+                self._cover(
+                    found, sources, own, normalized(item_of(table, item), own), draws, report
+                )
+            return found
+
+        return inputs.render(Synthesis, inputs.solve(solve, generator, progress), (False, False))
+
+    def extra_repr(self) -> str:
+        return settings.describe(self)
+
+    def _cover(
+        self,
+        found: Solution,
+        sources: Sequence[Source],
+        hole: Tensor,
+        table: Tensor,
+        draws: Draws,
+        report: Progress,
+    ) -> None:
+        box = bounds(hole).grown(CONTEXT).clipped(hole.shape)
+        picture, *textures = colour_sheets([_crop(sources[0], box), *sources[1:]])
+        read, energy = mix(
+            textures, box.view(table), _continued(picture), self.element_size, draws, report
+        )
+        _write(found, box, hole, read.source_index + 1, read.coords)
+        found.energy.add_(energy)
+
+
+def _fill_holes(
+    found: Solution, source: Source, hole: Tensor, usable: Tensor, draws: Draws, report: Progress
+) -> None:
+    boxes = list(clusters(hole))
+    for number, box in enumerate(boxes):
+        region = surroundings(box, usable)
+        picture = _continued(colour_sheets([_crop(source, region)])[0])
+        own, sources = hole[region.slices], usable[region.slices]
+        clean = sources & ~dilate(own, _FRINGE)
+        if not erode(sources, (4, 4)).any():
+            raise ValueError(
+                "mask and source_mask leave no patch of 4 x 4 pixels to copy from; the mask marks "
+                "what to replace, and source_mask what may be copied"
+            )
+        picture = picture._replace(usable=clean if erode(clean, (8, 8)).any() else sources)
+        canvas = box.grown(CONTEXT).clipped(hole.shape)
+        read, energy = fill(picture, own, canvas.moved(region.start, -1), draws)
+        coords = read.coords + read.coords.new_tensor(region.start)[:, None, None]
+        inner = box.moved(canvas.start, -1)
+        _write(found, box, hole, read.source_index[inner.slices], inner.view(coords))
+        found.energy.add_(energy / hole.sum())
+        report((number + 1) / (len(boxes) + 1))
+
+
+def _crop(source: Source, box: Box) -> Source:
+    assert source.mask is not None
+    return replace(source, image=box.view(source.image), mask=source.mask[box.slices])
+
+
+def _continued(picture: Sheet) -> Sheet:
+    """With colours just inside the hole, which the cost of a seam along its edge reads."""
+    beyond = blur_within(picture.features, 0.4, picture.usable)
+    return picture._replace(features=picture.features.where(picture.usable, beyond))
+
+
+def _write(found: Solution, box: Box, hole: Tensor, source_index: Tensor, coords: Tensor) -> None:
+    for old, new in ((found.source_index[None], source_index[None]), (found.coords, coords)):
+        box.view(old).copy_(new.where(hole[box.slices], box.view(old)))

@@ -1,0 +1,71 @@
+"""The paper's look-up table: each source's weight at each pixel."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchtex._ops.limits import check_pixels
+from torchtex._ops.maps import MAP_LAYOUTS, as_batch, fit_map
+from torchtex._ops.tensors import check_finite, check_tensor, is_label, to_amount
+
+Weights = Tensor | Sequence[Tensor]
+
+
+def weight_table(weights: Weights, count: int, shape: Sequence[int] | None) -> Tensor:
+    """`(count, H, W)` or a batch of them, summing to 1, from any of the forms that users have."""
+    given = list(weights) if isinstance(weights, list | tuple) else [weights]
+    maps = [check_tensor("weights", each, MAP_LAYOUTS).detach() for each in given]
+    if not maps:
+        raise ValueError("weights is an empty list; pass one map for each source")
+    batched = any(each.ndim == 4 for each in maps)
+    shape = shape or max((each.shape[-2:] for each in maps), key=torch.Size.numel)
+    check_pixels("weights", *shape)
+    planes = [_planes(as_batch(each), count, len(maps) == 1) for each in maps]
+    for each in planes:
+        _refuse((each < 0).any(1), "are negative", "make them 0 or more")
+    planes = [fit_map("weights", each, shape, "the output") for each in planes]
+    batch = max(map(len, planes))
+    table = torch.cat([each.expand(batch, -1, -1, -1) for each in planes], 1)
+    if table.shape[1] != count:
+        raise ValueError(
+            f"weights has {table.shape[1]} maps for {count} sources; give one for each"
+        )
+    return table if batched else table[0]
+
+
+def normalized(table: Tensor, needed: Tensor | None = None) -> Tensor:
+    """One item's table with sums of 1; equal where it is empty and not `needed`."""
+    peak = table.amax(0)
+    empty = peak == 0
+    _refuse(
+        (empty if needed is None else empty & needed)[None],
+        "are all zero",
+        "give a source some weight there",
+    )
+    table = (table / peak).masked_fill(empty, 1).float()
+    return table / table.sum(0)
+
+
+def _planes(maps: Tensor, count: int, alone: bool) -> Tensor:
+    single = alone and maps.shape[1] == 1
+    if single and is_label(maps) and (maps.dtype != torch.bool or count == 2):
+        labels = maps.long()
+        _refuse(
+            ((labels < 0) | (labels >= count))[:, 0],
+            "name no source",
+            f"use labels from 0 to {count - 1}",
+        )
+        return (labels == torch.arange(count, device=maps.device)[:, None, None]).float()
+    amounts = to_amount(maps)
+    check_finite("weights", amounts)
+    return torch.cat([1 - amounts, amounts], 1) if single and count == 2 else amounts
+
+
+def _refuse(wrong: Tensor, fault: str, remedy: str) -> None:
+    if wrong.any():
+        _, row, column = wrong.nonzero()[0].tolist()
+        raise ValueError(
+            f"weights {fault} at {int(wrong.sum())} pixels, the first at row {row}, column "
+            f"{column}; {remedy}"
+        )
