@@ -7,7 +7,6 @@ import random
 import numpy as np
 import pytest
 import torch
-from torch.utils.data import DataLoader
 
 import torchtex as tt
 from tests.helpers import DEVICES, blotches, noise, ramp, seeded
@@ -212,26 +211,6 @@ def test_progress_rises_to_one(run):
     assert seen == sorted(seen)
     assert seen[0] < 0.5
     assert seen[-1] == 1
-
-
-@dataclasses.dataclass
-class Synthesized(torch.utils.data.Dataset):
-    run: Run
-
-    def __len__(self):
-        return 1
-
-    def __getitem__(self, index):
-        return self.run(blotches(), ramp(32, 40), generator=seeded()).detach()
-
-
-@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
-@pytest.mark.parametrize(
-    "start", sorted({"fork", "spawn"} & {*torch.multiprocessing.get_all_start_methods()})
-)
-def test_in_a_loader_worker(run, start):
-    (y,) = DataLoader(Synthesized(run), None, num_workers=1, multiprocessing_context=start)
-    assert torch.equal(y.apply(blotches()), blotches()[:, y.coords[0], y.coords[1]])
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ def assert_stored(image, path, expected):
 
 
 def test_public_names():
-    assert torchtex.io.__all__ == ["read_image", "write_image"]
+    assert torchtex.io.__all__ == ["Clip", "read_image", "read_video", "write_image", "write_video"]
 
 
 @pytest.mark.parametrize(("suffix", "dtype", "channels"), EXACT)
