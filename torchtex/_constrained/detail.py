@@ -21,7 +21,7 @@ from torchtex._ops.tensors import check_finite, check_tensor, from_amount, to_am
 
 _LARGEST_SCALE = 16
 _BLURS = (0.0, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6, 8.0)
-_CONTRAST = 0.65
+_CONTRAST = 0.72
 
 
 class DetailSynthesis(Minimizer):
