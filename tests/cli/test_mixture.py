@@ -30,7 +30,7 @@ def test_mix(torchtex, flags, swapped):
 
 
 @pytest.mark.parametrize(
-    "inputs", ["cut.png", "cut.png cut.png", "cut.png m.jpg --invert", "cut.png --texture x.png"]
+    "inputs", ["cut.png", "cut.png ./cut.png", "cut.png m.jpg --invert", "cut.png --texture x.png"]
 )
 def test_fill(torchtex, inputs):
     stays = torch.ones(48, 64, dtype=torch.bool)

@@ -73,6 +73,8 @@ def test_paint_may_be_noisy_but_not_foreign():
     inside, green = radius(64) < 20, [0, 1.0, 0]
     y = analogy(ROCK, painted(HALVES, green), painted(inside, green), iterations=2)
     assert (y.apply(HALVES) == inside).float().mean() > 0.95
+    with pytest.raises(ValueError, match="colour #ffffff"):
+        analogy(ROCK, (HALVES * 100).byte(), (inside * 255).byte())
     with pytest.raises(ValueError, match="colour #ff0"):
         analogy(ROCK, painted(HALVES, green), painted(inside, [1.0, 0, 0]))
 
@@ -115,6 +117,19 @@ def test_detail_is_sharp_and_agrees_with_the_picture(scale, match_colours):
 def test_the_blur_is_estimated(blur):
     x = photograph("ballast.png", 1)
     assert estimate_blur([x[..., :128]], [None], blur_within(x[..., 128:], blur) / 2) == blur
+
+
+def test_a_dim_photograph_is_no_painting():
+    dim = photograph("stone_wall.png", 8) / 5
+    target = dim.clone()
+    target[:, :8] = 0.9
+    assert analogy(dim, dim, target, iterations=1).texture.shape == dim.shape
+
+
+def test_a_grey_picture_leaves_alpha_alone():
+    opaque = torch.cat([blotches(), torch.ones(1, 32, 40)])
+    y = tt.DetailSynthesis(2, match_colours=True, iterations=1)(opaque, noise(1, 8, 8))
+    assert (y.texture[3] == 1).all()
 
 
 X, MAP = blotches(), ramp(32, 40)

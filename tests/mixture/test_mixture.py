@@ -59,6 +59,7 @@ def test_hard_weights_are_obeyed_in_every_form(solver):
     side = ramp(14, 18)[0] > 0.4
     forms = [
         side.long(),
+        side.byte(),
         side,
         side.float(),
         [(~side).byte() * 255, side * 7.0],
@@ -103,6 +104,13 @@ def test_three_sources_and_one_that_is_unused():
     assert shares[1] == 0
 
 
+def test_flat_sources_leave_the_model_s_energy_finite():
+    labels = torch.randint(3, (9, 9), generator=seeded())
+    y = mix([PAIR[0] * 0, PAIR[0] * 0 + 1, PAIR[1]], labels, solver="icm")
+    assert torch.equal(y.source_index, labels)
+    assert y.energy.isfinite().all()
+
+
 def spoiled(value):
     weights = torch.ones(2, 10, 12)
     weights[:, 3, 5] = value
@@ -116,6 +124,7 @@ def spoiled(value):
         (spoiled(0), {}, "all zero at 1 pixels, the first at row 3, column 5"),
         (spoiled(torch.nan), {}, "weights holds NaN"),
         (spoiled(2)[0].long(), {}, "name no source.* row 3, column 5"),
+        (spoiled(2)[0], {}, "exceed 1.* row 3, column 5"),
         (torch.ones(3, 10, 12), {}, "3 maps for 2 sources"),
         (spoiled(1), {"size": 50}, "10 x 12.*50 x 50"),
         (None, {"size": 2000, "solver": "icm"}, "solver='patches'"),

@@ -134,3 +134,26 @@ def test_far_holes_are_worked_apart_within_their_surroundings():
 def test_bad_requests(inputs, call, message):
     with pytest.raises(ValueError, match=message):
         fill(*inputs, call=call)
+
+
+@pytest.mark.parametrize(
+    "specks", [noise(48, 56) < 0.3, (torch.arange(56) % 4 == 0).expand(48, 56)]
+)
+def test_dust_and_nets(specks):
+    hole = specks | HOLE
+    y = fill(X.where(~hole, torch.nan), hole)
+    assert not y.apply(hole).any()
+    assert torch.equal(y.texture[:, ~hole], X[:, ~hole])
+    assert (y.texture - X)[:, specks & ~HOLE].abs().mean() < 0.5 * (X - X.mean()).abs().mean()
+
+
+def test_masks_that_only_look_marked():
+    clear_white = torch.cat([torch.ones(3, 48, 56), torch.zeros(1, 48, 56)])
+    for mask in (clear_white, HOLE.byte() * 3):
+        assert torch.equal(fill(X, mask).texture, X)
+
+
+def test_an_earlier_result_keeps_its_control():
+    earlier = tt.GraphcutSynthesis((48, 56))(X, ramp(48, 56))
+    y = fill(earlier, HOLE)
+    assert torch.equal(y.control, y.apply(earlier.control))

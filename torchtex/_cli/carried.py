@@ -18,12 +18,14 @@ class Carried:
 
     Attributes:
         images: In one depth and one set of channels.
+        had_alpha: Whether each one's file had an alpha channel.
         masks: Each one's usable pixels, or `None` if no image has a mask.
     """
 
     def __init__(self, job: Job, paths: Sequence[str]) -> None:
         self._job, arguments = job, job.arguments
-        self.images = alike([job.read(path) for path in paths])
+        images = [job.read(path) for path in paths]
+        self.images, self.had_alpha = alike(images), [len(each) in (2, 4) for each in images]
         masks = job.read_masks("--source-mask", arguments.source_mask, len(paths))
         self.masks: list[Tensor] | None = None
         if any(mask is not None for mask in masks):

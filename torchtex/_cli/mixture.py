@@ -2,6 +2,7 @@
 
 import re
 from argparse import Namespace
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -39,7 +40,12 @@ def fill(arguments: Namespace) -> None:
     sources = Carried(job, [arguments.image, *arguments.textures])
     image, *textures = sources.images
     # A picture that is its own mask means its transparent part.
-    mask = None if arguments.mask in (None, arguments.image) else job.read(arguments.mask)
+    own = arguments.mask is None or Path(arguments.mask).samefile(arguments.image)
+    mask = None if own else job.read(arguments.mask)
+    if own and not sources.had_alpha[0]:
+        raise ValueError(
+            f"MASK is missing, and {arguments.image} has no alpha channel to stand for it"
+        )
     weights = _weights(job, len(textures))
     masks = sources.masks and sources.masks[bool(textures) :]
     sources.claim()

@@ -40,6 +40,8 @@ class Minimizer(nn.Module):
         self.mirror = settings.flag("mirror", mirror)
         self.iterations = settings.whole("iterations", iterations)
         self.candidates = settings.whole("candidates", candidates)
+        if candidates > 100:
+            raise ValueError(f"candidates must be at most 100, got {candidates}")
         self.keep_best = settings.flag("keep_best", keep_best)
         self.placement = settings.choice("placement", placement, ("matched", "random"))
         self.tolerance = settings.amount("tolerance", tolerance)

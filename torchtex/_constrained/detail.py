@@ -109,7 +109,7 @@ class DetailSynthesis(Minimizer):
             target = items[-1][1] + _CONTRAST * local(items[-1][1], None, 1, self.scale + blur)
             if self.match_colours:
                 sources = [
-                    replace(s, image=to_amount(s.image) - q)
+                    replace(s, image=_plus(s.image, -q))
                     for s, q in zip(sources, mapped, strict=True)
                 ]
                 sigma = 2 * (self.scale + blur)
@@ -127,7 +127,7 @@ class DetailSynthesis(Minimizer):
             return y
         mapped, targets = zip(*items, strict=True)
         missed = inputs.stack(targets) - y.apply(list(map(inputs.stack, zip(*mapped, strict=True))))
-        return replace(y, texture=from_amount(to_amount(y.texture) + missed, y.texture.dtype))
+        return replace(y, texture=from_amount(_plus(y.texture, missed), y.texture.dtype))
 
     def _mapped(self, sources: list[Source], picture: Tensor) -> tuple[list[Tensor], float]:
         """The samples degraded as the picture was, and the blur that this took."""
@@ -173,6 +173,14 @@ def _mean_step(images: Sequence[Tensor], masks: Sequence[Tensor | None], lag: in
         known = image if mask is None else image.where(mask, torch.nan)
         steps += [(x[:, lag:] - x[:, :-lag]).abs().flatten() for x in (known, known.mT)]
     return torch.cat(steps).nanmean()
+
+
+def _plus(image: Tensor, change: Tensor) -> Tensor:
+    """The sum, in which a grey `change` leaves alpha alone."""
+    channels = image.shape[-3]
+    if change.shape[-3] == 1 and channels in (2, 4):
+        change = torch.cat([change] * (channels - 1) + [torch.zeros_like(change)], -3)
+    return to_amount(image) + change
 
 
 def _enlarged(image: Tensor, shape: Sequence[int]) -> Tensor:

@@ -14,20 +14,28 @@ _FAR = 4  # levels
 
 
 def check_paints(guides: Sequence[Tensor], masks: Sequence[Tensor | None], target: Tensor) -> None:
-    """Raise if RGB `target` has a flat area of a colour that painted `guides` do not come near."""
-    if len(target) != 3 or min(target.shape[1:]) < 5:
+    """Raise if `target` has a flat area of a colour that painted `guides` do not come near."""
+    # Grey floats are measurements, and a target may well go beyond the source's range of those.
+    measured = len(target) < 3 and target.is_floating_point()
+    if measured or len(target) > 4 or min(target.shape[1:]) < 5:
         return
-    values = [to_amount(each) for each in guides]
-    known = torch.cat(
-        [v.flatten(1) if m is None else v[:, m] for v, m in zip(values, masks, strict=True)], 1
-    )
-    wanted = to_amount(target)
+    wanted, values = _rgb(target), [_rgb(each) for each in guides]
+    values = [
+        v if m is None else v.where(m, v[:, m][:, :1, None])
+        for v, m in zip(values, masks, strict=True)
+        if m is None or m.any()
+    ]
+    known = torch.cat([each.flatten(1) for each in values], 1)
     if min(known.min(), wanted.min()) < 0 or max(known.max(), wanted.max()) > 1:
         return
     have, bins = _bins(known).bincount(), _bins(wanted)
-    flat = (bins[2:-2, 2:-2] == bins[4:, 4:]) & (bins[2:-2, 2:-2] == bins[:-4, :-4])
-    if not (_is_painted(have) and _is_painted(bins.flatten().bincount())):
+    if not (
+        _is_painted(have)
+        and _is_painted(bins.flatten().bincount())
+        and all(map(_is_smooth, values))
+    ):
         return
+    flat = (bins[2:-2, 2:-2] == bins[4:, 4:]) & (bins[2:-2, 2:-2] == bins[:-4, :-4])
     used = (bins[2:-2, 2:-2][flat].bincount() > _LEAST_SHARE * flat.numel()).nonzero()[:, 0]
     away = (_levels(used)[:, None] - _levels(have.nonzero()[:, 0])).abs().amax(2).amin(1)
     for missing in used[away >= _FAR][:1]:
@@ -38,8 +46,17 @@ def check_paints(guides: Sequence[Tensor], masks: Sequence[Tensor | None], targe
         row, column = where.nonzero()[0].tolist()
         raise ValueError(
             f"target_control has the colour #{name} (from row {row}, column {column}), which no "
-            "source's control has; paint with the colours of control"
+            "source's control has; paint with its colours, or use match_luminance"
         )
+
+
+def _rgb(guide: Tensor) -> Tensor:
+    return to_amount(guide[: 3 if len(guide) > 2 else 1]).expand(3, -1, -1)
+
+
+def _is_smooth(colours: Tensor) -> bool:
+    """Whether the typical step is tiny beside the contrast, as it is not in a dim photograph."""
+    return bool(colours.diff().abs().mean(0).median() <= 0.02 * (colours.max() - colours.min()))
 
 
 def _is_painted(counts: Tensor) -> bool:

@@ -50,7 +50,8 @@ class Sample:
         )
         # Pixels are copied, so a source offers only the states that it has.
         offered = torch.zeros_like(states[:, 0]).index_fill_(0, self.state_of, 1)
-        self._kernel = (-torch.cdist(centres, states).square() / self._spread).exp() * offered
+        self._kernel = (-torch.cdist(centres, states).square() / self._spread).exp()
+        self._kernel.clamp_(min=1e-20).mul_(offered)
 
     def closeness(self, around: Tensor, trust: Tensor) -> Tensor:
         """`(S, n)`: `-|z|^2 / 2 h^2` over the neighbors (Equation 8), up to a site's constant.

@@ -24,7 +24,7 @@ def hole_of(image: Tensor, mask: Tensor | None, invert: bool, margin: int) -> Te
     if mask is None:
         if image.shape[-3] not in (2, 4):
             raise ValueError("mask is missing, and the image has no alpha channel to stand for it")
-        marked, batched = to_amount(as_batch(image)[:, -1:]) < 1, image.ndim == 4
+        marked, batched = ~(to_amount(as_batch(image)[:, -1:]) >= 1), image.ndim == 4
         # Resized alpha rings, and leaves opaque slivers of a wrong colour within its soft edge.
         marked = ~dilate(~dilate(marked, 1), 1)
     else:
@@ -77,11 +77,10 @@ def _one_plane(planes: Tensor) -> Tensor:
         return planes
     if planes.shape[1] > 4:
         raise ValueError(f"mask has {planes.shape[1]} channels; give it 1, or make it RGB or RGBA")
-    values = planes.int() if planes.dtype == torch.uint16 else planes
+    values = to_amount(planes) if planes.dtype == torch.uint16 else planes
     colours, alpha = values.tensor_split([3 if values.shape[1] > 2 else 1], 1)
     brightest = colours.amax(1, keepdim=True)
     if not alpha.numel():
         return brightest
-    return brightest.where(
-        (alpha == alpha.amax((2, 3), keepdim=True)).all(3, True).all(2, True), alpha
-    )
+    least = alpha.amin((2, 3), keepdim=True)
+    return brightest.where((least == alpha.amax((2, 3), keepdim=True)) & (least > 0), alpha)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +11,7 @@ from torchtex._mixture.hole import fill
 from torchtex._mixture.layers import bounds, mix
 from torchtex._mixture.mixture import check_element_size
 from torchtex._mixture.regions import CONTEXT, clusters, dilate, hole_of, surroundings
+from torchtex._mixture.specks import nearest_alike, specks_of
 from torchtex._mixture.weights import Weights, normalized, weight_table
 from torchtex._ops import settings
 from torchtex._ops.atlas import Sheet, erode
@@ -17,10 +19,12 @@ from torchtex._ops.blur import blur_within
 from torchtex._ops.boxes import Box
 from torchtex._ops.draws import Draws
 from torchtex._ops.inputs import Inputs, Maps, Progress, Solution, Source, Sources, as_mask, item_of
-from torchtex._ops.maps import as_list, fit_map
+from torchtex._ops.maps import as_list, copy_pixels, fit_map
 from torchtex._ops.pyramid import colour_sheets
 from torchtex._ops.result import Synthesis
 
+_MANY = 8  # groups of holes; past this, or without a clear box of the next side, specks go first
+_ROOMY = 32
 _FRINGE = 2  # pixels around a hole that are not copied, as what was painted out often tints them
 
 
@@ -90,14 +94,15 @@ class TextureReplacement(nn.Module):
             raise ValueError(
                 "mask covers the whole image, leaving nothing to copy; it marks what to replace"
             )
-        elif source_mask is not None:
-            allowed = fit_map(
-                "source_mask", as_mask("source_mask", as_list(source_mask)[0]), shape, "its image"
-            )
-        masks: list = (
-            [None] * len(others) if source_mask is None or not others else as_list(source_mask)
-        )
-        inputs = Inputs([picture, *others], control, [~hole, *masks], table, allowed)
+        masks: list = [None] * max(len(others), 1) if source_mask is None else as_list(source_mask)
+        if len(masks) != max(len(others), 1):
+            owners = f"{len(others)} textures" if others else "one image"
+            raise ValueError(f"source_mask has {len(masks)} maps for {owners}; give one for each")
+        if not others and masks[0] is not None:
+            allowed = fit_map("source_mask", as_mask("source_mask", masks[0]), shape, "its image")
+        given = [image, *(textures if isinstance(textures, list | tuple) else [textures])]
+        given = [each for each in given if each is not None]
+        inputs = Inputs(given, control, [~hole, *masks][: len(given)], table, allowed)
 
         def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
             own = item_of(hole, item)[0]
@@ -144,7 +149,12 @@ class TextureReplacement(nn.Module):
 def _fill_holes(
     found: Solution, source: Source, hole: Tensor, usable: Tensor, draws: Draws, report: Progress
 ) -> None:
-    boxes = list(clusters(hole))
+    boxes, total = list(clusters(hole)), hole.sum()
+    if boxes:
+        region = surroundings(reduce(Box.union, boxes), usable)
+        if len(boxes) > _MANY or not erode(usable[region.slices], (_ROOMY, _ROOMY)).any():
+            source, hole, usable = _without_specks(found, source, hole, usable)
+            boxes = list(clusters(hole))
     for number, box in enumerate(boxes):
         region = surroundings(box, usable)
         picture = _continued(colour_sheets([_crop(source, region)])[0])
@@ -160,14 +170,28 @@ def _fill_holes(
         read, energy = fill(picture, own, canvas.moved(region.start, -1), draws)
         coords = read.coords + read.coords.new_tensor(region.start)[:, None, None]
         inner = box.moved(canvas.start, -1)
-        _write(found, box, hole, read.source_index[inner.slices], inner.view(coords))
-        found.energy.add_(energy / hole.sum())
+        rows, columns = inner.view(coords)
+        # What it copies may be a speck, which is itself a copy.
+        _write(found, box, hole, read.source_index[inner.slices], found.coords[:, rows, columns])
+        found.energy.add_(energy / total)
         report((number + 1) / (len(boxes) + 1))
 
 
+def _without_specks(
+    found: Solution, source: Source, hole: Tensor, usable: Tensor
+) -> tuple[Source, Tensor, Tensor]:
+    """Fill the specks; returns the source, the hole and the usable pixels that are then left."""
+    specks = specks_of(hole, usable)
+    if not specks.any():
+        return source, hole, usable
+    found.coords[:, specks] = nearest_alike(colour_sheets([source])[0], specks, usable).T
+    image = copy_pixels([source.image[None]], found.source_index[None], found.coords[None])[0]
+    return replace(source, image=image, mask=~hole | specks), hole & ~specks, usable | specks
+
+
 def _crop(source: Source, box: Box) -> Source:
-    assert source.mask is not None
-    return replace(source, image=box.view(source.image), mask=source.mask[box.slices])
+    mask = None if source.mask is None else source.mask[box.slices]
+    return Source(box.view(source.image), None, mask)
 
 
 def _continued(picture: Sheet) -> Sheet:

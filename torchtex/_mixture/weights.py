@@ -26,6 +26,8 @@ def weight_table(weights: Weights, count: int, shape: Sequence[int] | None) -> T
         _refuse((each < 0).any(1), "are negative", "make them 0 or more")
     planes = [fit_map("weights", each, shape, "the output") for each in planes]
     batch = max(map(len, planes))
+    if any(len(each) not in (1, batch) for each in planes):
+        raise ValueError(f"weights are batches of {[*map(len, planes)]}; make them one size")
     table = torch.cat([each.expand(batch, -1, -1, -1) for each in planes], 1)
     if table.shape[1] != count:
         raise ValueError(
@@ -49,6 +51,8 @@ def normalized(table: Tensor, needed: Tensor | None = None) -> Tensor:
 
 def _planes(maps: Tensor, count: int, alone: bool) -> Tensor:
     single = alone and maps.shape[1] == 1
+    if single and count == 2 and maps.dtype == torch.uint8 and maps.max() == 1:
+        maps = maps.bool()  # as for masks: nobody means a share of 1 in 255
     if single and is_label(maps) and (maps.dtype != torch.bool or count == 2):
         labels = maps.long()
         _refuse(
@@ -59,7 +63,10 @@ def _planes(maps: Tensor, count: int, alone: bool) -> Tensor:
         return (labels == torch.arange(count, device=maps.device)[:, None, None]).float()
     amounts = to_amount(maps)
     check_finite("weights", amounts)
-    return torch.cat([1 - amounts, amounts], 1) if single and count == 2 else amounts
+    if not (single and count == 2):
+        return amounts
+    _refuse(amounts[:, 0] > 1, "exceed 1", "a single map is the second source's share")
+    return torch.cat([1 - amounts, amounts], 1)
 
 
 def _refuse(wrong: Tensor, fault: str, remedy: str) -> None:

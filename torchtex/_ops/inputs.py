@@ -13,7 +13,14 @@ from torchtex._ops.draws import Draws
 from torchtex._ops.limits import check_pixels
 from torchtex._ops.maps import as_batch, as_list, fit_map, match_channels
 from torchtex._ops.result import Synthesis
-from torchtex._ops.tensors import check_device, check_finite, check_tensor, solving, to_amount
+from torchtex._ops.tensors import (
+    check_device,
+    check_finite,
+    check_tensor,
+    is_label,
+    solving,
+    to_amount,
+)
 
 Maps = Tensor | Sequence[Tensor]
 Sources = Tensor | Synthesis | Sequence[Tensor | Synthesis]
@@ -171,7 +178,10 @@ def as_mask(name: str, mask: Tensor) -> Tensor:
         return mask
     values = to_amount(mask.detach())
     peak = values.amax((-3, -2, -1) if mask.ndim == 4 else (), keepdim=True)
-    return values > (peak.clamp(min=1) if mask.is_floating_point() else peak) / 2
+    if mask.is_floating_point() or is_label(mask):
+        return values > peak.clamp(min=1) / 2
+    # A peak of a few levels is the noise of an empty JPEG, but of one level a mask of 0 and 1.
+    return values > peak.where(peak < 1.5 / torch.iinfo(mask.dtype).max, peak.clamp(min=0.125)) / 2
 
 
 def _as_masks(

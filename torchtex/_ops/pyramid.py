@@ -31,13 +31,19 @@ def source_pyramid(
 ) -> list[Atlas]:
     """Up to `levels` atlases, finest first; a coarser one only if it has windows enough."""
     sheets = [Sheet(features.of_source(s), _usable(s), s.wrap) for s in sources]
-    return sheet_pyramid(sheets, sources, window, levels)
+    return sheet_pyramid(
+        sheets, sources, window, levels, "a larger source or a smaller neighborhood"
+    )
 
 
 def sheet_pyramid(
-    sheets: Sequence[Sheet], sources: Sequence[Source], window: int, levels: int
+    sheets: Sequence[Sheet],
+    sources: Sequence[Source],
+    window: int,
+    levels: int,
+    remedy: str = "a larger source",
 ) -> list[Atlas]:
-    """The same from any sheets; `sources` are what an error names."""
+    """The same from any sheets; `sources` and `remedy` are what an error names."""
     margin = 4 * window
     atlases = [Atlas(sheets, margin)]
     if not atlases[0].fits((window, window)).any():
@@ -45,7 +51,7 @@ def sheet_pyramid(
         masked = " inside source_mask" if any(s.mask is not None for s in sources) else ""
         raise ValueError(
             f"source ({shapes}) has no neighborhood of {window} x {window} pixels{masked}; "
-            "use a larger source or a smaller neighborhood"
+            f"use {remedy}"
         )
     while len(atlases) < levels:
         sheets = [Sheet(halve(s.features), _halve_mask(s.usable), s.wrap) for s in sheets]
