@@ -11,7 +11,6 @@ from torchtex._ops.tensors import to_amount
 
 Masks = Sequence[Tensor | None]
 _BLUR = 1.0
-_TONE = 0.85  # where the target gives the tone, patches are chosen mostly by their shape
 
 
 def luminance(image: Tensor) -> Tensor:
@@ -35,10 +34,8 @@ def standardized(maps: Sequence[Tensor], masks: Masks) -> list[Tensor]:
     return [(each - mean) / deviation for each in maps]
 
 
-def local(
-    values: Tensor, mask: Tensor | None = None, share: float = _TONE, sigma: float = 5
-) -> Tensor:
-    """`(C, H, W)` less a `share` of its broad tone."""
+def local(values: Tensor, mask: Tensor | None = None, share: float = 1, sigma: float = 5) -> Tensor:
+    """`(C, H, W)` less a `share` of its broad tone, so that patches are chosen by shape."""
     return values - share * blur_within(values, sigma, mask)
 
 
@@ -69,7 +66,7 @@ def filter_parts(
     own, guides = ([(each - mean) / deviation for each in maps] for maps in (own, guides))
     slope = (_usable(own, masks) * _usable(guides, masks)).mean()
     copied = [
-        local(each - slope * blur_within(guide, _BLUR, mask), mask, 1) * new_deviation
+        local(each - slope * blur_within(guide, _BLUR, mask), mask) * new_deviation
         for each, guide, mask in zip(own, guides, masks, strict=True)
     ]
     return copied, new_mean + slope * (blur_within(wanted, _BLUR) - new_mean)
