@@ -10,6 +10,7 @@ from torchtex._cli.sheet import write_sheet
 from torchtex._ops.lookup import check_normals
 from torchtex._ops.maps import fit_map
 from torchtex._ops.result import Synthesis
+from torchtex._ops.tensors import split_alpha
 from torchtex.io import write_image
 
 
@@ -47,7 +48,7 @@ class Carried:
         self._paths = job.claim_maps({name: maps[0] for name, maps in self._maps.items()})
         job.claim_comparison()
         if arguments.seams is not None:
-            alpha = len(self.images[0]) - (1 if len(self.images[0]) < 3 else 3)
+            alpha = len(split_alpha(self.images[0])[1])
             job.claim(arguments.seams, self.images[0].new_empty(3 + alpha, 1, 1))
 
     def write(self, y: Synthesis, guides: Mapping[str, Tensor | None] | None = None) -> None:

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from torchtex._inverse.compaction import check_map_name
 from torchtex._ops.inputs import Progress
-from torchtex._ops.tensors import from_amount, to_amount
+from torchtex._ops.tensors import from_amount, split_alpha, to_amount
 from torchtex.io import read_image
 from torchtex.io._atomic import check_destination
 from torchtex.io._write import check_writable, lossless_suffix
@@ -137,7 +137,7 @@ def alike(images: Sequence[Tensor]) -> list[Tensor]:
     channels = colours + any(len(each) in (2, 4) for each in images)
     matched = []
     for each in map(to_amount, images):
-        own, alpha = each.tensor_split([3 if len(each) >= 3 else 1])
+        own, alpha = split_alpha(each)
         parts = [own.expand(colours, -1, -1), alpha, torch.ones_like(own[:1])]
         matched.append(from_amount(torch.cat(parts)[:channels], dtype))
     return matched

@@ -13,7 +13,7 @@ from torchtex._constrained.luminance import luminance
 from torchtex._mixture.mixture import TextureMixture
 from torchtex._mixture.replacement import TextureReplacement
 from torchtex._ops.search import nearest
-from torchtex._ops.tensors import to_amount
+from torchtex._ops.tensors import split_alpha, to_amount
 
 _ALIKE = 0.1  # paints nearer than this are one, as JPEG leaves them
 
@@ -71,7 +71,7 @@ def _weights(job: Job, count: int) -> Tensor | list[Tensor] | None:
     if not count:
         raise ValueError("--paint chooses among textures; give --texture too")
     painted = to_amount(job.read(arguments.paint))
-    pixels = painted[: 3 if len(painted) > 2 else 1].expand(3, -1, -1).flatten(1).T.float()
+    pixels = split_alpha(painted)[0].expand(3, -1, -1).flatten(1).T.float()
     if arguments.colours is None:
         paints = _commonest(pixels, count, arguments.paint)
     else:

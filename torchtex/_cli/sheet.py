@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 from torchtex._ops.maps import as_batch
-from torchtex._ops.tensors import from_amount, is_label, to_amount
+from torchtex._ops.tensors import from_amount, is_label, split_alpha, to_amount
 from torchtex.io import write_image
 
 _GAP = 12
@@ -48,6 +48,6 @@ def _displayable(image: Tensor) -> Tensor:
     """8-bit RGB: classes get colours, and floats outside [0, 1] are scaled into it."""
     if is_label(image):
         return (image[:1].long() * torch.tensor([97, 57, 151])[:, None, None] % 251).byte()
-    values = to_amount(image[:3] if len(image) >= 3 else image[:1]).nan_to_num(0, 0, 0)
+    values = to_amount(split_alpha(image)[0]).nan_to_num(0, 0, 0)
     low, high = values.min().clamp(max=0), values.max().clamp(min=1)
     return from_amount((values - low) / (high - low), torch.uint8).expand(3, -1, -1)

@@ -143,11 +143,10 @@ class ConstrainedSynthesis(Minimizer):
 
     def _fitted(self, target: Tensor, inputs: Inputs, shape: Sequence[int]) -> Tensor:
         check_pixels("target_control", *shape)
-        if inputs.controls is not None and not self.match_luminance:
+        if inputs.controls and (is_label(inputs.controls[0]) or not self.match_luminance):
             return fit_target(target.detach(), shape, inputs)
+        # Only its luminance counts, so its channels need not be the control's.
         check_finite("target_control", target)
-        if inputs.controls is not None and is_label(inputs.controls[0]):
-            return fit_target(target.detach(), shape, inputs)
         if is_label(target):
             raise TypeError(
                 f"target_control holds labels ({target.dtype}); pass the source's labels as control"

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtex._ops.tensors import to_amount
+from torchtex._ops.tensors import split_alpha, to_amount
 
 _LEVELS = 16  # of each channel: JPEG noise stays within one or two
 _PAINTS = 24  # a painting has nine tenths of its pixels in this many colours
@@ -51,7 +51,7 @@ def check_paints(guides: Sequence[Tensor], masks: Sequence[Tensor | None], targe
 
 
 def _rgb(guide: Tensor) -> Tensor:
-    return to_amount(guide[: 3 if len(guide) > 2 else 1]).expand(3, -1, -1)
+    return to_amount(split_alpha(guide)[0]).expand(3, -1, -1)
 
 
 def _is_smooth(colours: Tensor) -> bool:

@@ -1,7 +1,6 @@
 """From sources and constraints to an empty labelling and the windows to search."""
 
 from collections.abc import Sequence
-from itertools import product
 from typing import NamedTuple
 
 import torch
@@ -16,7 +15,7 @@ from torchtex._ops.draws import Draws
 from torchtex._ops.inputs import Source
 from torchtex._ops.pyramid import colour_sheets, sheet_pyramid
 from torchtex._ops.stock import Stock
-from torchtex._ops.variants import Variant, Variants
+from torchtex._ops.variants import Variant, Variants, variants_of
 
 WINDOW = 8
 _LEVELS = 5
@@ -43,8 +42,7 @@ def pose(
     # It follows from the constraints, and so fades with them.
     look = look._replace(weight=look.weight * min(sum(each.weight for each in constraints), 1))
     looks, usual = usual_look(colours, guides, target, look, draws)
-    mirrors = [False, True] if mirror else [False]
-    chosen = [Variant(*each) for each in product(range(len(sources)), mirrors, rotations)]
+    chosen = variants_of(len(sources), mirror, rotations)
     variants = Variants(colours, chosen, "difference")
     mapped = _mapped_stock(
         colours, [torch.cat(x) for x in zip(guides, looks, strict=True)], chosen, look.turned

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import product
 from typing import NamedTuple
 
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from torchtex._graphcut.pins import Placed, join, with_kept
 from torchtex._graphcut.placement import Placer
-from torchtex._graphcut.sizes import fitted, largest_box, no_room
+from torchtex._graphcut.sizes import fitted, largest_box, no_room, squarish
 from torchtex._graphcut.solver import band_for, synthesize
 from torchtex._ops.atlas import Sheet
 from torchtex._ops.boxes import Box
@@ -20,7 +19,7 @@ from torchtex._ops.inputs import Progress, Solution, Source
 from torchtex._ops.patchwork import Patchwork
 from torchtex._ops.pyramid import colour_sheets
 from torchtex._ops.tensors import to_amount
-from torchtex._ops.variants import Variant, Variants
+from torchtex._ops.variants import Variant, Variants, variants_of
 
 _SHARE = 0.7  # of the largest box that the sources allow; the rest is room to choose an offset
 _FITTING_SHARE = 0.5  # where patches must suit kept pixels or a changing scale
@@ -73,7 +72,7 @@ def grow(
     levels = [0.0] if steps is None else steps.unique().tolist()
     groups = {level: _variants(len(sources), settings, level) for level in levels}
     # The plain sheets come first, so that a source that is laid has the sheet of its own number.
-    plain = [Variant(number) for number in range(len(sources))]
+    plain = variants_of(len(sources))
     chosen = list(dict.fromkeys([*plain, *(each for group in groups.values() for each in group)]))
     sheets = [
         sheet if source.mask is None else sheet._replace(usable=source.mask)
@@ -112,8 +111,7 @@ def _as_laid(source: Source) -> Source:
 def _variants(sources: int, settings: Settings, level: float) -> list[Variant]:
     angles = [angle % 360 for angle in settings.rotations]
     scales = [scale * 2 ** (level / _SCALES_PER_OCTAVE) for scale in settings.scales]
-    mirrors = [False, True] if settings.mirror else [False]
-    return [Variant(*each) for each in product(range(sources), mirrors, angles, scales)]
+    return variants_of(sources, settings.mirror, angles, scales)
 
 
 def _placer(
@@ -132,9 +130,7 @@ def _placer(
             int(side * variant.scale)
             for side in (own[::-1] if variant.degrees % 180 == 90 else own)
         ]
-        # Square but for a thin source, which would otherwise need countless patches.
-        sides = [min(side, max(min(sides), 48)) for side in sides]
-        if room := largest_box(variants.usable[sheet], sides):
+        if room := largest_box(variants.usable[sheet], squarish(sides)):
             rooms[sheet] = room
     if not rooms:
         masked = not all(mask.all() for mask in variants.masks)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchtex._ops.boxes import Box, block_sums
+from torchtex._ops.boxes import Box, cell_sums
 from torchtex._ops.patchwork import Patchwork
 
 _OVERLAP = 0.3  # of a box's side
@@ -21,9 +21,7 @@ class Frontier:
         """`smallest` is the least size that a box will have."""
         self._shape, self._wrap = work.shape, work.wrap
         self._cell = [max(side // 10, 1) for side in smallest]
-        padded = [-(-a // b) * b for a, b in zip(work.shape, self._cell, strict=True)]
-        empty = Box.of([0] * len(padded), padded).read(work.index < 0)
-        self._full = (block_sums(empty, self._cell) == 0).cpu().numpy()
+        self._full = (~cell_sums(work.index < 0, self._cell)).cpu().numpy()
         self.done = 0.0
 
     def gaps(self) -> Iterator[tuple[int, ...]]:
@@ -99,8 +97,7 @@ def _outward(full: NDArray[np.bool_]) -> NDArray[np.int64]:
 def error_regions(costs: torch.Tensor, size: Sequence[int], count: int) -> list[tuple[int, ...]]:
     """The centres of up to `count` regions whose seams cost most, at least half of `size` apart."""
     cell = [max(side // 4, 1) for side in size]
-    padded = [-(-a // b) * b for a, b in zip(costs.shape, cell, strict=True)]
-    sums = block_sums(Box.of([0] * len(cell), padded).read(costs), cell).cpu().numpy()
+    sums = cell_sums(costs, cell).cpu().numpy()
     centres: list[tuple[int, ...]] = []
     for flat in np.argsort(-sums, axis=None, kind="stable").tolist():
         at = np.unravel_index(flat, sums.shape)

@@ -25,7 +25,7 @@ from torchtex._ops.patchwork import Patchwork
 from torchtex._ops.pyramid import colour_sheets
 from torchtex._ops.result import Synthesis
 from torchtex._ops.stock import SEAM_COSTS
-from torchtex._ops.variants import Variant, Variants
+from torchtex._ops.variants import Variants, variants_of
 
 
 class GraphcutMerge(nn.Module):
@@ -112,7 +112,7 @@ class GraphcutMerge(nn.Module):
         report: Progress,
     ) -> Solution:
         sheets = [sheet._replace(wrap=(False, False)) for sheet in colour_sheets(sources)]
-        variants = Variants(sheets, list(map(Variant, range(len(sheets)))), self.seam_cost)
+        variants = Variants(sheets, variants_of(len(sheets)), self.seam_cost)
         work = Patchwork(variants.stock, shape, (False, False))
         placed = [
             Placed(n, box, sheet.usable, sheet.usable & (False if keep is None else keep))

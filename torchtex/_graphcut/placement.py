@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchtex._graphcut.repeats import Repeats
 from torchtex._ops.atlas import erode
-from torchtex._ops.boxes import Box, block_sums
+from torchtex._ops.boxes import Box, block_sums, cell_sums
 from torchtex._ops.draws import Draws
 from torchtex._ops.patchwork import Patch, Patchwork
 from torchtex._ops.ssd import OffsetCosts
@@ -145,9 +145,8 @@ class Placer:
         if key not in self._fits:
             usable = self._usable[sheet]
             corners = tuple(slice(a - b + 1) for a, b in zip(usable.shape, size, strict=True))
-            fits, step = erode(usable, size)[corners], np.array(self._step)
-            padded = Box.of([0] * len(step), -(-np.array(fits.shape) // step) * step).read(fits)
-            self._fits[key] = fits, block_sums(padded, self._step) > 0
+            fits = erode(usable, size)[corners]
+            self._fits[key] = fits, cell_sums(fits, self._step)
         return self._fits[key]
 
     def _shrink(self, values: Tensor) -> Tensor:

@@ -23,6 +23,11 @@ def largest_box(usable: Tensor, shape: Sequence[int]) -> list[int] | None:
     return size
 
 
+def squarish(sides: Sequence[int]) -> list[int]:
+    """Square but for a thin source, which would otherwise need countless patches."""
+    return [min(side, max(min(sides), 48)) for side in sides]
+
+
 def no_room(shapes: Sequence[Sequence[int]], masked: bool, scale: float = 1) -> ValueError:
     sizes = " and ".join(" x ".join(map(str, shape)) for shape in shapes)
     patch = " x ".join([str(LEAST)] * len(shapes[0]))

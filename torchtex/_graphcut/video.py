@@ -20,7 +20,7 @@ from torchtex._ops.patchwork import Patchwork
 from torchtex._ops.result import Synthesis
 from torchtex._ops.settings import Size
 from torchtex._ops.stock import SEAM_COSTS
-from torchtex._ops.variants import Variant, Variants
+from torchtex._ops.variants import Variants, variants_of
 
 _SHARE = 0.7  # of the largest box that the clips allow
 _LONGEST = 40  # frames in a box
@@ -120,7 +120,7 @@ class VideoSynthesis(nn.Module):
         size = fitted(size, shape, wrap)
         # In a flat box the seams in time outweigh those in space, which would then run straight.
         time_weight = 1 if in_time else min(size[0] / max(size[1:]) / 2, 1)
-        plain = list(map(Variant, range(len(sheets))))
+        plain = variants_of(len(sheets))
         variants = Variants(sheets, plain, self.seam_cost, time_weight)
         work = Patchwork(variants.stock, shape, wrap)
         placer = Placer(

@@ -9,13 +9,12 @@ from torchtex._constrained.problem import WINDOW, search_pyramid
 from torchtex._constrained.solver import Settings, Stage
 from torchtex._graphcut.placement import Placer
 from torchtex._graphcut.sizes import fitted, largest_box
-from torchtex._mixture.layers import cover, room
-from torchtex._mixture.regions import dilate
-from torchtex._ops.atlas import Sheet, erode
+from torchtex._mixture.layers import cover, pin, room
+from torchtex._ops.atlas import Sheet, dilate, erode
 from torchtex._ops.boxes import Box
 from torchtex._ops.draws import Draws
 from torchtex._ops.lookup import Lookup
-from torchtex._ops.patchwork import Patch, Patchwork
+from torchtex._ops.patchwork import Patchwork
 from torchtex._ops.ssd import box_sums
 from torchtex._ops.stock import Stock
 from torchtex._ops.variants import Variant, Variants
@@ -63,8 +62,7 @@ def fill(picture: Sheet, hole: Tensor, canvas: Box, draws: Draws) -> tuple[Looku
     """Where the pixels of `canvas` in `hole` read in the picture's usable part; and the energy."""
     variants = Variants([picture], [Variant(0)], "difference")
     work, hole = Patchwork(variants.stock, canvas.size, (False, False)), hole[canvas.slices]
-    work.pinned = ~hole
-    work.fill(Patch(0, (-canvas.start[0], -canvas.start[1]), Box.of((0, 0), canvas.size)), ~hole)
+    pin(work, 0, canvas, ~hole)
     thickness = min(largest_box(hole, [min(hole.shape)] * 2) or [1])
     size = [
         min(max(round(thickness * 1.3), 32), round(side * 0.7)) for side in room(picture.usable)

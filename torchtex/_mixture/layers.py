@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtex._graphcut.placement import Placer
-from torchtex._graphcut.sizes import fitted, largest_box, no_room
+from torchtex._graphcut.sizes import fitted, largest_box, no_room, squarish
 from torchtex._graphcut.solver import synthesize
 from torchtex._mixture.interleave import element_size, interleave
 from torchtex._ops.atlas import Sheet
@@ -15,26 +15,30 @@ from torchtex._ops.draws import Draws
 from torchtex._ops.inputs import Progress
 from torchtex._ops.lookup import Lookup
 from torchtex._ops.patchwork import Patch, Patchwork
-from torchtex._ops.variants import Variant, Variants
+from torchtex._ops.variants import Variants, variants_of
 
 _SHARE = 0.7  # of the largest box that a source allows
 _LARGEST = 512
 
 
 def bounds(mask: Tensor) -> Box:
-    """The smallest box that holds the true pixels; empty if there are none."""
+    """The smallest box that holds the true pixels, of which there must be some."""
     rows, columns = (mask.any(axis).nonzero()[:, 0].tolist() for axis in (1, 0))
-    if not rows:
-        return Box((0, 0), (0, 0))
     return Box((rows[0], columns[0]), (rows[-1] + 1 - rows[0], columns[-1] + 1 - columns[0]))
 
 
 def room(usable: Tensor) -> list[int]:
     """The largest box that a source allows; square, unless the source is thin."""
-    box = largest_box(usable, [min(side, max(min(usable.shape), 48)) for side in usable.shape])
+    box = largest_box(usable, squarish(usable.shape))
     if box is None:
         raise no_room([usable.shape], not usable.all())
     return box
+
+
+def pin(work: Patchwork, sheet: int, box: Box, stays: Tensor) -> None:
+    """Start the picture as a `box` of a sheet, with only the pixels that must stay."""
+    work.pinned = stays
+    work.fill(Patch(sheet, (-box.start[0], -box.start[1]), Box.of((0, 0), box.size)), stays)
 
 
 def cover(work: Patchwork, placer: Placer) -> Tensor:
@@ -56,18 +60,14 @@ def mix(
     from source `M`.
     """
     sheets = [*textures, *([] if picture is None else [picture])]
-    variants = Variants(sheets, list(map(Variant, range(len(sheets)))), "gradient")
+    variants = Variants(sheets, variants_of(len(sheets)), "gradient")
     used = [number for number, weight in enumerate(table.amax((1, 2)).tolist()) if weight > 0]
     layers, energy = [], table.new_zeros(())
     for count, number in enumerate(used):
         box = bounds(table[number] > 0).grown(1).clipped(table.shape[1:])
         work = Patchwork(variants.stock, box.size, (False, False))
         if picture is not None:
-            work.pinned = picture.usable[box.slices]
-            work.fill(
-                Patch(len(textures), (-box.start[0], -box.start[1]), Box.of((0, 0), box.size)),
-                work.pinned,
-            )
+            pin(work, len(textures), box, picture.usable[box.slices])
         size = [min(round(side * _SHARE), _LARGEST) for side in room(textures[number].usable)]
         placer = Placer(
             work, variants, [number], fitted(size, box.size, work.wrap), "sub-patch", 0.01, draws

@@ -4,15 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._mixture.layers import bounds
-from torchtex._ops.atlas import erode
-from torchtex._ops.boxes import Box
+from torchtex._ops.atlas import dilate
+from torchtex._ops.boxes import Box, cell_sums
 from torchtex._ops.inputs import as_mask
 from torchtex._ops.maps import MAP_LAYOUTS, as_batch, fit_map
-from torchtex._ops.tensors import check_finite, check_tensor, to_amount
+from torchtex._ops.tensors import check_finite, check_tensor, split_alpha, to_amount
 
 CONTEXT = 32  # pixels around a hole that patches are matched with
 _CELL = 64  # holes in touching cells are filled together
@@ -35,20 +34,9 @@ def hole_of(image: Tensor, mask: Tensor | None, invert: bool, margin: int) -> Te
     return marked if batched else marked[0]
 
 
-def dilate(mask: Tensor, margin: int) -> Tensor:
-    if not margin:
-        return mask
-    margins = [min(margin, side) for side in mask.shape[-2:]]
-    padded = F.pad(~mask, [margins[1]] * 2 + [margins[0]] * 2, value=True)
-    kept = erode(padded, [1] * (mask.ndim - 2) + [2 * each + 1 for each in margins])
-    return ~kept[..., : mask.shape[-2], : mask.shape[-1]]
-
-
 def clusters(hole: Tensor) -> Iterator[Box]:
     """The bounds of each group of holes that lie near each other."""
-    shape = [-(-side // _CELL) * _CELL for side in hole.shape]
-    padded = Box.of((0, 0), shape).read(hole).view(shape[0] // _CELL, _CELL, -1, _CELL)
-    cells = {tuple(cell) for cell in np.argwhere(padded.any(3).any(1).cpu().numpy()).tolist()}
+    cells = {tuple(cell) for cell in cell_sums(hole, (_CELL, _CELL)).nonzero().tolist()}
     while cells:
         group = [min(cells)]
         cells.remove(group[0])
@@ -78,7 +66,7 @@ def _one_plane(planes: Tensor) -> Tensor:
     if planes.shape[1] > 4:
         raise ValueError(f"mask has {planes.shape[1]} channels; give it 1, or make it RGB or RGBA")
     values = to_amount(planes) if planes.dtype == torch.uint16 else planes
-    colours, alpha = values.tensor_split([3 if values.shape[1] > 2 else 1], 1)
+    colours, alpha = split_alpha(values)
     brightest = colours.amax(1, keepdim=True)
     if not alpha.numel():
         return brightest

@@ -7,14 +7,16 @@ from functools import reduce
 import torch
 from torch import Tensor, nn
 
+from torchtex._constrained.problem import WINDOW
+from torchtex._graphcut.sizes import LEAST
 from torchtex._mixture.hole import fill
 from torchtex._mixture.layers import bounds, mix
 from torchtex._mixture.mixture import check_element_size
-from torchtex._mixture.regions import CONTEXT, clusters, dilate, hole_of, surroundings
+from torchtex._mixture.regions import CONTEXT, clusters, hole_of, surroundings
 from torchtex._mixture.specks import nearest_alike, specks_of
 from torchtex._mixture.weights import Weights, normalized, weight_table
 from torchtex._ops import settings
-from torchtex._ops.atlas import Sheet, erode
+from torchtex._ops.atlas import Sheet, dilate, erode
 from torchtex._ops.blur import blur_within
 from torchtex._ops.boxes import Box
 from torchtex._ops.draws import Draws
@@ -160,12 +162,14 @@ def _fill_holes(
         picture = _continued(colour_sheets([_crop(source, region)])[0])
         own, sources = hole[region.slices], usable[region.slices]
         clean = sources & ~dilate(own, _FRINGE)
-        if not erode(sources, (4, 4)).any():
+        if not erode(sources, (LEAST, LEAST)).any():
             raise ValueError(
                 "mask and source_mask leave no patch of 4 x 4 pixels to copy from; the mask marks "
                 "what to replace, and source_mask what may be copied"
             )
-        picture = picture._replace(usable=clean if erode(clean, (8, 8)).any() else sources)
+        picture = picture._replace(
+            usable=clean if erode(clean, (WINDOW, WINDOW)).any() else sources
+        )
         canvas = box.grown(CONTEXT).clipped(hole.shape)
         read, energy = fill(picture, own, canvas.moved(region.start, -1), draws)
         coords = read.coords + read.coords.new_tensor(region.start)[:, None, None]

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchtex._mixture.regions import dilate
-from torchtex._ops.atlas import Sheet
+from torchtex._ops.atlas import Sheet, dilate
 from torchtex._ops.boxes import Box
 from torchtex._ops.tensors import chunk_length
 

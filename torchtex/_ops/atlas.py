@@ -109,3 +109,13 @@ def erode(usable: Tensor, size: Sequence[int]) -> Tensor:
             usable = usable & F.pad(rest, (0, 0) * (usable.ndim - 1 - axis) + (0, step))
             covered += step
     return usable
+
+
+def dilate(mask: Tensor, margin: int) -> Tensor:
+    """Whether a true pixel lies within `margin` on the last two axes."""
+    if not margin:
+        return mask
+    margins = [min(margin, side) for side in mask.shape[-2:]]
+    padded = F.pad(~mask, [margins[1]] * 2 + [margins[0]] * 2, value=True)
+    kept = erode(padded, [1] * (mask.ndim - 2) + [2 * each + 1 for each in margins])
+    return ~kept[..., : mask.shape[-2], : mask.shape[-1]]

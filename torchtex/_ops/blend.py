@@ -35,8 +35,6 @@ class Blend(NamedTuple):
     def shift(self, maps: Sequence[Tensor], own: Lookup, normals: str | None) -> Tensor:
         """`(K, *out)`: what blending adds to `own.read(maps)`."""
         shape = own.source_index.shape
-        if not len(self.pixels):
-            return maps[0].new_zeros(())
         here = Lookup._make(
             each if each is None else each.flatten(-len(shape))[..., self.pixels] for each in own
         )

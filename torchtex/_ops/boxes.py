@@ -99,3 +99,9 @@ def block_sums(values: Tensor, block: Sequence[int]) -> Tensor:
             parts = whole.unflatten(axis, (-1, side)).unbind(axis + 1)
             values = sum(parts[1:], parts[0])
     return values
+
+
+def cell_sums(grid: Tensor, cell: Sequence[int]) -> Tensor:
+    """As `block_sums`, but a remainder makes a cell of its own. Bools give whether any is true."""
+    padded = [-(-side // step) * step for side, step in zip(grid.shape, cell, strict=True)]
+    return block_sums(Box.of([0] * grid.ndim, padded).read(grid), cell)

@@ -191,8 +191,8 @@ def _as_masks(
     given = [None] * len(images) if masks is None else as_list(masks)
     checked = [each if each is None else as_mask("source_mask", each) for each in given]
     for number, source in enumerate(sources[: len(checked)]):
-        cut = checked[number] is None and isinstance(source, Synthesis) and source.seams is not None
-        if cut and isinstance(source, Synthesis) and (source.source_index < 0).any():
+        unmasked = checked[number] is None
+        if unmasked and isinstance(source, Synthesis) and (source.source_index < 0).any():
             checked[number] = (source.source_index >= 0).unsqueeze(-3)
     if all(each is None for each in checked):
         return None

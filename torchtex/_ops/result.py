@@ -10,7 +10,7 @@ from torch import Tensor
 from torchtex._ops.blend import Blend
 from torchtex._ops.lookup import Lookup, check_normals, normal_centre
 from torchtex._ops.maps import as_batch, as_list, copy_pixels, fit_clip, fit_map, match_channels
-from torchtex._ops.tensors import check_device, from_amount, is_label, to_amount
+from torchtex._ops.tensors import check_device, from_amount, is_label, split_alpha, to_amount
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -105,7 +105,7 @@ class Synthesis:
         if self.seams is None:
             raise ValueError("this result has no seams; those of the graphcut modules do")
         picture = to_amount(self.texture.detach())
-        colours, alpha = picture.tensor_split([1 if picture.shape[-3] < 3 else 3], -3)
+        colours, alpha = split_alpha(picture)
         shape = (*colours.shape[:-3], 3, *colours.shape[-2:])
         picture = torch.cat([colours.expand(shape), alpha], -3)
         red = picture.new_tensor([1, 0, 0] + [1] * alpha.shape[-3])[:, None, None]

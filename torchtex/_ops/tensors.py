@@ -31,6 +31,12 @@ def from_amount(floats: Tensor, dtype: torch.dtype) -> Tensor:
     return floats.to(dtype)
 
 
+def split_alpha(image: Tensor) -> tuple[Tensor, Tensor]:
+    """The grey or RGB channels of `(..., C, H, W)`, and the rest, which may be none."""
+    colours, rest = image.tensor_split([3 if image.shape[-3] >= 3 else 1], -3)
+    return colours, rest
+
+
 def indexable(tensor: Tensor) -> Tensor:
     """The same bits in a dtype that has every indexing kernel, which uint16 does not."""
     return tensor.view(torch.int16) if tensor.dtype == torch.uint16 else tensor

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.atlas import Sheet
+from torchtex._ops.atlas import Sheet, dilate
 from torchtex._ops.limits import check_pixels
 from torchtex._ops.lookup import Lookup, reach, resample
 from torchtex._ops.stock import Stock
@@ -33,6 +34,17 @@ class Variant(NamedTuple):
     @property
     def plain(self) -> bool:
         return self == Variant(self.source)
+
+
+def variants_of(
+    sources: int,
+    mirror: bool = False,
+    angles: Sequence[float] = (0,),
+    scales: Sequence[float] = (1,),
+) -> list[Variant]:
+    """Every combination; by default each source as it is."""
+    mirrors = [False, True] if mirror else [False]
+    return [Variant(*each) for each in product(range(sources), mirrors, angles, scales)]
 
 
 class Variants:
@@ -126,10 +138,8 @@ def _transform(source: Sheet, variant: Variant) -> tuple[Tensor, Tensor, list[li
     position = _positions(affine[..., None], torch.cartesian_prod(*steps).T)
     nearest = position.round().long()
     rows, columns = (nearest[axis].clamp(0, usable.shape[axis] - 1) for axis in (0, 1))
-    values, radius = resample(features, position, variant.scale), reach(variant.scale)
-    for window in ((2 * radius + 1, 1), (1, 2 * radius + 1)):
-        padding = (window[0] // 2, window[1] // 2)
-        usable = F.max_pool2d((~usable)[None].float(), window, 1, padding)[0] == 0
+    values = resample(features, position, variant.scale)
+    usable = ~dilate(~usable, reach(variant.scale))
     inside = usable[rows, columns] & (rows == nearest[0]) & (columns == nearest[1])
     return values.view(-1, *shape), inside.view(shape), matrix
 
