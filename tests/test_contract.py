@@ -44,6 +44,7 @@ SYNTHESIZERS = [
     ),
     pytest.param(Run(tt.TextureOptimization(SIZE, iterations=1)), id="unguided"),
     pytest.param(Run(tt.TextureOptimization(SIZE, iterations=1), guided=True), id="guided"),
+    pytest.param(Run(tt.ParallelSynthesis(SIZE, neighborhood=8), guided=True), id="parallel"),
     pytest.param(Run(tt.GraphcutSynthesis(SIZE, patch_size=12), waits=400), id="graphcut"),
     pytest.param(
         Run(tt.GraphcutSynthesis(SIZE, tileable=True, mirror=True, rotations=(0, 90)), waits=400),

@@ -22,6 +22,8 @@ if _TYPE_CHECKING:
     from torchtex._ops.search import PatchSearch
     from torchtex._ops.ssd import SSD
     from torchtex._optimization import TextureOptimization
+    from torchtex._parallel import ParallelSynthesis
+    from torchtex._parallel.prepared import PreparedSynthesis
 
 __version__ = "0.1.0"
 
@@ -35,7 +37,9 @@ __all__ = [
     "GraphcutSynthesis",
     "InverseSynthesis",
     "Neighborhoods",
+    "ParallelSynthesis",
     "PatchSearch",
+    "PreparedSynthesis",
     "Synthesis",
     "TextureMixture",
     "TextureOptimization",
@@ -57,7 +61,9 @@ _HOMES = {
     "GraphcutSynthesis": "_graphcut.image",
     "InverseSynthesis": "_inverse",
     "Neighborhoods": "_ops.neighborhoods",
+    "ParallelSynthesis": "_parallel",
     "PatchSearch": "_ops.search",
+    "PreparedSynthesis": "_parallel.prepared",
     "SSD": "_ops.ssd",
     "Synthesis": "_ops.result",
     "TextureMixture": "_mixture.mixture",

@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._inverse.clusters import Clusters
 from torchtex._inverse.seams import Torus
 from torchtex._ops.atlas import Atlas
+from torchtex._ops.clusters import Clusters
 from torchtex._ops.draws import Draws
 from torchtex._ops.matching import WindowIndex
 from torchtex._ops.neighborhoods import corner_grid, take_windows

@@ -4,8 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._inverse.clusters import grow_tree
 from torchtex._ops import settings
+from torchtex._ops.clusters import grow_tree
 from torchtex._ops.draws import Draws
 from torchtex._ops.features import Features, Weights
 from torchtex._ops.inputs import Inputs, Source
@@ -46,7 +46,7 @@ def estimate_control(
 
 
 def _degree(source: Source, cell: int) -> Tensor:
-    draws = Draws(torch.Generator("cpu").manual_seed(0), source.image.device)
+    draws = Draws.fixed(source.image.device)
     pixels = Features([source], Weights(control=0, roughness=0.7), draws).of_source(source)
     usable = torch.ones_like(pixels[:1]) if source.mask is None else source.mask[None].float()
     kernel = [min(cell, side) for side in pixels.shape[1:]]

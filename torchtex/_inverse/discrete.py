@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchtex._inverse.classes import plant_classes
-from torchtex._inverse.clusters import cluster
 from torchtex._inverse.cover import Level, cover, source_roughness
 from torchtex._inverse.objective import Matching, Objective, mean_vote
 from torchtex._inverse.seams import Torus
+from torchtex._ops.clusters import cluster
 from torchtex._ops.draws import Draws
 from torchtex._ops.features import Features, Weights, roughness
 from torchtex._ops.inputs import Progress, Solution, Source

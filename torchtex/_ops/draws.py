@@ -11,15 +11,13 @@ class Draws:
     """
 
     def __init__(self, generator: torch.Generator | None, device: torch.device) -> None:
-        if generator is not None and not isinstance(generator, torch.Generator):
-            raise TypeError(
-                f"generator must be a torch.Generator, got {generator!r}; "
-                "use torch.Generator().manual_seed(seed)"
-            )
-        home = "cpu" if generator is None else generator.device
-        seed = int(torch.randint(2**62, (), generator=generator, device=home))
-        self._generator = torch.Generator("cpu").manual_seed(seed)
+        self._generator = torch.Generator("cpu").manual_seed(draw_seed(generator))
         self._device = device
+
+    @classmethod
+    def fixed(cls, device: torch.device) -> "Draws":
+        """The same stream every time, for analyses that should depend on no seed."""
+        return cls(torch.Generator("cpu").manual_seed(0), device)
 
     def uniform(self, *shape: int) -> Tensor:
         values = torch.rand(shape, generator=self._generator, device="cpu", dtype=torch.float32)
@@ -41,3 +39,13 @@ class Draws:
             return items
         edges = torch.arange(count + 1, device=self._device) * len(items) // count
         return items[edges[:-1] + self.integers(2**31, count) % edges.diff()]
+
+
+def draw_seed(generator: torch.Generator | None) -> int:
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise TypeError(
+            f"generator must be a torch.Generator, got {generator!r}; "
+            "use torch.Generator().manual_seed(seed)"
+        )
+    home = "cpu" if generator is None else generator.device
+    return int(torch.randint(2**62, (), generator=generator, device=home))

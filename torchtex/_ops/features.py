@@ -62,6 +62,12 @@ class Features:
         assert self._control is not None
         return self._control(control).mul_(self._weights.control**0.5)
 
+    def knows(self, labels: Tensor) -> Tensor:
+        """Whether the sources have every class of the labels `(K, H, W)`."""
+        assert isinstance(self._control, _LabelCode)
+        pairs = zip(self._control.classes, self._control.numbers(labels), strict=True)
+        return (torch.stack([known[at] for known, at in pairs]) == labels).all()
+
 
 def fit_control(maps: list[Tensor], masks: list[Tensor | None], draws: Draws) -> Encoding:
     """From maps like these `(K, H, W)` to features in which amounts have a total variance of 1."""
@@ -111,17 +117,30 @@ def _fit_amounts(maps: list[Tensor], masks: list[Tensor | None], draws: Draws) -
     basis = None
     if len(sample) > _MOST_CHANNELS:
         basis = Projection.fit((centred / spread).float().T, _MOST_CHANNELS, draws).basis.T
+    return _AmountCode(peak, mean, spread, basis)
 
-    def encode(values: Tensor) -> Tensor:
+
+@dataclass(frozen=True)
+class _AmountCode:
+    peak: Tensor
+    mean: Tensor
+    spread: Tensor
+    basis: Tensor | None
+
+    def __call__(self, values: Tensor) -> Tensor:
         channels = min(len(values), _MOST_CHANNELS)
         encoded = values.new_empty(channels, *values.shape[1:], dtype=torch.float32)
         rows = max(_CHUNK // values[:, 0].numel(), 1)
         for chunk, out in zip(values.split(rows, 1), encoded.split(rows, 1), strict=True):
-            scaled = (to_amount(chunk).flatten(1) / peak).sub_(mean).div_(spread).float()
-            out.copy_((scaled if basis is None else basis @ scaled).view(out.shape))
+            scaled = (to_amount(chunk).flatten(1) / self.peak).sub_(self.mean).div_(self.spread)
+            out.copy_(self._reduced(scaled.float()).view(out.shape))
         return encoded
 
-    return encode
+    def _reduced(self, values: Tensor) -> Tensor:
+        if self.basis is None:
+            return values
+        # On a grid of 1/256 each, so that the product rounds alike however many pixels it has.
+        return (self.basis * 256).round() @ (values * 256).round() / 256**2
 
 
 def _fit_labels(maps: list[Tensor], masks: list[Tensor | None], draws: Draws) -> Encoding:
@@ -133,15 +152,23 @@ def _fit_labels(maps: list[Tensor], masks: list[Tensor | None], draws: Draws) ->
             codes.append(torch.eye(len(known), device=known.device, dtype=torch.float32))
         else:
             codes.append(_spread_out(draws.normal(len(known), _MOST_CHANNELS)).T)
+    return _LabelCode(classes, codes)
 
-    def encode(labels: Tensor) -> Tensor:
-        planes = [
-            code[:, torch.searchsorted(known, plane.long().contiguous()).clamp_(max=len(known) - 1)]
-            for plane, known, code in zip(labels, classes, codes, strict=True)
-        ]
+
+@dataclass(frozen=True)
+class _LabelCode:
+    classes: list[Tensor]
+    codes: list[Tensor]
+
+    def __call__(self, labels: Tensor) -> Tensor:
+        planes = [code[:, at] for code, at in zip(self.codes, self.numbers(labels), strict=True)]
         return torch.cat(planes).mul_(_LABEL_SCALE)
 
-    return encode
+    def numbers(self, labels: Tensor) -> list[Tensor]:
+        return [
+            torch.searchsorted(known, plane.long().contiguous()).clamp_(max=len(known) - 1)
+            for plane, known in zip(labels, self.classes, strict=True)
+        ]
 
 
 def label_classes(maps: Sequence[Tensor], masks: Sequence[Tensor | None]) -> list[Tensor]:

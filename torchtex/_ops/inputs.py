@@ -1,6 +1,7 @@
 """Validation of a synthesizer's inputs, and the way from its solver's answers to a result."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from itertools import cycle
 from typing import Any, NamedTuple, TypeVar
@@ -38,6 +39,9 @@ class Source:
     mask: Tensor | None = None
     wrap: tuple[bool, ...] = (False, False)
 
+    def unguided(self) -> "Source":
+        return replace(self, control=None)
+
 
 class Solution(NamedTuple):
     """A solver's answer for one item, in the fields of `Synthesis`; `extras` has optional ones."""
@@ -73,10 +77,7 @@ class Inputs:
         tensors += [each for each in others if each is not None]
         for each in tensors:
             check_device("an input", each, "source", self.images[0])
-        sizes = {len(each) for each in tensors if each.ndim == 4}
-        if len(sizes - {1}) > 1:
-            raise ValueError(f"the inputs are batches of {sorted(sizes)}; make them one size")
-        self.batch = max(sizes, default=None)
+        self.batch = _batch_size({len(each) for each in tensors if each.ndim == 4})
         self.items = [self._item(number) for number in range(self.batch or 1)]
 
     @staticmethod
@@ -85,6 +86,13 @@ class Inputs:
         if not given:
             raise ValueError("source is an empty list; pass at least one image")
         return [_image(each) for each in given]
+
+    def beside(self, other: Tensor) -> "Inputs":
+        """These inputs, to be rendered as a batch if the map `other` is one."""
+        joined = copy(self)
+        if other.ndim == 4:
+            joined.batch = _batch_size({len(other), self.batch or 1})
+        return joined
 
     def solve(
         self,
@@ -163,6 +171,12 @@ class Inputs:
                         name, used, "replace those pixels or leave them out by source_mask"
                     )
         return sources
+
+
+def _batch_size(sizes: set[int]) -> int | None:
+    if len(sizes - {1}) > 1:
+        raise ValueError(f"the inputs are batches of {sorted(sizes)}; make them one size")
+    return max(sizes, default=None)
 
 
 def item_of(tensor: Tensor, number: int) -> Tensor:

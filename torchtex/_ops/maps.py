@@ -23,9 +23,14 @@ def as_batch(tensor: Tensor) -> Tensor:
 
 def fit_map(name: str, tensor: Tensor, shape: Sequence[int], owner: str) -> Tensor:
     """The map at the `shape` of its owner, upsampled if it is a coarser one of the same aspect."""
+    check_fits(name, tensor, shape, owner)
+    return tensor if tensor.shape[-2:] == tuple(shape) else resize(tensor, shape)
+
+
+def check_fits(name: str, tensor: Tensor, shape: Sequence[int], owner: str) -> None:
     height, width = check_tensor(name, tensor, MAP_LAYOUTS).shape[-2:]
     if (height, width) == tuple(shape):
-        return tensor
+        return
     coarser = all(
         side < full or side == 1 for side, full in zip((height, width), shape, strict=True)
     )
@@ -35,7 +40,6 @@ def fit_map(name: str, tensor: Tensor, shape: Sequence[int], owner: str) -> Tens
             f"{name} is {height} x {width}, but {owner} is {shape[0]} x {shape[1]} (height x "
             "width); give it that size, or a smaller one of the same aspect ratio"
         )
-    return resize(tensor, shape)
 
 
 def fit_clip(name: str, tensor: Tensor, shape: Sequence[int], owner: str) -> Tensor:

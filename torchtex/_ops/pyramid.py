@@ -1,7 +1,6 @@
 """Pyramids, and the coarse-to-fine loop over them."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 
 import torch
 import torch.nn.functional as F
@@ -64,9 +63,8 @@ def sheet_pyramid(
 
 def colour_sheets(sources: Sequence[Source]) -> list[Sheet]:
     """The sources' colours alone, with a total variance of 1. They depend on no seed."""
-    sources = [replace(source, control=None) for source in sources]
-    draws = Draws(torch.Generator().manual_seed(0), sources[0].image.device)
-    features = Features(sources, Weights(control=0, roughness=0), draws)
+    sources = [source.unguided() for source in sources]
+    features = Features(sources, Weights(0, 0), Draws.fixed(sources[0].image.device))
     return [Sheet(features.of_source(each), _usable(each), each.wrap) for each in sources]
 
 

@@ -44,7 +44,7 @@ def synthesize(
 ) -> Solution:
     """A picture of `shape` whose control follows `target` `(K, *shape)`, if there is one."""
     if target is None:
-        sources = [Source(each.image, None, each.mask, each.wrap) for each in sources]
+        sources = [each.unguided() for each in sources]
     features = Features(sources, Weights(_CONTROL * settings.control_weight, _ROUGHNESS), draws)
     size = settings.neighborhood
     # A control map lays the picture out; without one, coarser levels have to.

@@ -1,0 +1,99 @@
+"""Real-time synthesis under a control map (Wei et al. 2008, Section 5)."""
+
+import torch
+from torch import Tensor, nn
+
+from torchtex._ops import settings
+from torchtex._ops.inputs import Inputs, Maps, Progress, Sources
+from torchtex._ops.maps import MAP_LAYOUTS
+from torchtex._ops.result import Synthesis
+from torchtex._ops.settings import Size
+from torchtex._ops.targets import fit_target
+from torchtex._ops.tensors import check_tensor
+from torchtex._parallel.exemplar import Settings
+from torchtex._parallel.prepared import PreparedSynthesis
+
+
+class ParallelSynthesis(nn.Module):
+    """New texture from a source or a compaction, at several frames a second and of any extent.
+
+    From coarse to fine, a grid of source coordinates is upsampled, jittered by a hash of the seed
+    and the position, and corrected: each point takes the window `u` with the least
+    `|N(p) - N(u)|^2`, where `N(p)` is what its neighbors predict around it, with the target control
+    as read-only channels (Lefebvre and Hoppe 2005). `energy` is the mean of that after each pass.
+
+    Args:
+        size: The output's side, or `(height, width)`. By default the target control's size, and
+            without one the first source's.
+        neighborhood: The side of the largest windows, a power of two from 4. Larger keeps bigger
+            features whole, and smaller follows the control more closely. By default 16
+            under a target control, and 64 without.
+        control_weight: Higher follows the control more closely, and lower hides seams better.
+        variety: The strength of the jitter, which keeps a flat control from repeating one window.
+        iterations: Passes of correction at each level; the coarsest has one more.
+
+    >>> prepared = ParallelSynthesis().prepare(torch.rand(3, 32, 32), torch.rand(4, 4))
+    >>> target = torch.rand(40, 60)
+    >>> part = prepared(target, window=(10, 20, 8, 8))
+    >>> torch.equal(part.texture, prepared(target).texture[:, 10:18, 20:28])
+    True
+    """
+
+    def __init__(
+        self,
+        size: Size | None = None,
+        *,
+        neighborhood: int | None = None,
+        control_weight: float = 1.0,
+        variety: float = 1.0,
+        iterations: int = 1,
+    ) -> None:
+        super().__init__()
+        self.size = None if size is None else settings.height_width("size", size)
+        self.neighborhood = neighborhood
+        if (
+            neighborhood is not None
+            and settings.whole("neighborhood", neighborhood, 4).bit_count() > 1
+        ):
+            raise ValueError(f"neighborhood must be a power of two, got {neighborhood}; use 16")
+        self.control_weight = settings.amount("control_weight", control_weight)
+        self.variety = settings.amount("variety", variety)
+        self.iterations = settings.whole("iterations", iterations)
+
+    def forward(
+        self,
+        source: Sources,
+        control: Maps | None = None,
+        target_control: Tensor | None = None,
+        *,
+        source_mask: Maps | None = None,
+        generator: torch.Generator | None = None,
+        progress: Progress | None = None,
+    ) -> Synthesis:
+        """Prepare the source and make one picture; the arguments are `TextureOptimization`'s."""
+        if target_control is not None:
+            check_tensor("target_control", target_control, MAP_LAYOUTS)
+        inputs = Inputs(source, control, source_mask, target_control)
+        if target_control is not None:
+            fit_target(target_control, None, inputs)
+        return self._prepared(inputs, generator)(target_control, progress=progress)
+
+    def prepare(
+        self,
+        source: Sources,
+        control: Maps | None = None,
+        *,
+        source_mask: Maps | None = None,
+        generator: torch.Generator | None = None,
+    ) -> PreparedSynthesis:
+        """Analyse `source` once, on its device, and draw the seed that its pictures will share."""
+        prepared = self._prepared(Inputs(source, control, source_mask), generator)
+        prepared._analysed(guided=prepared._inputs.controls is not None)
+        return prepared
+
+    def extra_repr(self) -> str:
+        return settings.describe(self)
+
+    def _prepared(self, inputs: Inputs, generator: torch.Generator | None) -> PreparedSynthesis:
+        chosen = Settings(self.neighborhood, self.control_weight, self.variety, self.iterations)
+        return PreparedSynthesis(inputs, self.size, chosen, generator)
