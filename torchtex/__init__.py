@@ -14,6 +14,8 @@ if _TYPE_CHECKING:
     from torchtex._inverse import InverseSynthesis
     from torchtex._inverse.compaction import Compaction, load_compaction
     from torchtex._inverse.degree import estimate_control
+    from torchtex._inverse.oriented.drawing import draw_orientation
+    from torchtex._inverse.oriented.initial import estimate_orientation, interpolate_orientation
     from torchtex._mixture.mixture import TextureMixture
     from torchtex._mixture.replacement import TextureReplacement
     from torchtex._ops.expansion import AlphaExpansion
@@ -46,7 +48,10 @@ __all__ = [
     "TextureReplacement",
     "VideoLoop",
     "VideoSynthesis",
+    "draw_orientation",
     "estimate_control",
+    "estimate_orientation",
+    "interpolate_orientation",
     "io",
     "load_compaction",
 ]
@@ -71,7 +76,10 @@ _HOMES = {
     "TextureReplacement": "_mixture.replacement",
     "VideoLoop": "_graphcut.loop",
     "VideoSynthesis": "_graphcut.video",
+    "draw_orientation": "_inverse.oriented.drawing",
     "estimate_control": "_inverse.degree",
+    "estimate_orientation": "_inverse.oriented.initial",
+    "interpolate_orientation": "_inverse.oriented.initial",
     "load_compaction": "_inverse.compaction",
 }
 

@@ -1,5 +1,6 @@
 """Inverse texture synthesis (Wei et al. 2008)."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -7,9 +8,12 @@ from torch import Tensor, nn
 
 from torchtex._inverse import basic, discrete
 from torchtex._inverse.compaction import Compaction
+from torchtex._inverse.oriented import solver as oriented
 from torchtex._ops import settings
-from torchtex._ops.inputs import Inputs, Maps, Progress, Sources, item_of
-from torchtex._ops.maps import as_batch, match_channels
+from torchtex._ops.draws import Draws
+from torchtex._ops.fields import fit_field
+from torchtex._ops.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
+from torchtex._ops.maps import as_batch, as_list, match_channels
 from torchtex._ops.settings import Size
 from torchtex._ops.tensors import is_label
 
@@ -28,6 +32,9 @@ class InverseSynthesis(nn.Module):
 
     Args:
         size: The compaction's side, or `(height, width)`.
+        oriented: Straighten the grain along an orientation field, which the result carries and
+            re-synthesis follows. Pixels are then resampled, not copied.
+        refinements: How often that field is refined against a compaction; 0 keeps the first one.
         alpha: The weight of the second term.
         neighborhood: The side of the neighborhoods, even.
         control_weight: Higher spends more of the compaction on covering the control's range.
@@ -43,6 +50,8 @@ class InverseSynthesis(nn.Module):
         self,
         size: Size = 128,
         *,
+        oriented: bool = False,
+        refinements: int = 1,
         alpha: float = 0.01,
         neighborhood: int = 8,
         control_weight: float = 1.0,
@@ -51,6 +60,8 @@ class InverseSynthesis(nn.Module):
     ) -> None:
         super().__init__()
         self.size = settings.height_width("size", size)
+        self.oriented = settings.flag("oriented", oriented)
+        self.refinements = settings.whole("refinements", refinements, 0)
         self.alpha = settings.amount("alpha", alpha)
         self.neighborhood = settings.even("neighborhood", neighborhood)
         self.control_weight = settings.amount("control_weight", control_weight)
@@ -62,6 +73,7 @@ class InverseSynthesis(nn.Module):
         source: Sources,
         control: Maps | None = None,
         *,
+        orientation: Maps | None = None,
         source_mask: Maps | None = None,
         generator: torch.Generator | None = None,
         progress: Progress | None = None,
@@ -71,14 +83,18 @@ class InverseSynthesis(nn.Module):
         Args:
             source: The texture.
             control: What its look depends on: `(h, w)`, `(K, h, w)` or `(B, K, h, w)`.
+            orientation: The field to start from, in radians counter-clockwise: `(h, w)` or
+                `(B, 1, h, w)`. It implies `oriented`, whose default is `estimate_orientation`'s.
             source_mask: True or 1 where the source counts and may be copied.
             generator: The source of randomness; torch's default one if `None`.
             progress: Called with the share of the work done, from 0 to 1.
         """
-        inputs = Inputs(source, control, source_mask)
+        inputs, fields = _inputs(source, control, orientation, source_mask)
         chosen = discrete.Settings(
             self.size, self.alpha, self.neighborhood, self.iterations, self.control_weight
         )
+        if self.oriented or fields is not None:
+            return self._straightened(inputs, fields, chosen, generator, progress)
         if self.solver == "basic":
             return _averaged(inputs, chosen, generator, progress)
         solutions = inputs.solve(
@@ -90,6 +106,48 @@ class InverseSynthesis(nn.Module):
 
     def extra_repr(self) -> str:
         return settings.describe(self)
+
+    def _straightened(
+        self,
+        inputs: Inputs,
+        fields: list[Tensor] | None,
+        chosen: discrete.Settings,
+        generator: torch.Generator | None,
+        progress: Progress | None,
+    ) -> Compaction:
+        if self.solver == "basic":
+            raise ValueError("solver='basic' follows no orientation field; use 'discrete'")
+
+        def solve(
+            item: int, sources: list[Source], draws: Draws, report: Progress
+        ) -> tuple[Solution, Sequence[Tensor]]:
+            own = _fields_of(fields, item)
+            return oriented.compact(sources, own, self.refinements, chosen, draws, report)
+
+        solutions, found = zip(*inputs.solve(solve, generator, progress), strict=True)
+        each = [torch.stack(f)[:, None] if inputs.batch else f[0] for f in zip(*found, strict=True)]
+        result = inputs.render(Compaction, solutions, (True, True))
+        return replace(result, orientation=each[0] if len(each) == 1 else tuple(each))
+
+
+def _inputs(
+    source: Sources, control: Maps | None, orientation: Maps | None, source_mask: Maps | None
+) -> tuple[Inputs, list[Tensor] | None]:
+    if orientation is None:
+        return Inputs(source, control, source_mask), None
+    given, images = as_list(orientation), Inputs.images_of(source)
+    if len(given) != len(images):
+        raise ValueError(
+            f"orientation has {len(given)} fields for {len(images)} sources; "
+            "pass a list with one for each source"
+        )
+    pairs = zip(given, images, strict=True)
+    fields = [fit_field("orientation", f, image.shape[-2:], "its source") for f, image in pairs]
+    return Inputs(source, control, source_mask, *given), fields
+
+
+def _fields_of(fields: list[Tensor] | None, item: int) -> list[Tensor] | None:
+    return None if fields is None else [item_of(each, item)[0].clone() for each in fields]
 
 
 def _averaged(

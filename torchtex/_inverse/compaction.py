@@ -14,15 +14,19 @@ from torch import Tensor
 
 from torchtex._ops.inputs import Maps
 from torchtex._ops.limits import check_pixels
+from torchtex._ops.lookup import NORMALS
+from torchtex._ops.maps import as_list
 from torchtex._ops.result import Synthesis
 from torchtex.io import write_image
 from torchtex.io._atomic import atomic_path, check_destination
 from torchtex.io._write import lossless_suffix
 
 _FORMAT = "torchtex.compaction"
-_VERSION = 1
+_VERSION = 2
 _MAP = "maps/"
 _TENSORS = ("texture", "coords", "source_index", "energy", "energy_level")
+_OPTIONAL = ("control", "position", "scale", "angle", "mirrored")
+_FIELD = "orientation/"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -31,27 +35,42 @@ class Compaction(Synthesis):
 
     Attributes:
         maps: Further maps by name, aligned with `texture`; see `carry`.
+        normals: The convention of each of those maps that holds normals.
+        orientation: float32 `(H, W)` or `(B, 1, H, W)`: the source's field, in radians
+            counter-clockwise, if it was straightened along one; a tuple for several sources.
+        frames: How many frames of a sequence are stacked on the channels.
     """
 
     maps: Mapping[str, Tensor] = field(default_factory=dict)
+    normals: Mapping[str, str] = field(default_factory=dict)
+    orientation: Tensor | tuple[Tensor, ...] | None = None
+    frames: int = 1
 
-    def carry(self, maps: Mapping[str, Maps]) -> Self:
-        """This compaction with maps of its source (height, normals) compacted along, by name."""
+    def carry(self, maps: Mapping[str, Maps], *, normals: str | None = None) -> Self:
+        """This compaction with maps of its source compacted along, by name, as by `apply`."""
         for name in maps:
             check_map_name(name)
-        carried = {name: self.apply(each) for name, each in maps.items()}
-        return replace(self, maps={**self.maps, **carried})
+        carried = {name: self.apply(each, normals=normals) for name, each in maps.items()}
+        kinds = {**self.normals, **dict.fromkeys(maps, normals)}
+        known = {name: kind for name, kind in kinds.items() if kind is not None}
+        return replace(self, maps={**self.maps, **carried}, normals=known)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, atomically, for `load_compaction`."""
         tensors = {name: getattr(self, name) for name in _TENSORS}
-        tensors |= {} if self.control is None else {"control": self.control}
+        tensors |= {
+            name: getattr(self, name) for name in _OPTIONAL if getattr(self, name) is not None
+        }
+        tensors |= {f"{_FIELD}{number}": each for number, each in enumerate(_fields(self))}
         tensors |= {_MAP + name: each for name, each in self.maps.items()}
         metadata = {
             "format": _FORMAT,
             "version": str(_VERSION),
             "source_shapes": json.dumps(self.source_shapes),
             "tileable": json.dumps(self.tileable),
+            "source_tileable": json.dumps(self.source_tileable),
+            "normals": json.dumps(dict(self.normals)),
+            "frames": str(self.frames),
         }
         check_destination(path)
         copies = {name: each.detach().cpu().contiguous().clone() for name, each in tensors.items()}
@@ -115,12 +134,35 @@ def load_compaction(path: str | os.PathLike[str]) -> Compaction:
 
 def _assemble(tensors: dict[str, Tensor], metadata: dict[str, str]) -> Compaction:
     required: dict[str, Any] = {name: tensors[name] for name in _TENSORS}
+    optional: dict[str, Any] = {name: tensors.get(name) for name in _OPTIONAL}
+    count = sum(name.startswith(_FIELD) for name in tensors)
+    fields = tuple(tensors[f"{_FIELD}{number}"] for number in range(count))
+    wraps = json.loads(metadata.get("source_tileable", "[]"))
     return Compaction(
         **required,
-        control=tensors.get("control"),
+        **optional,
+        orientation=fields[0] if count == 1 else fields or None,
+        source_tileable=tuple((bool(down), bool(across)) for down, across in wraps),
+        normals=dict(json.loads(metadata.get("normals", "{}"))),
+        frames=int(metadata.get("frames", "1")),
         maps={k.removeprefix(_MAP): v for k, v in sorted(tensors.items()) if k.startswith(_MAP)},
         source_shapes=tuple((int(h), int(w)) for h, w in json.loads(metadata["source_shapes"])),
         tileable=tuple(bool(flag) for flag in json.loads(metadata["tileable"])),
+    )
+
+
+def _fields(z: Compaction) -> list[Tensor]:
+    return [] if z.orientation is None else as_list(z.orientation)
+
+
+def _turns_are_whole(z: Compaction) -> bool:
+    if z.position is None or z.scale is None or z.angle is None or z.mirrored is None:
+        return all(each is None for each in (z.position, z.scale, z.angle, z.mirrored))
+    return (
+        z.position.shape == z.coords.shape
+        and z.scale.shape == z.angle.shape == z.mirrored.shape == z.source_index.shape
+        and z.mirrored.dtype == torch.bool
+        and bool(((z.position - z.coords).abs() <= 1).all() & (z.scale == 1).all())
     )
 
 
@@ -137,6 +179,12 @@ def _checked(z: Compaction) -> Compaction:
         and z.coords.dtype == z.source_index.dtype == torch.int64
         and all(each.shape[-2:] == grid for each in aligned)
         and len(z.tileable) == 2
+        and z.frames > 0
+        and z.texture.shape[-3] % z.frames == 0
+        and all(name in z.maps and kind in NORMALS for name, kind in z.normals.items())
+        and len(z.source_tileable) in (0, len(z.source_shapes))
+        and [each.shape[-2:] for each in _fields(z)] in ([], list(z.source_shapes))
+        and _turns_are_whole(z)
     ):
         raise ValueError("its tensors do not agree in shape")
     for shape in z.source_shapes:

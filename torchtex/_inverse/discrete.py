@@ -54,7 +54,11 @@ class Settings:
 def compact(
     sources: Sequence[Source], settings: Settings, draws: Draws, progress: Progress
 ) -> Solution:
-    """Table 1: from a start, E- and M-steps at each level from coarse to fine."""
+    return solve(analyse(sources, settings, draws), sources, settings, draws, progress)
+
+
+def analyse(sources: Sequence[Source], settings: Settings, draws: Draws) -> list[Level]:
+    """The sources' pyramid and cluster trees, which serve this size and every smaller one."""
     features = Features(sources, settings.weights(_ROUGHNESS), draws)
     atlases = source_pyramid(sources, features, settings.neighborhood, settings.levels())
     levels = []
@@ -62,6 +66,19 @@ def compact(
         windows = WindowIndex.sampled(atlas, settings.neighborhood, _SAMPLED >> 2 * number, draws)
         count = min(_CLUSTERS >> number, len(windows.keys))
         levels.append(Level(windows, cluster(windows.keys, count, draws), features.roughness))
+    return levels
+
+
+def solve(
+    levels: Sequence[Level],
+    sources: Sequence[Source],
+    settings: Settings,
+    draws: Draws,
+    progress: Progress,
+) -> Solution:
+    """Table 1: from a start, E- and M-steps at each level from coarse to fine."""
+    levels = levels[: settings.levels()]
+    atlases = [level.windows.atlas for level in levels]
 
     def refine(number: int, index: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
         solver = _Solver(levels[number], settings, number, draws)

@@ -53,6 +53,17 @@ class Solution(NamedTuple):
     extras: Mapping[str, Tensor] = {}
     blend: Blend | None = None
 
+    def resampled(self, position: Tensor, angle: Tensor) -> "Solution":
+        """This answer, read at `position` `(2, H, W)` and turned by `angle` `(H, W)`."""
+        extras = {
+            "position": position.contiguous(),
+            "scale": torch.ones_like(angle),
+            "angle": angle,
+        }
+        return self._replace(
+            extras=extras | {"mirrored": torch.zeros_like(angle, dtype=torch.bool)}
+        )
+
 
 class Inputs:
     """A call's sources, checked and brought to one layout."""
@@ -124,6 +135,8 @@ class Inputs:
         found: dict[str, Any] = {name: self.stack([i[name] for i in items]) for name in items[0]}
         if solutions[0].blend is not None:
             found["blend"] = tuple(each.blend for each in solutions)
+        if "position" in found:
+            found["source_tileable"] = tuple(self._wraps)
         images, controls, shapes = self._originals()
         result = kind(
             texture=images[0], control=None, source_shapes=shapes, tileable=tileable, **found
@@ -225,6 +238,13 @@ def _image(source: object) -> Tensor:
     image = check_tensor("source", image, {3: "(C, H, W)", 4: "(B, C, H, W)"})
     check_pixels("source", *image.shape[-2:])
     return image
+
+
+def own_orientation(source: Sources) -> Tensor | None:
+    """The field that a compaction was straightened along; the first, if there are several."""
+    given = source if isinstance(source, list | tuple) else [source]
+    fields = [getattr(each, "orientation", None) for each in given]
+    return next((as_list(each)[0] for each in fields if each is not None), None)
 
 
 def own_controls(sources: Sequence[object]) -> list[Tensor] | None:

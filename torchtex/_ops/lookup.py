@@ -25,7 +25,12 @@ class Lookup(NamedTuple):
     angle: Tensor | None = None
     mirrored: Tensor | None = None
 
-    def read(self, maps: Sequence[Tensor], normals: str | None = None) -> Tensor:
+    def read(
+        self,
+        maps: Sequence[Tensor],
+        normals: str | None = None,
+        wraps: Sequence[Sequence[bool]] = (),
+    ) -> Tensor:
         """`(K, *out)` from a float map `(K, *grid)` of each source; normals are centred on 0."""
         batches = [each[None] for each in maps]
         values = copy_pixels(batches, self.source_index[None], self.coords[None])[0]
@@ -35,7 +40,9 @@ class Lookup(NamedTuple):
                 mine = between & (self.source_index == number)
                 for scale in self.scale[mine].unique().tolist():
                     at = mine & (self.scale == scale)
-                    values[:, at] = resample(each, self.position[:, at], scale)
+                    values[:, at] = _resample_tile(
+                        each, self.position[:, at], scale, wraps[number] if wraps else ()
+                    )
         if normals is None or self.angle is None or self.mirrored is None:
             return values
         angle = self.angle.to(values.dtype) * (1 if normals == "opengl" else -1)
@@ -52,6 +59,15 @@ def resample(image: Tensor, position: Tensor, scale: float) -> Tensor:
     with torch.autocast(image.device.type, enabled=False):
         grid = torch.stack(axes, -1)[None, None]
         return F.grid_sample(image[None], grid, "bicubic", "border", align_corners=False)[0, :, 0]
+
+
+def _resample_tile(image: Tensor, position: Tensor, scale: float, wrap: Sequence[bool]) -> Tensor:
+    margin, axes = reach(scale), list(position)
+    for axis in (axis for axis, wraps in enumerate(wrap) if wraps):
+        side = image.shape[1 + axis]
+        around = torch.arange(-margin, side + margin, device=image.device) % side
+        image, axes[axis] = image.index_select(1 + axis, around), axes[axis] + margin
+    return resample(image, torch.stack(axes), scale)
 
 
 def check_normals(convention: str, maps: Tensor) -> None:

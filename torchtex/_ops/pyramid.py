@@ -29,10 +29,12 @@ def source_pyramid(
     sources: Sequence[Source], features: Features, window: int, levels: int
 ) -> list[Atlas]:
     """Up to `levels` atlases, finest first; a coarser one only if it has windows enough."""
-    sheets = [Sheet(features.of_source(s), _usable(s), s.wrap) for s in sources]
-    return sheet_pyramid(
-        sheets, sources, window, levels, "a larger source or a smaller neighborhood"
-    )
+    remedy = "a larger source or a smaller neighborhood"
+    return sheet_pyramid(feature_sheets(sources, features), sources, window, levels, remedy)
+
+
+def feature_sheets(sources: Sequence[Source], features: Features) -> list[Sheet]:
+    return [Sheet(features.of_source(each), _usable(each), each.wrap) for each in sources]
 
 
 def sheet_pyramid(
@@ -65,7 +67,7 @@ def colour_sheets(sources: Sequence[Source]) -> list[Sheet]:
     """The sources' colours alone, with a total variance of 1. They depend on no seed."""
     sources = [source.unguided() for source in sources]
     features = Features(sources, Weights(0, 0), Draws.fixed(sources[0].image.device))
-    return [Sheet(features.of_source(each), _usable(each), each.wrap) for each in sources]
+    return feature_sheets(sources, features)
 
 
 def coarse_to_fine(

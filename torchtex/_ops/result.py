@@ -12,6 +12,8 @@ from torchtex._ops.lookup import Lookup, check_normals, normal_centre
 from torchtex._ops.maps import as_batch, as_list, copy_pixels, fit_clip, fit_map, match_channels
 from torchtex._ops.tensors import check_device, from_amount, is_label, split_alpha, to_amount
 
+_GEOMETRY = ("position", "scale", "angle", "blend", "orientation")
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Synthesis:
@@ -36,6 +38,7 @@ class Synthesis:
         mirrored: Bool `(H, W)`: whether it was first mirrored left to right; comes with `angle`.
         seams: Bool `(H, W)`: where the next pixel is another patch's, for methods that cut patches.
         blend: Each item's blend weights, which `apply` uses, if seams are blended.
+        source_tileable: The axes on which resampling wraps around each source, if any is resampled.
     """
 
     texture: Tensor
@@ -52,6 +55,7 @@ class Synthesis:
     mirrored: Tensor | None = None
     seams: Tensor | None = None
     blend: tuple[Blend, ...] | None = None
+    source_tileable: tuple[tuple[bool, ...], ...] = ()
 
     def apply(self, aligned: Tensor | Sequence[Tensor], *, normals: str | None = None) -> Tensor:
         """The same synthesis of a map that is aligned with the source; a list for several sources.
@@ -122,8 +126,9 @@ class Synthesis:
             return tensor.to(device, non_blocking=kwargs.get("non_blocking", False))
 
         # The geometry keeps its precision: as half floats, positions would be whole pixels off.
-        geometry = {name: getattr(self, name) for name in ("position", "scale", "angle", "blend")}
-        moved = replace(self, position=None, scale=None, angle=None, blend=None)._map(move)
+        geometry = {f.name: getattr(self, f.name) for f in fields(self) if f.name in _GEOMETRY}
+        blanks: dict[str, Any] = dict.fromkeys(geometry)
+        moved = replace(self, **blanks)._map(move)
         return replace(moved, **geometry)._map(lambda tensor: tensor.to(moved.coords.device))
 
     def detach(self) -> Self:
@@ -141,7 +146,7 @@ class Synthesis:
         amounts = [to_amount(each) for each in maps]
         centre = 0.0 if normals is None else normal_centre(amounts[0])
         amounts = [each - centre for each in amounts]
-        values = own.read(amounts, normals)
+        values = own.read(amounts, normals, self.source_tileable)
         if self.blend:
             values = values + self.blend[item or 0].shift(amounts, own, normals)
         return from_amount(values + centre, maps[0].dtype)

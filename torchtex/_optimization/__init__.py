@@ -1,12 +1,25 @@
 """Forward synthesis by texture optimization."""
 
+from numbers import Real
+
 import torch
 from torch import Tensor, nn
 
 from torchtex._ops import settings
 from torchtex._ops.draws import Draws
-from torchtex._ops.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
-from torchtex._ops.maps import MAP_LAYOUTS
+from torchtex._ops.fields import check_field, resize_field
+from torchtex._ops.inputs import (
+    Inputs,
+    Maps,
+    Progress,
+    Solution,
+    Source,
+    Sources,
+    item_of,
+    own_orientation,
+)
+from torchtex._ops.limits import check_pixels
+from torchtex._ops.maps import MAP_LAYOUTS, check_fits
 from torchtex._ops.result import Synthesis
 from torchtex._ops.settings import Size, Wrap
 from torchtex._ops.targets import fit_target
@@ -23,8 +36,8 @@ class TextureOptimization(nn.Module):
     per pixel, in units of the source's variance.
 
     Args:
-        size: The output's side, or `(height, width)`. By default the target control's size, and
-            without one the first source's.
+        size: The output's side, or `(height, width)`. By default the size of the target
+            control, else of the field, else of the first source.
         tileable: Make the output repeat seamlessly; or one flag each for vertically and
             horizontally.
         neighborhood: The side of the windows, even; twice that at full resolution if the source has
@@ -61,6 +74,7 @@ class TextureOptimization(nn.Module):
         control: Maps | None = None,
         target_control: Tensor | None = None,
         *,
+        target_orientation: Tensor | float | None = None,
         source_mask: Maps | None = None,
         generator: torch.Generator | None = None,
         progress: Progress | None = None,
@@ -71,6 +85,9 @@ class TextureOptimization(nn.Module):
             source: What to copy from. A result brings its own control and its wrapping.
             control: The source's control map, `(h, w)`, `(K, h, w)` or `(B, K, h, w)`.
             target_control: The control that the output should have.
+            target_orientation: The direction that the source's rows should take, in radians
+                counter-clockwise: a field `(h, w)` or `(B, 1, h, w)`, or one number. An oriented
+                compaction's default is its original's field, stretched to the output.
             source_mask: True or 1 where the source may be copied.
             generator: The source of randomness; torch's default one if `None`.
             progress: Called with the share of the work done, from 0 to 1.
@@ -78,19 +95,40 @@ class TextureOptimization(nn.Module):
         target = target_control
         if target is not None:
             check_tensor("target_control", target, MAP_LAYOUTS)
-        inputs = Inputs(source, control, source_mask, target)
+        field = _given_field(target_orientation)
+        stretched = field is None
+        field = own_orientation(source) if stretched else field
+        inputs = Inputs(
+            source, control, source_mask, target, None if isinstance(field, float) else field
+        )
         if target is not None:
             target = fit_target(target.detach(), self.size, inputs)
-        shape = self.size or (inputs.images[0] if target is None else target).shape[-2:]
+        sized = next(x for x in (target, field, inputs.images[0]) if isinstance(x, Tensor))
+        shape = self.size or sized.shape[-2:]
+        check_pixels("the output", *shape)
+        if isinstance(field, float):
+            field = inputs.images[0].new_full((), field, dtype=torch.float32).expand(shape)
+        elif field is not None and not stretched:
+            check_fits("target_orientation", field, shape, "the output")
+        fields = (
+            None if field is None else resize_field(check_field("target_orientation", field), shape)
+        )
         chosen = Settings(
             self.neighborhood, self.iterations, self.control_weight, self.variety, self.tileable
         )
 
         def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
             wanted = None if target is None else item_of(target, item)
-            return synthesize(sources, wanted, shape, chosen, draws, report)
+            angles = None if fields is None else item_of(fields, item)[0]
+            return synthesize(sources, wanted, angles, shape, chosen, draws, report)
 
         return inputs.render(Synthesis, inputs.solve(solve, generator, progress), self.tileable)
 
     def extra_repr(self) -> str:
         return settings.describe(self)
+
+
+def _given_field(field: Tensor | float | None) -> Tensor | float | None:
+    if isinstance(field, Real):
+        return float(field)
+    return None if field is None else check_tensor("target_orientation", field, MAP_LAYOUTS)

@@ -5,10 +5,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._ops.draws import Draws
-from torchtex._ops.lattice import Lattice
 from torchtex._ops.matching import WindowIndex
 from torchtex._ops.search import Penalty, Projection, nearest
 from torchtex._ops.tensors import chunk_length
+from torchtex._optimization.frames import Upright
 from torchtex._optimization.variety import jitter
 
 _JITTER = 0.06
@@ -26,8 +26,9 @@ class Guide:
     """
 
     def __init__(
-        self, target: Tensor, source: WindowIndex, lattice: Lattice, tolerance: float, draws: Draws
+        self, target: Tensor, source: WindowIndex, frame: Upright, tolerance: float, draws: Draws
     ) -> None:
+        self._frame, lattice = frame, frame.lattice
         self._target, self._source, self._lattice, self._draws = target, source, lattice, draws
         means, details = _statistics(
             self._controls(draws.sample(source.corners, 1024)), lattice.size
@@ -51,8 +52,7 @@ class Guide:
         goal = self._target + _NOISE * self._missing * _stretch(noise, self._target)
         controls = self._controls(source.corners)
         project = Projection.fit(draws.sample(controls, 2048), 16, draws)
-        picture = lattice.picture(goal)
-        wanted = source.describe(picture, lattice.corners(picture), project)
+        wanted = source.describe(*self._frame.windows(goal), project)
         own, theirs = jitter(len(wanted), len(controls), draws)
         penalty = Penalty(own * _JITTER * lattice.size**2, theirs)
         return source.corners[nearest(wanted, project(controls), 1, penalty)[:, 0]], goal

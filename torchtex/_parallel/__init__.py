@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchtex._ops import settings
-from torchtex._ops.inputs import Inputs, Maps, Progress, Sources
+from torchtex._ops.inputs import Inputs, Maps, Progress, Sources, own_orientation
 from torchtex._ops.maps import MAP_LAYOUTS
 from torchtex._ops.result import Synthesis
 from torchtex._ops.settings import Size
@@ -71,6 +71,7 @@ class ParallelSynthesis(nn.Module):
         progress: Progress | None = None,
     ) -> Synthesis:
         """Prepare the source and make one picture; the arguments are `TextureOptimization`'s."""
+        _check_upright(source)
         if target_control is not None:
             check_tensor("target_control", target_control, MAP_LAYOUTS)
         inputs = Inputs(source, control, source_mask, target_control)
@@ -87,6 +88,7 @@ class ParallelSynthesis(nn.Module):
         generator: torch.Generator | None = None,
     ) -> PreparedSynthesis:
         """Analyse `source` once, on its device, and draw the seed that its pictures will share."""
+        _check_upright(source)
         prepared = self._prepared(Inputs(source, control, source_mask), generator)
         prepared._analysed(guided=prepared._inputs.controls is not None)
         return prepared
@@ -97,3 +99,11 @@ class ParallelSynthesis(nn.Module):
     def _prepared(self, inputs: Inputs, generator: torch.Generator | None) -> PreparedSynthesis:
         chosen = Settings(self.neighborhood, self.control_weight, self.variety, self.iterations)
         return PreparedSynthesis(inputs, self.size, chosen, generator)
+
+
+def _check_upright(source: Sources) -> None:
+    if own_orientation(source) is not None:
+        raise ValueError(
+            "source is an oriented compaction, and ParallelSynthesis follows no field; use "
+            "TextureOptimization, or pass its texture and control for a straight grain"
+        )

@@ -1,0 +1,1 @@
+"""Orientation fields, and compactions that are straightened along them."""

@@ -1,0 +1,91 @@
+"""Pieces of the sources, resampled so that the grain runs along their rows."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchtex._ops.atlas import Sheet, dilate, erode
+from torchtex._ops.draws import Draws
+from torchtex._ops.fields import doubled, sample, trace
+from torchtex._ops.inputs import Solution, Source
+from torchtex._ops.tensors import indexable
+
+_MOST_PIXELS = 2**20
+
+
+class Charts(NamedTuple):
+    """A column of square charts, whose windows are the `x_p(w_p)` of Equation 1.
+
+    Attributes:
+        straight: The column, as a source. An unusable row parts each chart from the next.
+        source_index: `(H, W)`: the source that each of its pixels shows,
+        position: `(H, W, 2)`: the place there,
+        angle: `(H, W)`: and the field's angle at that place.
+    """
+
+    straight: Source
+    source_index: Tensor
+    position: Tensor
+    angle: Tensor
+
+    def traced(self, found: Solution) -> Solution:
+        """An answer in the charts, as one in the sources."""
+        rows, columns = found.coords
+        position = self.position[rows, columns].permute(2, 0, 1)
+        coords = position.round().long().contiguous()
+        found = found._replace(source_index=self.source_index[rows, columns], coords=coords)
+        return found.resampled(position, -self.angle[rows, columns])
+
+
+def chart(
+    sources: Sequence[Source],
+    colours: Sequence[Sheet],
+    fields: Sequence[Tensor],
+    neighborhood: int,
+    draws: Draws,
+) -> Charts:
+    """Overlapping charts of everything, or of an even sample of large sources."""
+    reach = 4 * neighborhood
+    area = sum(sheet.usable.sum() for sheet in colours)
+    parts = []
+    for number, (source, sheet, field) in enumerate(zip(sources, colours, fields, strict=True)):
+        most = max(int(_MOST_PIXELS / (2 * reach) ** 2 * sheet.usable.sum() / area), 1)
+        centres = draws.sample(_centres(sheet.usable, 5 * reach // 4), most)
+        if not len(centres):
+            continue
+        lines = doubled(field)
+        spine = trace(lines, centres.float(), field[centres.unbind(1)], reach, across=True)
+        position, angle = trace(lines, *spine, reach, across=False)
+        rows, columns = (
+            position[..., a].round().long().clamp_(0, field.shape[a] - 1) for a in (0, 1)
+        )
+        usable = (torch.stack([rows, columns], -1) - position).abs().amax(-1) < 0.5
+        # Bicubic values reach two pixels.
+        usable &= ~dilate(~sheet.usable, 2)[rows, columns]
+        usable[:, -1] = False
+        values = sample(sheet.features, position, "bicubic")
+        part = [torch.full_like(rows, number), position, angle, usable, values]
+        if source.control is not None:
+            part.append(indexable(source.control).permute(1, 2, 0)[rows, columns])
+        parts.append([each.flatten(0, 1) for each in part])
+    index, position, angle, usable, values, *controls = map(torch.cat, zip(*parts, strict=True))
+    if not erode(usable, (neighborhood, neighborhood)).any():
+        shapes = " and ".join(f"{s.image.shape[1]} x {s.image.shape[2]}" for s in sources)
+        raise ValueError(
+            f"source ({shapes}) has no room to turn a neighborhood of {neighborhood} pixels; use a "
+            "larger source or source_mask, or a smaller neighborhood"
+        )
+    control = None
+    if sources[0].control is not None:
+        control = controls[0].permute(2, 0, 1).view(sources[0].control.dtype)
+    return Charts(Source(values.permute(2, 0, 1), control, usable), index, position, angle)
+
+
+def _centres(usable: Tensor, spacing: int) -> Tensor:
+    """`(N, 2)`: the middle of each cell that has usable pixels."""
+    counts = [max(round(side / spacing), 1) for side in usable.shape]
+    cells = F.adaptive_max_pool2d(usable[None].float(), counts)[0].nonzero()
+    return (2 * cells + 1) * cells.new_tensor(usable.shape) // (2 * cells.new_tensor(counts))

@@ -1,0 +1,50 @@
+"""The outer loop of Table 1: compact along the field, then refine the field."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchtex._inverse import discrete
+from torchtex._inverse.oriented.charts import Charts, chart
+from torchtex._inverse.oriented.initial import SMOOTHNESS, field_of
+from torchtex._inverse.oriented.refine import refine
+from torchtex._ops.draws import Draws
+from torchtex._ops.inputs import Progress, Solution, Source
+from torchtex._ops.pyramid import colour_sheets
+
+
+def straighten(
+    sources: Sequence[Source],
+    fields: Sequence[Tensor] | None,
+    refinements: int,
+    settings: discrete.Settings,
+    draws: Draws,
+) -> tuple[Charts, Sequence[Tensor]]:
+    """The sources straightened, and each one's field `(H, W)` after that many w E-steps."""
+    colours, size = colour_sheets(sources), settings.neighborhood
+    fields = fields or [field_of(sheet, SMOOTHNESS) for sheet in colours]
+    charts = chart(sources, colours, fields, size, draws)
+    draft = replace(settings, iterations=min(settings.iterations, 2))
+    for _ in range(refinements):
+        rows, columns = discrete.compact([charts.straight], draft, draws, lambda _: None).coords
+        tile = charts.straight.image[:, rows, columns]
+        fields = [refine(*pair, tile, size, draws) for pair in zip(colours, fields, strict=True)]
+        charts = chart(sources, colours, fields, size, draws)
+    return charts, fields
+
+
+def compact(
+    sources: Sequence[Source],
+    fields: Sequence[Tensor] | None,
+    refinements: int,
+    settings: discrete.Settings,
+    draws: Draws,
+    progress: Progress,
+) -> tuple[Solution, Sequence[Tensor]]:
+    progress(0.0)
+    charts, fields = straighten(sources, fields, refinements, settings, draws)
+    found = discrete.compact(
+        [charts.straight], settings, draws, lambda done: progress((1 + done) / 2)
+    )
+    return charts.traced(found), fields
