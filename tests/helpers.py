@@ -1,5 +1,6 @@
 """Small textures and seeds for the tests."""
 
+import math
 from pathlib import Path
 
 import pytest
@@ -31,6 +32,12 @@ def blotches(channels=3, height=32, width=40, seed=0):
     """Smooth noise that brightens from left to right, in [0, 1]."""
     coarse = noise(1, channels, height // 3 + 2, width // 3 + 2, seed=seed)
     return (F.interpolate(coarse, (height, width), mode="bilinear")[0] + ramp(height, width)) / 2
+
+
+def stripes(height, width, angle):
+    """Stripes that run at `angle`, counter-clockwise from a row."""
+    across = torch.arange(height)[:, None] * math.cos(angle) + torch.arange(width) * math.sin(angle)
+    return (0.5 + 0.4 * across.sin())[None]
 
 
 def photograph(name="grass_to_rock.jpg", shrink=2):

@@ -1,3 +1,4 @@
+import math
 import subprocess
 import sys
 
@@ -5,7 +6,8 @@ import pytest
 import torch
 
 import torchtex as tt
-from tests.helpers import ROOT, ramp
+from tests.helpers import ROOT, ramp, stripes
+from torchtex._cli import main
 from torchtex.io import read_image
 
 COMPACT = "compact x.png --size 24x20 --iterations 1 -o z.safetensors"
@@ -66,6 +68,77 @@ def test_painted_labels_and_a_mask(torchtex):
     assert y[..., :24].mean() > y[..., -24:].mean() + 20
 
 
+def test_fields_on_the_command_line(torchtex):
+    tt.io.write_image(stripes(48, 64, 0.5), "s.png")
+    assert torchtex("orientation s.png -o f.png --draw drawn.png")[0] == 0
+    assert (read_image("f.png").float() / 65535 * math.tau % math.pi - 0.5).abs().median() < 0.02
+    assert read_image("drawn.png").shape == (1, 48, 64)
+    tt.io.write_image(torch.tensor([1, 0.5, 0.5])[:, None, None].expand(3, 48, 64), "n.png")
+    start = "compact s.png --size 24 --iterations 1 --refinements 0 -o z.safetensors"
+    assert torchtex(f"{start} --orientation f.png --normal-map n.png --compare a.png")[0] == 0
+    assert torchtex(f"{start} --mark 9,9,28.6 --normal-map n.png")[0] == 0
+    assert torchtex("orientation z.safetensors -o f.tif")[0] == 0
+    assert (read_image("f.tif") - 0.5).abs().max() < 0.01
+    assert torchtex("resynthesize z.safetensors --orientation 118.6 -o y.png")[0] == 0
+    assert (tt.estimate_orientation(read_image("y.png")) % math.pi - 2.07).abs().median() < 0.1
+    # The normals pointed to the right, and the grain has made a quarter turn.
+    assert (
+        read_image("y_n.png").float().mean((1, 2)) - torch.tensor([128, 255, 128])
+    ).abs().max() < 3
+
+
+def test_a_sequence_stays_aligned(torchtex):
+    tt.io.write_image(255 - read_image("x.png"), "later.png")
+    assert (
+        torchtex("compact x.png later.png --sequence --control auto --size 24 -o z.safetensors")[0]
+        == 0
+    )
+    assert torchtex("resynthesize z.safetensors --control target.png -o y.png")[0] == 0
+    assert torch.equal(read_image("y_001.png"), 255 - read_image("y_000.png"))
+    assert torchtex("resynthesize z.safetensors --control c.png --control c.png -o y.gif")[0] == 0
+    assert tt.io.read_video("y.gif").frames.shape == (2, 3, 12, 16)
+
+
+def test_several_images_share_a_control_scale(torchtex):
+    tt.io.write_image(read_image("x.png")[:, :30, :20], "dark.png")
+    assert torchtex("compact x.png dark.png --control auto --size auto -o z.safetensors")[0] == 0
+    z = tt.load_compaction("z.safetensors")
+    assert z.source_shapes == ((48, 64), (30, 20))
+    assert z.control.float()[0, z.source_index == 1].max() < 0.7 * 65535
+
+
+def test_the_curve(folder, capsys):
+    assert main(["curve", "x.png", "--sizes", "32,8,16", "--iterations", "0", "-o", "p.png"]) == 0
+    rows = dict(line.split("\t") for line in capsys.readouterr().out.splitlines())
+    assert float(rows["8 x 8"]) > float(rows["16 x 16"]) > float(rows["32 x 32"])
+    assert rows["knee"] == "16"
+    assert read_image("p.png").shape == (3, 450, 800)
+
+
+@pytest.mark.parametrize("suffix", ["tif", "png"])
+def test_parallel_tiles_and_windows_agree(torchtex, monkeypatch, suffix):
+    for module in ("io._tiles", "_cli.forward"):
+        monkeypatch.setattr(f"torchtex.{module}.TILE", 32)
+    line = "resynthesize x.png --parallel --source-control c.png --control target.png --size 75x50"
+    assert torchtex(f"{line} --map height.png -o y.{suffix}")[0] == 0
+    assert torchtex(f"{line} --window 20,10,55,40 -o w.png")[0] == 0
+    assert torch.equal(read_image(f"y.{suffix}")[:, 20:, 10:], read_image("w.png"))
+    place = read_image("y_height.png")[0].long() // 7
+    assert torch.equal(read_image(f"y.{suffix}"), read_image("x.png")[:, place // 64, place % 64])
+
+
+def test_an_ageing_video_is_still_where_its_control_is(torchtex, monkeypatch):
+    written = []
+    monkeypatch.setattr("torchtex._cli.forward.write_video", lambda *call: written.extend(call))
+    young = torch.full((1, 20, 160), 0.2)
+    tt.io.write_image(young, "young.png")
+    tt.io.write_image(young.where(ramp(20, 160) > 0.25, 0.9), "old.png")
+    line = "age x.png young.png old.png --source-control c.png --between 2 -o v.mp4"
+    assert torchtex(line)[0] == 0
+    assert (written[0][..., 40:] == written[0][:1, ..., 40:]).all()
+    assert (written[0][..., :30].float().mean((1, 2, 3)).diff() > 5).tolist() == [True] * 3
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -77,11 +150,25 @@ def test_painted_labels_and_a_mask(torchtex):
         (f"{COMPACT} --size -1", "--size"),
         (f"{COMPACT} --seed -1", "--seed"),
         (f"{COMPACT} --control target.png", "target.png is 30 x 20"),
-        (f"{COMPACT} --map target.png", "--map target is 30 x 20"),
+        (f"{COMPACT} --map target.png", "map target is 30 x 20"),
         (f"{COMPACT} --compare x.png", "same file as the input"),
         (f"{COMPACT} --export x.png", "x.png"),
         (f"{COMPACT} --device cuda:99", "--device cuda:99"),
         (f"{COMPACT} --neighborhood 50", "no neighborhood"),
+        (f"{COMPACT} --mark 1,2", "three numbers"),
+        (f"{COMPACT} --orientation target.png", "orientation is 30 x 20"),
+        (f"{COMPACT} --oriented --solver basic", "follows no orientation"),
+        ("compact x.png x.png --control c.png -o z.safetensors", "1 times for 2 images"),
+        ("compact x.png c.png --sequence -o z.safetensors", "one size"),
+        ("curve x.png --sizes 0,8 -o p.png", "at least 1"),
+        ("orientation -o f.tif", "give a FILE"),
+        ("orientation x.png -o f.jpg", "8 bits"),
+        ("age x.png c.png -o v.mp4", "no control map"),
+        ("age x.png c.png target.png --source-control c.png -o v.mp4", "one size"),
+        ("age x.png c.png --source-control c.png -o v.png", ".mp4 or .gif"),
+        ("age x.png c.png --source-control c.png --frame-rate 0 -o v.gif", "frame_rate"),
+        ("resynthesize x.png --window 0,0,9,9 -o y.png", "needs --parallel"),
+        ("resynthesize x.png --orientation nan -o y.png", "NaN"),
         ("resynthesize x.png -o x.png", "same file as the input"),
         ("resynthesize x.png -o y.png --compare y.png", "two outputs"),
         ("resynthesize height.png -o y.jpg", "8 bits"),

@@ -49,6 +49,20 @@ def test_version_1_opens_whole():
     assert not z.source_index.any()
 
 
+def test_version_2_opens_whole(tmp_path):
+    tt.load_compaction(FIXTURE.with_stem("compaction_v2")).save(tmp_path / "again.safetensors")
+    for path in (FIXTURE.with_stem("compaction_v2"), tmp_path / "again.safetensors"):
+        z = tt.load_compaction(path)
+        assert (z.frames, z.normals, z.source_tileable) == (2, {"n": "directx"}, ((True, False),))
+        assert torch.equal(z.texture, tt.load_compaction(FIXTURE).texture.repeat(2, 1, 1))
+        assert torch.equal(z.orientation, torch.arange(192.0).view(12, 16) / 64)
+        assert torch.equal(z.position, z.coords + 0.25)
+        assert torch.equal(z.angle, -z.coords[0] / 4)
+        assert (z.scale == 1).all()
+        assert not z.mirrored.any()
+        assert torch.equal(z.maps["n"], z.coords / 16)
+
+
 def test_the_shipped_checkpoint_is_of_the_sample():
     z = tt.load_compaction(ROOT / "checkpoints" / "grass_to_rock.safetensors")
     sample = tt.io.read_image(ROOT / "samples" / "grass_to_rock.jpg")
@@ -58,10 +72,13 @@ def test_the_shipped_checkpoint_is_of_the_sample():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"metadata": {"version": "2"}}, "version 2.*upgrade"),
+        ({"metadata": {"version": "3"}}, "version 3.*upgrade"),
         ({"metadata": {"format": "pt"}}, "not a compaction"),
         ({"metadata": {"source_shapes": "[[2, 2]]"}}, "outside their source"),
         ({"metadata": {"source_shapes": "7"}}, "damaged"),
+        ({"angle": torch.zeros(8, 10)}, "agree in shape"),
+        ({"orientation/0": torch.zeros(3, 3)}, "agree in shape"),
+        ({"metadata": {"frames": "0"}}, "agree in shape"),
         ({"coords": None}, "lacks 'coords'"),
         ({"control": torch.zeros(3, 3)}, "agree in shape"),
         ({"maps/../up": torch.zeros(8, 10)}, "map's name"),

@@ -71,6 +71,17 @@ def test_an_edit_stays_local(ready):
     assert not changed[:, 30 + ready.reach :].any()
 
 
+def test_frames_change_only_where_and_when_the_control_does(ready):
+    left = ramp(60, 90) < 0.5
+    targets = [(0.25 + step / 50 * left).float() for step in range(21)]
+    frames = list(ready.frames(targets))
+    coords = torch.stack([y.coords for y in frames])
+    redrawn = (coords[1:] != coords[:-1]).any(1)
+    assert not (redrawn & ~left).any()
+    assert redrawn[..., :45].float().mean() < 0.25
+    assert (frames[-1].control - targets[-1]).mean().abs() < 0.04
+
+
 def test_preparing_changes_nothing(ready):
     direct = tt.ParallelSynthesis()(SOURCE, SOURCE[:1], TARGET, generator=seeded())
     assert torch.equal(pickle.loads(pickle.dumps(ready))(TARGET).coords, direct.coords)

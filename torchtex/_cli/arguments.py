@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 
 from torchtex import __version__
 from torchtex._cli import flags
+from torchtex._cli import inverse_arguments as inverse
 
 
 class _Parser(argparse.ArgumentParser):
@@ -26,11 +27,18 @@ def build_parser() -> argparse.ArgumentParser:
         added.set_defaults(job=job)
         return added
 
-    _compact(command("compact", "inverse:compact", "summarize a texture in a small compaction"))
-    _resynthesize(
-        command("resynthesize", "inverse:resynthesize", "make a texture from a compaction or image")
+    inverse.compact(
+        command("compact", "inverse:compact", "summarize a texture in a small compaction")
     )
-    _control(command("control", "inverse:control", "estimate a control map from a texture"))
+    inverse.resynthesize(
+        command("resynthesize", "forward:resynthesize", "make a texture from a compaction or image")
+    )
+    inverse.age(command("age", "forward:age", "make a video from a sequence of control maps"))
+    inverse.control(command("control", "guides:control", "estimate a control map from a texture"))
+    inverse.orientation(
+        command("orientation", "guides:orientation", "estimate, mark or draw an orientation field")
+    )
+    inverse.curve(command("curve", "inverse:curve", "plot energy against the compaction's size"))
     _grow(command("grow", "graphcut:grow", "make a larger or tileable texture from patches"))
     _merge(command("merge", "graphcut:merge", "join images along their least visible seams"))
     _video(command("video", "graphcut:video", "make a clip loop, or make it longer or larger"))
@@ -43,46 +51,6 @@ def build_parser() -> argparse.ArgumentParser:
     _mix(command("mix", "mixture:mix", "mix textures under a map of weights"))
     _fill(command("fill", "mixture:fill", "fill holes, or give a region other textures"))
     return parser
-
-
-def _compact(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("image", metavar="IMAGE", help="the texture")
-    flags.output(parser, "FILE", "the compaction, a .safetensors file")
-    parser.add_argument(
-        "--control", metavar="MAP", help="what its look depends on; 'auto' estimates a map"
-    )
-    flags.labels(parser)
-    flags.size(parser, "of the compaction (default: 128)")
-    parser.add_argument("--alpha", type=float, help="weight of the forward term (default: 0.01)")
-    parser.add_argument("--solver", choices=("discrete", "basic"), help="basic is the reference")
-    parser.add_argument("--export", metavar="FOLDER", help="also write it as ordinary images")
-    flags.tuning(parser)
-    flags.synthesis(parser, "a map aligned with IMAGE, stored in the compaction")
-
-
-def _resynthesize(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="FILE", help="a compaction, or any image")
-    flags.output(parser, "IMAGE", "the new texture; carried maps go beside it as IMAGE_NAME")
-    parser.add_argument("--control", metavar="MAP", help="the control that the output should have")
-    parser.add_argument(
-        "--source-control", metavar="MAP", help="FILE's own control; 'auto' estimates a map"
-    )
-    flags.labels(parser)
-    flags.size(parser, "of the output (default: the control's, else the original's)")
-    flags.tileable(parser)
-    parser.add_argument("--variety", type=float, help="how much to avoid repeats (default: 1)")
-    flags.tuning(parser)
-    flags.synthesis(parser, "a map aligned with FILE, synthesized along")
-
-
-def _control(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("image", metavar="IMAGE", help="the texture")
-    flags.output(parser, "MAP", "the control map, a grey image")
-    parser.add_argument(
-        "--smoothness", type=int, metavar="PIXELS", help="finest detail of the map (default: 8)"
-    )
-    flags.source_mask(parser)
-    flags.device(parser)
 
 
 def _grow(parser: argparse.ArgumentParser) -> None:

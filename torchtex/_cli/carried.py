@@ -21,6 +21,7 @@ class Carried:
         images: In one depth and one set of channels.
         had_alpha: Whether each one's file had an alpha channel.
         masks: Each one's usable pixels, or `None` if no image has a mask.
+        maps: By name, one for each image.
     """
 
     def __init__(self, job: Job, paths: Sequence[str]) -> None:
@@ -39,13 +40,17 @@ class Carried:
             check_normals(arguments.normals, maps[0][None])
             if name in plain:
                 raise ValueError(f"a map and a normal map are both named {name!r}; use NAME=IMAGE")
-        self._maps = {k: self._fitted(f"map {k}", v) for k, v in (plain | self._normals).items()}
+        self.maps = {k: self._fitted(f"map {k}", v) for k, v in (plain | self._normals).items()}
+
+    def convention(self, name: str) -> str | None:
+        """That map's, if it holds normals."""
+        return self._job.arguments.normals if name in self._normals else None
 
     def claim(self) -> None:
         """Check the outputs; call it when every input has been read."""
         job, arguments = self._job, self._job.arguments
         job.claim(arguments.output, self.images[0])
-        self._paths = job.claim_maps({name: maps[0] for name, maps in self._maps.items()})
+        self._paths = job.claim_maps({name: maps[0] for name, maps in self.maps.items()})
         job.claim_comparison()
         if arguments.seams is not None:
             alpha = len(split_alpha(self.images[0])[1])
@@ -55,8 +60,7 @@ class Carried:
         arguments = self._job.arguments
         write_image(y.texture, arguments.output)
         for name, path in self._paths.items():
-            normals = arguments.normals if name in self._normals else None
-            write_image(y.apply(self._maps[name], normals=normals), path)
+            write_image(y.apply(self.maps[name], normals=self.convention(name)), path)
         if arguments.seams is not None:
             write_image(y.draw_seams(), arguments.seams)
         if arguments.compare is not None:

@@ -12,7 +12,7 @@ def output(parser: Parser, kind: str, description: str) -> None:
 
 def size(parser: Parser, description: str) -> None:
     parser.add_argument(
-        "--size", type=_sides, metavar="N", help=f"side, or HEIGHTxWIDTH, {description}"
+        "--size", type=sides, metavar="N", help=f"side, or HEIGHTxWIDTH, {description}"
     )
 
 
@@ -49,7 +49,7 @@ def device(parser: Parser) -> None:
 
 def tuning(parser: Parser) -> None:
     parser.add_argument(
-        "--neighborhood", type=int, metavar="PIXELS", help="side of the windows (default: 8)"
+        "--neighborhood", type=int, metavar="PIXELS", help="side of the compared windows"
     )
     parser.add_argument(
         "--control-weight", type=float, metavar="W", help="how much the control counts (default: 1)"
@@ -140,6 +140,12 @@ def numbers(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"expected numbers with commas, got {text!r}") from None
 
 
+def whole_numbers(text: str) -> list[int]:
+    if not re.fullmatch(r"-?\d+(,-?\d+)*", text):
+        raise argparse.ArgumentTypeError(f"expected whole numbers with commas, got {text!r}")
+    return [int(part) for part in text.split(",")]
+
+
 def _place(text: str) -> tuple[int, int]:
     match = re.fullmatch(r"(-?\d+),(-?\d+)", text)
     if match is None:
@@ -147,7 +153,7 @@ def _place(text: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
-def _sides(text: str) -> tuple[int, int]:
+def sides(text: str) -> tuple[int, int]:
     match = re.fullmatch(r"(\d+)(?:[xX,](\d+))?", text)
     if match is None:
         raise argparse.ArgumentTypeError(f"expected N or HEIGHTxWIDTH in pixels, got {text!r}")

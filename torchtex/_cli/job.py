@@ -45,10 +45,6 @@ class Job:
         brightness = image.amax(0)
         return brightness > brightness.max() / 2
 
-    def read_maps(self) -> dict[str, Tensor]:
-        """The `--map` images, by the name given or else their file's."""
-        return {name: each[0] for name, each in self.read_map_lists(self.arguments.maps, 1).items()}
-
     def read_map_lists(self, texts: Sequence[str], sources: int) -> dict[str, list[Tensor]]:
         """For each name, one map for each source."""
         maps: dict[str, list[Tensor]] = {}

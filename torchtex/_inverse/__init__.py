@@ -1,5 +1,6 @@
 """Inverse texture synthesis (Wei et al. 2008)."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,14 +9,16 @@ from torch import Tensor, nn
 
 from torchtex._inverse import basic, discrete
 from torchtex._inverse.compaction import Compaction
+from torchtex._inverse.cover import Level
 from torchtex._inverse.oriented import solver as oriented
+from torchtex._inverse.size import suggested_side
 from torchtex._ops import settings
 from torchtex._ops.draws import Draws
 from torchtex._ops.fields import fit_field
 from torchtex._ops.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
 from torchtex._ops.maps import as_batch, as_list, match_channels
 from torchtex._ops.settings import Size
-from torchtex._ops.tensors import is_label
+from torchtex._ops.tensors import is_label, solving
 
 
 class InverseSynthesis(nn.Module):
@@ -31,7 +34,7 @@ class InverseSynthesis(nn.Module):
     and after each iteration. Within a level it never rises.
 
     Args:
-        size: The compaction's side, or `(height, width)`.
+        size: The compaction's side, `(height, width)`, or `"auto"` for `suggest_size`.
         oriented: Straighten the grain along an orientation field, which the result carries and
             re-synthesis follows. Pixels are then resampled, not copied.
         refinements: How often that field is refined against a compaction; 0 keeps the first one.
@@ -48,7 +51,7 @@ class InverseSynthesis(nn.Module):
 
     def __init__(
         self,
-        size: Size = 128,
+        size: Size | str = 128,
         *,
         oriented: bool = False,
         refinements: int = 1,
@@ -59,7 +62,11 @@ class InverseSynthesis(nn.Module):
         solver: str = "discrete",
     ) -> None:
         super().__init__()
-        self.size = settings.height_width("size", size)
+        self.size = (
+            settings.choice("size", size, ["auto"])
+            if isinstance(size, str)
+            else settings.height_width("size", size)
+        )
         self.oriented = settings.flag("oriented", oriented)
         self.refinements = settings.whole("refinements", refinements, 0)
         self.alpha = settings.amount("alpha", alpha)
@@ -90,8 +97,8 @@ class InverseSynthesis(nn.Module):
             progress: Called with the share of the work done, from 0 to 1.
         """
         inputs, fields = _inputs(source, control, orientation, source_mask)
-        chosen = discrete.Settings(
-            self.size, self.alpha, self.neighborhood, self.iterations, self.control_weight
+        chosen = self._settings(
+            self._side(inputs, fields) if isinstance(self.size, str) else self.size
         )
         if self.oriented or fields is not None:
             return self._straightened(inputs, fields, chosen, generator, progress)
@@ -104,8 +111,77 @@ class InverseSynthesis(nn.Module):
         )
         return inputs.render(Compaction, solutions, (True, True))
 
+    def suggest_size(
+        self,
+        source: Sources,
+        control: Maps | None = None,
+        *,
+        orientation: Maps | None = None,
+        source_mask: Maps | None = None,
+    ) -> int:
+        """The side that `size="auto"` takes: near the knee of `energy_curve`, whatever the seed.
+
+        It is never more than the source holds. A batch gets the largest that any item needs.
+        """
+        return self._side(*_inputs(source, control, orientation, source_mask))
+
+    def energy_curve(
+        self,
+        source: Sources,
+        control: Maps | None = None,
+        *,
+        sizes: Sequence[int] = (16, 24, 32, 48, 64, 80, 96, 128, 192, 256),
+        orientation: Maps | None = None,
+        source_mask: Maps | None = None,
+        generator: torch.Generator | None = None,
+        progress: Progress | None = None,
+    ) -> dict[int, float]:
+        """The discrete solver's final energy for each side, from one cluster tree (Figure 5).
+
+        The arguments are those of a call; a batch gives its mean. A field is not refined.
+        """
+        settings.numbers("sizes", sizes)
+        each = {side: self._settings(side) for side in sorted(sizes)}
+        inputs, fields = _inputs(source, control, orientation, source_mask)
+
+        def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Tensor:
+            sources, levels = self._analysed(sources, _fields_of(fields, item), max(each), draws)
+            energies: list[Tensor] = []
+            for chosen in each.values():
+                report(len(energies) / len(each))
+                found = discrete.solve(levels, sources, chosen, draws, lambda _: None)
+                energies.append(found.energy[-1])
+            return torch.stack(energies)
+
+        means = torch.stack(inputs.solve(solve, generator, progress)).mean(0)
+        return dict(zip(each, means.tolist(), strict=True))
+
     def extra_repr(self) -> str:
         return settings.describe(self)
+
+    def _settings(self, size: Size) -> discrete.Settings:
+        shape = settings.height_width("size", size)
+        return discrete.Settings(
+            shape, self.alpha, self.neighborhood, self.iterations, self.control_weight
+        )
+
+    def _side(self, inputs: Inputs, fields: list[Tensor] | None) -> int:
+        sides = []
+        for item, sources in enumerate(inputs.items):
+            draws = Draws.fixed(inputs.device)
+            with solving(inputs.device):
+                _, levels = self._analysed(sources, _fields_of(fields, item), 1, draws)
+                most = math.isqrt(sum(each.image[0].numel() for each in sources))
+                sides.append(min(suggested_side(levels[0], draws), most))
+        return max(sides)
+
+    def _analysed(
+        self, sources: list[Source], fields: list[Tensor] | None, side: int, draws: Draws
+    ) -> tuple[list[Source], list[Level]]:
+        chosen = self._settings(side)
+        if self.oriented or fields is not None:
+            sources = [oriented.straighten(sources, fields, 0, chosen, draws)[0].straight]
+        return sources, discrete.analyse(sources, chosen, draws)
 
     def _straightened(
         self,

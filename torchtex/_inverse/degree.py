@@ -1,5 +1,7 @@
 """A control map estimated from the texture itself, after Wang et al. 2006."""
 
+from collections.abc import Sequence
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -9,16 +11,18 @@ from torchtex._ops.clusters import grow_tree
 from torchtex._ops.draws import Draws
 from torchtex._ops.features import Features, Weights
 from torchtex._ops.inputs import Inputs, Source
+from torchtex._ops.maps import resize
 from torchtex._ops.neighborhoods import sum_by_index
 from torchtex._ops.tensors import check_tensor, chunk_length, solving
 
+_CELL = 8
 _LANDMARKS = 64
 _SAMPLED = 2**13
 _DETOUR = 1.5  # a long hop costs more than a chain of short ones, so paths follow the data
 
 
 def estimate_control(
-    texture: Tensor, *, smoothness: int = 8, source_mask: Tensor | None = None
+    texture: Tensor, *, smoothness: int = _CELL, source_mask: Tensor | None = None
 ) -> Tensor:
     """A degree map: a smooth ordering of the texture's local looks, from 0 (darker) to 1.
 
@@ -42,24 +46,41 @@ def estimate_control(
     check_tensor("texture", texture, {3: "(C, H, W)", 4: "(B, C, H, W)"})
     inputs = Inputs(texture, None, source_mask)
     with solving(inputs.device):
-        return inputs.stack([_degree(sources[0], cell) for sources in inputs.items])
+        return inputs.stack([_degrees(sources, cell)[0] for sources in inputs.items])
 
 
-def _degree(source: Source, cell: int) -> Tensor:
-    draws = Draws.fixed(source.image.device)
-    pixels = Features([source], Weights(control=0, roughness=0.7), draws).of_source(source)
-    usable = torch.ones_like(pixels[:1]) if source.mask is None else source.mask[None].float()
-    kernel = [min(cell, side) for side in pixels.shape[1:]]
-    sums, shares = (F.avg_pool2d(each, kernel, ceil_mode=True) for each in (pixels, usable))
-    looks = (sums / shares.clamp(min=1e-6)).flatten(1).T
-    known = shares.flatten() > 0
+def degree_maps(textures: Sequence[Tensor], masks: Sequence[Tensor] | None) -> list[Tensor]:
+    """`estimate_control` of several pictures `(C, H, W)` of one material, on one scale."""
+    inputs = Inputs(textures, None, masks)
+    with solving(inputs.device):
+        return _degrees(inputs.items[0], _CELL)
+
+
+def _degrees(sources: Sequence[Source], cell: int) -> list[Tensor]:
+    draws = Draws.fixed(sources[0].image.device)
+    features = Features(sources, Weights(control=0, roughness=0.7), draws)
+    cells = [_cells(features.of_source(source), source.mask, cell) for source in sources]
+    looks = torch.cat([means.flatten(1).T for means, _ in cells])
+    known = torch.cat([usable.flatten() for _, usable in cells])
     landmarks = _landmarks(draws.sample(looks[known], _SAMPLED), draws)
     positions = _unroll(landmarks)
     chunks = looks.split(chunk_length(_LANDMARKS, looks.device))
     degree = torch.cat([_interpolate(chunk, landmarks, positions) for chunk in chunks])
     low, high = degree[known].aminmax()
-    degree = ((degree - low) / (high - low).clamp(min=1e-3)).clamp(0, 1).view(shares.shape)
-    return F.interpolate(degree[None], pixels.shape[1:], mode="bilinear")[0].clamp_(0, 1)
+    degree = ((degree - low) / (high - low).clamp(min=1e-3)).clamp(0, 1)
+    parts = degree.split([usable.numel() for _, usable in cells])
+    return [
+        resize(part.view_as(usable), source.image.shape[1:]).clamp_(0, 1)
+        for part, (_, usable), source in zip(parts, cells, sources, strict=True)
+    ]
+
+
+def _cells(pixels: Tensor, mask: Tensor | None, cell: int) -> tuple[Tensor, Tensor]:
+    """The mean `(F, h, w)` of each cell's usable pixels, and whether `(1, h, w)` it has any."""
+    usable = torch.ones_like(pixels[:1]) if mask is None else mask[None].float()
+    kernel = [min(cell, side) for side in pixels.shape[1:]]
+    sums, shares = (F.avg_pool2d(each, kernel, ceil_mode=True) for each in (pixels, usable))
+    return sums / shares.clamp(min=1e-6), shares > 0
 
 
 def _landmarks(looks: Tensor, draws: Draws) -> Tensor:

@@ -1,5 +1,7 @@
 """Tree-structured vector quantization of the source's neighborhoods (Section 4.2)."""
 
+from collections import deque
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -28,9 +30,20 @@ def cluster(vectors: Tensor, count: int, draws: Draws) -> Clusters:
 
 
 def grow_tree(vectors: Tensor, count: int, draws: Draws) -> Tensor:
-    """The leaf `(N,)` of each vector. Each round splits the more distorted half of the leaves."""
+    """The leaf `(N,)` of each vector, in a tree of `count` leaves."""
+    return deque(tree_cuts(vectors, count, draws), maxlen=1)[0][1]
+
+
+def distortions(vectors: Tensor, leaves: Tensor, count: int) -> Tensor:
+    """`(N,)`: each vector's squared distance from the mean of its leaf."""
+    return torch.linalg.vector_norm(_deviations(vectors, leaves, count), dim=1).square_()
+
+
+def tree_cuts(vectors: Tensor, count: int, draws: Draws) -> Iterator[tuple[int, Tensor]]:
+    """The count of leaves and each vector's `(N,)`; each round splits the more distorted half."""
     leaves = torch.zeros(len(vectors), dtype=torch.int64, device=vectors.device)
     grown = 1
+    yield grown, leaves
     while grown < count:
         splits = min((grown + 1) // 2, count - grown)
         deviations = _deviations(vectors, leaves, grown)
@@ -47,7 +60,7 @@ def grow_tree(vectors: Tensor, count: int, draws: Draws) -> Tensor:
                 axes = sum_by_index(deviations * side[:, None], leaves, grown)
         leaves = sibling[leaves].where(side, leaves)
         grown += splits
-    return leaves
+        yield grown, leaves
 
 
 def _sizes(leaves: Tensor, count: int) -> Tensor:

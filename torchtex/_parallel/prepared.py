@@ -1,6 +1,6 @@
 """A source that answers any number of control maps, whole or window by window."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torchtex._ops.maps import MAP_LAYOUTS, check_fits
 from torchtex._ops.result import Synthesis
 from torchtex._ops.targets import check_kind
 from torchtex._ops.tensors import check_device, check_tensor, is_label, solving
+from torchtex._parallel.ageing import Shown
 from torchtex._parallel.exemplar import Exemplar, Settings
 from torchtex._parallel.goal import read_window
 from torchtex._parallel.grid import Window
@@ -92,6 +93,26 @@ class PreparedSynthesis:
         self._inputs_for(target_control)
         windows = Window(0, 0, *self._shape(target_control)).tiles(settings.whole("side", side))
         return ((window, self(target_control, window=window)) for window in windows)
+
+    def frames(self, target_controls: Iterable[Tensor]) -> Iterator[Synthesis]:
+        """A picture for each control `(h, w)` or `(K, h, w)` of a sequence, without flicker.
+
+        Separate calls redraw all that is near any change. Here a pixel is redrawn only where its
+        own control has changed, and the new patch suits that clearly better than the old one.
+        """
+        shown: Shown | None = None
+        for target in target_controls:
+            y = self(check_tensor("a target control", target, {2: "(h, w)", 3: "(K, h, w)"}))
+            if y.coords.ndim == 4:
+                raise ValueError("frames needs one source, but a batch was prepared")
+            shape, encode = y.source_index.shape, self._analysed(True)[0].features.of_control
+            with solving(self._inputs.device):
+                assert y.control is not None
+                wanted = encode(read_window(item_of(target, 0), shape, Window(0, 0, *shape)))
+                new = Shown(y.source_index[None], y.coords, encode(item_of(y.control, 0)), wanted)
+                shown = new if shown is None else shown.updated(new)
+            found = Solution(shown.source_index[0], shown.coords, y.energy, y.energy_level)
+            yield self._inputs.render(Synthesis, [found], (False, False))
 
     def _analysed(self, guided: bool) -> list[Exemplar]:
         """Without a target the control plays no part, so that needs tables of its own."""

@@ -145,10 +145,7 @@ def write_video(frames: Tensor, path: str | os.PathLike[str], frame_rate: float 
         raise ValueError(
             f"frames must be (T, C, H, W) with C 1 or 3, not empty, got shape {tuple(frames.shape)}"
         )
-    if not isinstance(frame_rate, Real):
-        raise TypeError(f"frame_rate must be a number, got {type(frame_rate).__name__}")
-    if not 0.01 <= float(frame_rate) <= 1000:
-        raise ValueError(f"frame_rate must lie between 0.01 and 1000, got {frame_rate}")
+    check_frame_rate(frame_rate)
     check_video_writable(path)
     suffix = Path(path).suffix.lower()
     if (side := max(frames.shape[2:])) > (limit := _LONGEST_SIDE[suffix]):
@@ -158,6 +155,13 @@ def write_video(frames: Tensor, path: str | os.PathLike[str], frame_rate: float 
     rate = Fraction(float(frame_rate)).limit_denominator(1001)  # NTSC is 30000/1001
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         (_encode_gif if suffix == ".gif" else _encode_mp4)(frames, rate, file)
+
+
+def check_frame_rate(frame_rate: float | Fraction) -> None:
+    if not isinstance(frame_rate, Real):
+        raise TypeError(f"frame_rate must be a number, got {type(frame_rate).__name__}")
+    if not 0.01 <= float(frame_rate) <= 1000:
+        raise ValueError(f"frame_rate must lie between 0.01 and 1000, got {frame_rate}")
 
 
 def check_video_writable(path: str | os.PathLike[str]) -> None:

@@ -65,13 +65,21 @@ def write_image(image: Tensor, path: str | os.PathLike[str]) -> None:
         )
     channels, height, width = (1, *image.shape)[-3:]
     check_writable(path, dtype=image.dtype, channels=channels, size=(height, width))
-    form = _format(path)
-    stored = _to_stored(image.detach().cpu().to_dense(), form, path)
-    planes = stored.numpy(force=True).reshape(channels, height, width)
-    # ascontiguousarray would keep odd strides on sides of length one, which imagecodecs refuses.
-    pixels = planes.transpose(1, 2, 0).copy(order="C")
+    pixels = stored_pixels(image, path)
     with atomic_path(path) as temporary, temporary.open("wb") as file:
-        _encode(pixels, form, file)
+        _encode(pixels, _format(path), file)
+
+
+def stored_pixels(image: Tensor, path: str | os.PathLike[str]) -> np.ndarray:
+    """Contiguous `(H, W, C)`, in the dtype that the file will have."""
+    stored = _to_stored(image.detach().cpu().to_dense(), _format(path), path)
+    planes = stored.numpy(force=True).reshape(-1, *image.shape[-2:])
+    # ascontiguousarray would keep odd strides on sides of length one, which imagecodecs refuses.
+    return planes.transpose(1, 2, 0).copy(order="C")
+
+
+def is_tiff(path: str | os.PathLike[str]) -> bool:
+    return _format(path) is _TIFF
 
 
 def check_writable(
@@ -166,7 +174,7 @@ def _encode(pixels: np.ndarray, form: _Format, file: BinaryIO) -> None:
     if channels == 1:
         pixels = pixels[..., 0]
     if form is _TIFF:
-        _encode_tiff(pixels, channels, file)
+        tifffile.imwrite(file, pixels, **tiff_options(channels, pixels.nbytes))
     elif form.name == "PNG":  # Pillow has no 16-bit colour
         file.write(imagecodecs.png_encode(pixels))
     elif form.name == "BMP" and channels == 4:  # Pillow's header marks alpha as padding
@@ -175,15 +183,13 @@ def _encode(pixels: np.ndarray, form: _Format, file: BinaryIO) -> None:
         Image.fromarray(pixels).save(file, form.name, **_PILLOW_OPTIONS.get(form.name, {}))
 
 
-def _encode_tiff(pixels: np.ndarray, channels: int, file: BinaryIO) -> None:
+def tiff_options(channels: int, size_in_bytes: int) -> dict[str, Any]:
     # The layout is spelled out because tifffile would otherwise guess it from the shape.
-    tifffile.imwrite(
-        file,
-        pixels,
-        photometric="rgb" if channels in (3, 4) else "minisblack",
-        planarconfig="contig" if channels > 1 else None,
-        extrasamples=["unassalpha"] if channels in (2, 4) else None,
-        compression="zlib",
-        bigtiff=pixels.nbytes > 2**32 - 2**25,
-        metadata=None,
-    )
+    return {
+        "photometric": "rgb" if channels in (3, 4) else "minisblack",
+        "planarconfig": "contig" if channels > 1 else None,
+        "extrasamples": ["unassalpha"] if channels in (2, 4) else None,
+        "compression": "zlib",
+        "bigtiff": size_in_bytes > 2**32 - 2**25,
+        "metadata": None,
+    }

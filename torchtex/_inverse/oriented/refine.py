@@ -20,9 +20,9 @@ _SHORTLIST = 3
 _POINTS = 3000  # that are turned, unless they would be more than two neighborhoods apart
 _KEYS = 2048
 _COMPONENTS = 24
-_SPREAD = 3.5  # neighborhoods over which the field is smoothed
-_RANGES = (math.radians(40), math.radians(20))  # angles further apart are not smoothed together
-_INERTIA = 0.3
+_SPREAD = 4  # neighborhoods over which the field is smoothed
+_RANGES = (math.radians(40), math.radians(30))  # angles further apart are not smoothed together
+_INERTIA = 0.4
 
 Errors = Callable[[Tensor, Tensor], Tensor]
 
