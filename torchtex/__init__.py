@@ -16,6 +16,7 @@ if _TYPE_CHECKING:
     from torchtex._inverse.degree import estimate_control
     from torchtex._inverse.oriented.drawing import draw_orientation
     from torchtex._inverse.oriented.initial import estimate_orientation, interpolate_orientation
+    from torchtex._loss import BidirectionalLoss
     from torchtex._mixture.mixture import TextureMixture
     from torchtex._mixture.replacement import TextureReplacement
     from torchtex._ops.expansion import AlphaExpansion
@@ -32,6 +33,7 @@ __version__ = "0.1.0"
 __all__ = [
     "SSD",
     "AlphaExpansion",
+    "BidirectionalLoss",
     "Compaction",
     "ConstrainedSynthesis",
     "DetailSynthesis",
@@ -59,6 +61,7 @@ __all__ = [
 # Names load on first use, so that the command line answers --help without importing torch.
 _HOMES = {
     "AlphaExpansion": "_ops.expansion",
+    "BidirectionalLoss": "_loss",
     "Compaction": "_inverse.compaction",
     "ConstrainedSynthesis": "_constrained.analogy",
     "DetailSynthesis": "_constrained.detail",
@@ -85,8 +88,9 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
-    if name == "io":
-        return _import_module("torchtex.io")
+    # The last two are not in __all__, so that a star import loads neither Lightning nor torchvision.
+    if name in ("io", "batch", "transforms"):
+        return _import_module(f"torchtex.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'torchtex' has no attribute {name!r}")
     return getattr(_import_module(f"torchtex.{_HOMES[name]}"), name)

@@ -19,6 +19,7 @@ _FEEDBACK = 2.5
 _INERTIA = 0.3  # keeps the rounds from swinging
 _RARITY = 0.8
 _PLAN = 3.0  # how firmly the last cut follows the coarse one
+_OUTLINE = 12  # the element size at which a lone outline is cut
 _BAND = 8
 _BINS = 13
 
@@ -40,6 +41,14 @@ def interleave(
     shown = _fair_shares(coarse_table, coarse_edges, max(element // step, 2), draws)
     plan = F.interpolate(blur_within(shown, 1.5)[None], scale_factor=step, mode="bilinear")[0]
     return _cut(_PLAN * Box.of((0, 0), shape).view(plan), table > 0, edges, element)
+
+
+def outline(layers: Sequence[Tensor], scores: Tensor) -> Tensor:
+    """Bool `(H, W)`: where the second of two layers shows, near where `scores` are positive."""
+    allowed = torch.stack([torch.ones_like(scores, dtype=torch.bool), scores.isfinite()])
+    edges = torch.stack([_edge_strength(each, allowed[0]) for each in layers])
+    both = torch.stack([torch.zeros_like(scores), scores.clamp(-3, 3)])
+    return _cut(both, allowed, edges, _OUTLINE)[0] == 1
 
 
 def _fair_shares(table: Tensor, edges: Tensor, element: int, draws: Draws) -> Tensor:

@@ -39,6 +39,9 @@ class Source:
     mask: Tensor | None = None
     wrap: tuple[bool, ...] = (False, False)
 
+    def usable(self) -> Tensor:
+        return torch.ones_like(self.image[0], dtype=torch.bool) if self.mask is None else self.mask
+
     def unguided(self) -> "Source":
         return replace(self, control=None)
 
@@ -163,18 +166,30 @@ class Inputs:
         pairs = zip(as_list(maps), self.images, strict=True)
         return [fit_map(name, each, image.shape[-2:], "its source") for each, image in pairs]
 
-    def _item(self, number: int) -> list[Source]:
-        def pick(name: str, maps: list[Tensor]) -> list[Tensor]:
-            batches = match_channels(name, [as_batch(each.detach()) for each in maps])
-            return [item_of(each, number) for each in batches]
+    def attached(self, number: int) -> list[Source]:
+        """One item's sources, with their gradients."""
 
-        absent = [None] * len(self.images)
-        controls = absent if self.controls is None else pick("control", self.controls)
-        masks = (
-            absent if self._masks is None else [m.all(0) for m in pick("source_mask", self._masks)]
-        )
-        sources = list(map(Source, pick("source", self.images), controls, masks, self._wraps))
-        if self._masks is not None and not any(m is not None and m.any() for m in masks):
+        def pick(name: str, maps: list[Tensor] | None) -> list[Any]:
+            if maps is None:
+                return [None] * len(self.images)
+            return [
+                item_of(each, number) for each in match_channels(name, list(map(as_batch, maps)))
+            ]
+
+        masks = [m if m is None else m.all(0) for m in pick("source_mask", self._masks)]
+        images, controls = pick("source", self.images), pick("control", self.controls)
+        return list(map(Source, images, controls, masks, self._wraps))
+
+    def _item(self, number: int) -> list[Source]:
+        sources = [
+            replace(
+                s,
+                image=s.image.detach(),
+                control=s.control if s.control is None else s.control.detach(),
+            )
+            for s in self.attached(number)
+        ]
+        if self._masks is not None and not any(each.usable().any() for each in sources):
             raise ValueError("source_mask leaves out every pixel; True or 1 marks the usable ones")
         for each in sources:
             for name, values in (("source", each.image), ("control", each.control)):

@@ -34,7 +34,7 @@ def source_pyramid(
 
 
 def feature_sheets(sources: Sequence[Source], features: Features) -> list[Sheet]:
-    return [Sheet(features.of_source(each), _usable(each), each.wrap) for each in sources]
+    return [Sheet(features.of_source(each), each.usable(), each.wrap) for each in sources]
 
 
 def sheet_pyramid(
@@ -105,12 +105,6 @@ def _upsample(index: Tensor, coarse: Atlas, fine: Atlas, shape: Sequence[int]) -
     # The last pixel of an odd side has only one child.
     children = children.where(fine.holds(children), corner[:, None, :, None])
     return children.flatten(2).flatten(0, 1)[: shape[0], : shape[1]]
-
-
-def _usable(source: Source) -> Tensor:
-    return (
-        torch.ones_like(source.image[0], dtype=torch.bool) if source.mask is None else source.mask
-    )
 
 
 def _halve_mask(usable: Tensor) -> Tensor:

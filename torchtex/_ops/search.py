@@ -3,9 +3,11 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchtex._ops import settings
@@ -105,6 +107,39 @@ def nearest(queries: Tensor, keys: Tensor, k: int = 1, penalty: Penalty | None =
             place = _least((own[:, None] @ inside.mT)[:, 0], k)
             found.append(chosen.gather(1, place // _BLOCK) * _BLOCK + place % _BLOCK)
     return torch.cat(found)
+
+
+def mutual_nearest(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """For each row of one matrix the nearest of the other, both ways from the same products."""
+    queries, keys = _factors(first, second, 1)
+    queries = torch.cat([queries, first.square().sum(1, keepdim=True)], 1)
+    keys = F.pad(keys, (0, 1), value=1.0)
+    side = math.isqrt(chunk_length(1, first.device)) // _BLOCK * _BLOCK
+    # Copies of the last row fill the blocks.
+    queries, keys = (torch.cat([x, x[-1:].expand(-len(x) % _BLOCK, -1)]) for x in (queries, keys))
+    least = [x.new_full((len(x),), torch.inf) for x in (queries, keys)]
+    found = [torch.zeros_like(each, dtype=torch.int64) for each in least]
+    buffer, steps = queries.new_empty(side * side), torch.arange(_BLOCK, device=first.device)
+    for top, left in product(range(0, len(queries), side), range(0, len(keys), side)):
+        band, columns = queries[top : top + side], keys[left : left + side]
+        tile = torch.mm(band, columns.T, out=buffer[: len(band) * len(columns)].view(len(band), -1))
+        for own, (start, other) in enumerate(((top, left), (left, top))):
+            # A plain minimum over 16 slices first, since one with its index is far slower.
+            if own:
+                places = tile.unflatten(0, (_BLOCK, -1)).amin(0).min(0).indices
+                scores, count = tile.T, len(band) // _BLOCK
+            else:
+                places = tile.unflatten(1, (_BLOCK, -1)).amin(1).min(1).indices
+                scores, count = tile, len(columns) // _BLOCK
+            places = places[:, None] + steps * count
+            values, best = scores.gather(1, places).min(1)
+            part = slice(start, start + len(values))
+            winners = places.gather(1, best[:, None])[:, 0] + other
+            found[own][part] = winners.where(values < least[own][part], found[own][part])
+            least[own][part].clamp_(max=values)
+    return found[0][: len(first)].clamp_(max=len(second) - 1), found[1][: len(second)].clamp_(
+        max=len(first) - 1
+    )
 
 
 def group_distances(groups: Tensor, queries: Tensor) -> Tensor:

@@ -33,6 +33,12 @@ def amount(name: str, value: object) -> float:
     return float(value)
 
 
+def share(name: str, value: object) -> float:
+    if amount(name, value) > 1:
+        raise ValueError(f"{name} must lie between 0 and 1, got {value}")
+    return amount(name, value)
+
+
 def numbers(name: str, values: object) -> tuple[float, ...]:
     """A list of finite numbers, without repeats."""
     if not isinstance(values, list | tuple | range) or not all(

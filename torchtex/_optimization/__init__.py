@@ -22,6 +22,7 @@ from torchtex._ops.limits import check_pixels
 from torchtex._ops.maps import MAP_LAYOUTS, check_fits
 from torchtex._ops.result import Synthesis
 from torchtex._ops.settings import Size, Wrap
+from torchtex._ops.soft import softened
 from torchtex._ops.targets import fit_target
 from torchtex._ops.tensors import check_tensor
 from torchtex._optimization.solver import Settings, synthesize
@@ -45,6 +46,9 @@ class TextureOptimization(nn.Module):
         control_weight: Higher follows the control more closely, and lower hides seams better.
         variety: How strongly repeats are avoided; 0 always takes the nearest window.
         iterations: Steps at each level of the pyramid.
+        temperature: Above 0, each window is blended with its runners-up, by a softmax of their
+            squared distances per pixel, so that gradients reach the control maps. About 0.3 suits
+            training. The result tends to the hard one as it falls.
 
     >>> TextureOptimization(size=(48, 80))(torch.rand(3, 32, 32)).texture.shape
     torch.Size([3, 48, 80])
@@ -59,6 +63,7 @@ class TextureOptimization(nn.Module):
         control_weight: float = 1.0,
         variety: float = 1.0,
         iterations: int = 3,
+        temperature: float = 0.0,
     ) -> None:
         super().__init__()
         self.size = None if size is None else settings.height_width("size", size)
@@ -67,6 +72,7 @@ class TextureOptimization(nn.Module):
         self.control_weight = settings.amount("control_weight", control_weight)
         self.variety = settings.amount("variety", variety)
         self.iterations = settings.whole("iterations", iterations)
+        self.temperature = settings.amount("temperature", temperature)
 
     def forward(
         self,
@@ -102,7 +108,7 @@ class TextureOptimization(nn.Module):
             source, control, source_mask, target, None if isinstance(field, float) else field
         )
         if target is not None:
-            target = fit_target(target.detach(), self.size, inputs)
+            target = fit_target(target, self.size, inputs)
         sized = next(x for x in (target, field, inputs.images[0]) if isinstance(x, Tensor))
         shape = self.size or sized.shape[-2:]
         check_pixels("the output", *shape)
@@ -118,11 +124,21 @@ class TextureOptimization(nn.Module):
         )
 
         def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
-            wanted = None if target is None else item_of(target, item)
+            wanted = None if target is None else item_of(target.detach(), item)
             angles = None if fields is None else item_of(fields, item)[0]
             return synthesize(sources, wanted, angles, shape, chosen, draws, report)
 
-        return inputs.render(Synthesis, inputs.solve(solve, generator, progress), self.tileable)
+        if self.temperature and fields is not None:
+            raise ValueError(
+                "temperature blends upright windows only; set it to 0 to follow a field"
+            )
+        found = inputs.solve(solve, generator, progress)
+        for item in range(len(found) if self.temperature else 0):
+            goal = None if target is None else item_of(target, item)
+            found[item] = softened(
+                found[item], inputs.attached(item), goal, self.control_weight, self.temperature
+            )
+        return inputs.render(Synthesis, found, self.tileable)
 
     def extra_repr(self) -> str:
         return settings.describe(self)

@@ -31,6 +31,10 @@ class ParallelSynthesis(nn.Module):
         control_weight: Higher follows the control more closely, and lower hides seams better.
         variety: The strength of the jitter, which keeps a flat control from repeating one window.
         iterations: Passes of correction at each level; the coarsest has one more.
+        temperature: Above 0, each window is blended with its runners-up, by a softmax of their
+            squared distances per pixel, so that gradients reach the control maps. About 0.3 suits
+            training. The result tends to the hard one as it falls. Soft windows do not agree
+            exactly, and wait for the device.
 
     >>> prepared = ParallelSynthesis().prepare(torch.rand(3, 32, 32), torch.rand(4, 4))
     >>> target = torch.rand(40, 60)
@@ -47,6 +51,7 @@ class ParallelSynthesis(nn.Module):
         control_weight: float = 1.0,
         variety: float = 1.0,
         iterations: int = 1,
+        temperature: float = 0.0,
     ) -> None:
         super().__init__()
         self.size = None if size is None else settings.height_width("size", size)
@@ -59,6 +64,7 @@ class ParallelSynthesis(nn.Module):
         self.control_weight = settings.amount("control_weight", control_weight)
         self.variety = settings.amount("variety", variety)
         self.iterations = settings.whole("iterations", iterations)
+        self.temperature = settings.amount("temperature", temperature)
 
     def forward(
         self,
@@ -97,7 +103,9 @@ class ParallelSynthesis(nn.Module):
         return settings.describe(self)
 
     def _prepared(self, inputs: Inputs, generator: torch.Generator | None) -> PreparedSynthesis:
-        chosen = Settings(self.neighborhood, self.control_weight, self.variety, self.iterations)
+        chosen = Settings(
+            self.neighborhood, self.control_weight, self.variety, self.iterations, self.temperature
+        )
         return PreparedSynthesis(inputs, self.size, chosen, generator)
 
 

@@ -36,6 +36,7 @@ class Settings(NamedTuple):
     control_weight: float
     jitter: float
     iterations: int
+    temperature: float
 
 
 class Exemplar:

@@ -11,6 +11,7 @@ from torchtex._ops.inputs import Inputs, Progress, Solution, item_of
 from torchtex._ops.limits import check_pixels
 from torchtex._ops.maps import MAP_LAYOUTS, check_fits
 from torchtex._ops.result import Synthesis
+from torchtex._ops.soft import softened
 from torchtex._ops.targets import check_kind
 from torchtex._ops.tensors import check_device, check_tensor, is_label, solving
 from torchtex._parallel.ageing import Shown
@@ -75,13 +76,16 @@ class PreparedSynthesis:
         for number in range(count):
             seed = self._seeds[number % len(self._seeds)]
             seed = seed if generator is None else draw_seed(generator)
-            target = None if target_control is None else item_of(target_control.detach(), number)
+            target = None if target_control is None else item_of(target_control, number)
             if progress is not None:
                 progress(number / count)
             with solving(inputs.device):
-                solutions.append(
-                    _solve(exemplars[number % len(exemplars)], target, shape, part, seed)
-                )
+                found = _solve(exemplars[number % len(exemplars)], target, shape, part, seed)
+            if temperature := self._chosen.temperature:
+                goal = None if target is None else read_window(target, shape, part)
+                weight = self._chosen.control_weight
+                found = softened(found, inputs.attached(number), goal, weight, temperature)
+            solutions.append(found)
         if progress is not None:
             progress(1.0)
         return inputs.render(Synthesis, solutions, (False, False))

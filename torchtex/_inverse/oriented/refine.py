@@ -21,7 +21,7 @@ _POINTS = 3000  # that are turned, unless they would be more than two neighborho
 _KEYS = 2048
 _COMPONENTS = 24
 _SPREAD = 4  # neighborhoods over which the field is smoothed
-_RANGES = (math.radians(40), math.radians(30))  # angles further apart are not smoothed together
+_RANGES = (math.radians(80), math.radians(65))  # angles further apart are not smoothed together
 _INERTIA = 0.4
 
 Errors = Callable[[Tensor, Tensor], Tensor]
@@ -112,7 +112,7 @@ def smoothed(angles: Tensor, weights: Tensor, before: Tensor, spread: float) -> 
         )
         for width in _RANGES:
             gaps = wrapped(2 * (values - centre[..., None])) / 2
-            trust = near * (-((gaps / width) ** 2) / 2).exp()
+            trust = near * (1 - (gaps / width) ** 2).clamp_(min=0) ** 2
             trust[1] *= _INERTIA
             normal = (trust.sum(0) @ products).unflatten(2, ridge.shape) + ridge
             centre = centre + torch.linalg.solve(normal, (trust * gaps).sum(0) @ basis)[..., 0]

@@ -1,0 +1,149 @@
+"""Equation 1 of Wei et al. 2008, as a loss."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torchtex._ops import settings
+from torchtex._ops.draws import Draws
+from torchtex._ops.neighborhoods import corner_grid, take_windows, wrap_pad
+from torchtex._ops.search import mutual_nearest, nearest
+from torchtex._ops.settings import Wrap
+from torchtex._ops.tensors import (
+    check_device,
+    check_finite,
+    check_tensor,
+    is_label,
+    solving,
+    to_amount,
+    working_dtype,
+)
+
+_LAYOUTS = {3: "(C, H, W)", 4: "(B, C, H, W)"}
+
+
+class BidirectionalLoss(nn.Module):
+    """How far two pictures are from being made of the same patches, wherever those lie.
+
+        mean_p |x_p - z_p|^2 + alpha * mean_q |x_q - z_q|^2
+
+    `z_p` is the prediction's nearest patch to the target's `x_p` (the inverse term: is everything
+    there?), and `x_q` the target's nearest to the prediction's `z_q` (the forward term: is all of it
+    real?). As in `MSELoss`, `|.|^2` is the mean over a patch's values. The search is exact, and
+    gradients reach both pictures. Memory is linear in the number of patches.
+
+    Args:
+        neighborhood: The side of the patches. 1 suits a network's features.
+        alpha: The weight of the forward term in the sum; 1 makes the loss symmetric.
+        terms: `"both"`, or `"inverse"` or `"forward"` for that term alone, without `alpha`.
+        scales: The loss is the mean over this many resolutions, each half the one before.
+        stride: The step between patches.
+        samples: Each term is estimated from at most this many random patches, which are still
+            matched against all of the other picture's.
+        tileable: The prediction's patches wrap around its borders; or one flag for each axis.
+        reduction: Over a batch: `"mean"`, `"sum"` or `"none"`.
+
+    >>> target = torch.rand(3, 24, 24)
+    >>> BidirectionalLoss(terms="forward")(target[:, 4:16, 8:], target)
+    tensor(0.)
+    """
+
+    def __init__(
+        self,
+        *,
+        neighborhood: int = 8,
+        alpha: float = 0.01,
+        terms: str = "both",
+        scales: int = 1,
+        stride: int = 1,
+        samples: int | None = None,
+        tileable: Wrap = False,
+        reduction: str = "mean",
+    ) -> None:
+        super().__init__()
+        self.neighborhood = settings.whole("neighborhood", neighborhood)
+        self.alpha = settings.amount("alpha", alpha)
+        self.terms = settings.choice("terms", terms, ("both", "inverse", "forward"))
+        self.scales = settings.whole("scales", scales)
+        self.stride = settings.whole("stride", stride)
+        self.samples = None if samples is None else settings.whole("samples", samples)
+        self.tileable = settings.per_axis("tileable", tileable)
+        self.reduction = settings.choice("reduction", reduction, ("mean", "sum", "none"))
+
+    def forward(
+        self, prediction: Tensor, target: Tensor, *, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Both are `(C, H, W)` or `(B, C, H, W)`, of any sizes; a lone one serves a whole batch.
+
+        The loss is float32, or float64 if an input is. uint8 and uint16 are scaled to [0, 1].
+        """
+        self._check(prediction, target)
+        dtype, losses = working_dtype(prediction, target), []
+        batches = [to_amount(x).to(dtype)[(None,) * (4 - x.ndim)] for x in (prediction, target)]
+        count = max(map(len, batches))
+        with torch.autocast(target.device.type, enabled=False):
+            for z, x in zip(*(each.expand(count, -1, -1, -1) for each in batches), strict=True):
+                draws = None if self.samples is None else Draws(generator, x.device)
+                levels = [self._level(z, x, 2**level, draws) for level in range(self.scales)]
+                losses.append(torch.stack(levels).mean())
+        each = torch.stack(losses)
+        if self.reduction == "none" and 4 in (prediction.ndim, target.ndim):
+            return each
+        return each.sum() if self.reduction == "sum" else each.mean()
+
+    def extra_repr(self) -> str:
+        return settings.describe(self)
+
+    def _level(
+        self, prediction: Tensor, target: Tensor, shrink: int, draws: Draws | None
+    ) -> Tensor:
+        z = self._patches(prediction, shrink, self.tileable)
+        x = self._patches(target, shrink, (False, False))
+        weights = {"both": (1, self.alpha), "inverse": (1, 0), "forward": (0, 1)}[self.terms]
+        with solving(x.device):
+            # Far from the origin the norms would swamp the differences.
+            centre = x.mean(0)
+            of_x, of_z = x - centre, z - centre
+            both = mutual_nearest(of_x, of_z) if all(weights) and draws is None else None
+        loss = x.new_zeros(())
+        for term, (own, other, queries, keys) in enumerate(
+            ((x, z, of_x, of_z), (z, x, of_z, of_x))
+        ):
+            if not weights[term]:
+                continue
+            if draws is not None and self.samples is not None:
+                chosen = draws.sample(torch.arange(len(own), device=x.device), self.samples)
+                own, queries = own[chosen], queries[chosen]
+            matches = nearest(queries, keys)[:, 0] if both is None else both[term]
+            loss = loss + weights[term] * F.mse_loss(own, other.index_select(0, matches))
+        return loss
+
+    def _patches(self, image: Tensor, shrink: int, wrap: tuple[bool, ...]) -> Tensor:
+        size = self.neighborhood
+        image = F.avg_pool2d(image, shrink) if shrink > 1 else image
+        pixels = wrap_pad(image.permute(1, 2, 0), [(size - 1) * wraps for wraps in wrap])
+        rows, columns = (
+            torch.arange(0, side - size + 1, self.stride, device=image.device)
+            for side in pixels.shape[:2]
+        )
+        return take_windows(pixels, corner_grid(rows, columns, pixels.shape[1]), (size, size))
+
+    def _check(self, prediction: Tensor, target: Tensor) -> None:
+        for name, image in (("prediction", prediction), ("target", target)):
+            check_finite(name, check_tensor(name, image, _LAYOUTS))
+            if is_label(image):
+                raise TypeError(
+                    f"{name} must hold amounts (float, uint8, uint16), got {image.dtype}"
+                )
+            if min(image.shape[-2:]) >> (self.scales - 1) < self.neighborhood:
+                raise ValueError(
+                    f"{name} is {image.shape[-2]} x {image.shape[-1]}, too small for a neighborhood "
+                    f"of {self.neighborhood} at {self.scales} scales; lower one of them"
+                )
+        check_device("prediction", prediction, "target", target)
+        batches = {len(each) for each in (prediction, target) if each.ndim == 4}
+        if prediction.shape[-3] != target.shape[-3] or len(batches - {1}) > 1:
+            raise ValueError(
+                f"prediction {tuple(prediction.shape)} and target {tuple(target.shape)} must agree "
+                "in channels and in batch size"
+            )

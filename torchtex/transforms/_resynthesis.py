@@ -1,0 +1,128 @@
+"""A fresh sample of the same texture."""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtex._graphcut.image import GraphcutSynthesis
+from torchtex._ops import settings
+from torchtex._ops.settings import Size
+from torchtex._ops.tensors import indexable
+from torchtex.transforms._base import Picture, TextureTransform, changed, colours_of
+
+_REGION = 1.3  # the side of the part of an image that one sample draws on, beside the sample's
+_SPARE = 8  # a cached map is larger by one part in this many, so that its windows vary
+_HASHED = 64  # rows and columns that identify an image
+
+
+class RandomResynthesis(TextureTransform):
+    """A fresh sample of the image's texture, by graphcut synthesis.
+
+    The first image is synthesized; further images and masks of the sample copy the same pixels, so
+    labels stay labels. Each item of a batch gets its own sample, and a video's frames share one.
+
+    Args:
+        size: The output's side, or `(height, width)`.
+        p: The chance of being applied. Otherwise the sample is returned as it is, at its own size.
+        cache: How many coordinate maps to keep for each image. A sample is then a random window of
+            one of them, which costs only the copy. See `precompute`.
+        cache_bytes: The most that each process keeps; maps beyond that are made when needed.
+
+    >>> RandomResynthesis(48)(torch.rand(3, 32, 40)).shape
+    torch.Size([3, 48, 48])
+    """
+
+    def __init__(
+        self, size: Size, *, p: float = 1.0, cache: int = 0, cache_bytes: int = 2**30
+    ) -> None:
+        super().__init__(p)
+        self.size = settings.height_width("size", size)
+        self.cache = settings.whole("cache", cache, 0)
+        self.cache_bytes = settings.whole("cache_bytes", cache_bytes, 0)
+        self._maps: dict[int, np.ndarray] = {}
+
+    def precompute(self, images: Iterable[Picture]) -> None:
+        """Fill the cache, so that a DataLoader's workers start with it in every epoch.
+
+        The images must be as this transform will see them, so put it first.
+        """
+        if not self.cache:
+            raise ValueError("precompute needs a cache; pass cache=4, say")
+        for picture in images:
+            for image in _items(colours_of(self._images([picture])[0])):
+                for number in range(self.cache):
+                    self._cached(image, number)
+
+    def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
+        colours = colours_of(self._images(flat_inputs)[0])
+        if not self._applies():
+            return {"index": None}
+        maps = [self._draw(image) for image in _items(colours)]
+        return {"index": torch.stack(maps).view(*colours.shape[:-3], *self.size)}
+
+    def transform(self, inpt: Picture, params: dict[str, Any]) -> Picture:
+        index = params["index"]
+        return inpt if index is None else changed(inpt, lambda values: _copied(values, index))
+
+    def _draw(self, image: Tensor) -> Tensor:
+        if not self.cache:
+            return fresh_map(image, self.size, None)
+        index = self._cached(image, _integer(self.cache, None)).to(image.device)
+        top, left = (_integer(side // _SPARE + 1, None) for side in self.size)
+        return index[top : top + self.size[0], left : left + self.size[1]]
+
+    def _cached(self, image: Tensor, number: int) -> Tensor:
+        """Seeded by the image, so that a sample does not depend on what is in the cache."""
+        key = _fingerprint(image, number)
+        if key in self._maps:
+            return torch.from_numpy(self._maps[key])
+        size = [side + side // _SPARE for side in self.size]
+        index = fresh_map(image, size, torch.Generator("cpu").manual_seed(key)).cpu()
+        if (len(self._maps) + 1) * index.nbytes <= self.cache_bytes:
+            # As an array: a tensor would take a file descriptor on its way to a spawned worker.
+            self._maps[key] = index.numpy()
+        return index
+
+
+def fresh_map(image: Tensor, size: Sequence[int], generator: torch.Generator | None) -> Tensor:
+    """int32 `size`: the flat place in `(C, H, W)` that each pixel of a new sample copies."""
+    reach = max(round(_REGION * max(size)), 64)
+    top, left = (_integer(max(side - reach, 0) + 1, generator) for side in image.shape[1:])
+    region = image.detach()[:, top : top + reach, left : left + reach]
+    # A patch is smaller than the sample, which would otherwise be a mere crop.
+    patch = max(min(round(0.7 * min(region.shape[1:])), round(0.6 * max(size))), 4)
+    module = GraphcutSynthesis(size, patch_size=patch, iterations=0)
+    rows, columns = module(region, generator=generator).coords
+    return ((rows + top) * image.shape[2] + columns + left).int()
+
+
+def _items(images: Tensor) -> Tensor:
+    return images[None].flatten(0, -4)
+
+
+def _integer(stop: int, generator: torch.Generator | None) -> int:
+    return int(torch.randint(stop, (), generator=generator, device="cpu"))
+
+
+def _fingerprint(image: Tensor, number: int) -> int:
+    down, across = (max(side // _HASHED, 1) for side in image.shape[1:])
+    some = indexable(image.detach())[:, ::down, ::across].float().cpu().numpy()
+    digest = hashlib.blake2b(some.tobytes() + repr((image.shape, number)).encode(), digest_size=7)
+    return int.from_bytes(digest.digest())
+
+
+def _copied(values: Tensor, index: Tensor) -> Tensor:
+    """`values` `(*batch, ..., H, W)` at the flat places `(*batch, h, w)`."""
+    batch, shape = index.shape[:-2], index.shape[-2:]
+    if values.shape[: len(batch)] != batch or values.ndim < index.ndim:
+        raise ValueError(
+            f"the image is a batch of {tuple(batch)}, but beside it is one of shape "
+            f"{tuple(values.shape)}; give it an item for each"
+        )
+    planes = values.reshape(batch.numel(), -1, values.shape[-2] * values.shape[-1])
+    places = index.to(values.device).view(len(planes), 1, -1).long().expand(-1, planes.shape[1], -1)
+    return planes.gather(2, places).view(*values.shape[:-2], *shape)
