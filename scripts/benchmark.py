@@ -5,11 +5,11 @@ from pathlib import Path
 
 import torch
 from benchmarks import constrained, graphcut, inverse, mixture
+from benchmarks.harness import IMAGES
 
 import torchtex as tt
 
 SAMPLES = Path(__file__).parents[1] / "samples"
-IMAGES = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".webp", ".bmp", ".tga", ".gif"}
 VIDEOS = {".mp4", ".mpg", ".avi", ".mov", ".mkv", ".webm"}
 VARYING = ["grass_to_rock.jpg", "tissue_ihc.png"]
 STATIONARY = ["ballast.png", "stone_wall.png"]

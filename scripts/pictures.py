@@ -1,5 +1,6 @@
-"""Make the manual's pictures from the shipped samples."""
+"""Make the manual's pictures from the shipped samples: all, or those named."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -60,7 +61,49 @@ def mixture() -> list[dict]:
     ]
 
 
+def orientation() -> list[dict]:
+    tissue = tt.io.read_image(ROOT / "samples" / "tissue_ihc.png")[:, :256, :256]
+    control = tt.estimate_control(tissue)
+    z = tt.InverseSynthesis(64, oriented=True)(tissue, control)
+    steps = torch.linspace(-1, 1, 256)
+    rings = torch.atan2(steps, steps[:, None])
+    made = [tt.TextureOptimization()(z, None, control, target_orientation=f) for f in (None, rings)]
+    found = {"its field": tt.draw_orientation(z.orientation), "compaction": z.texture}
+    return [{"source": tissue, **found, "rebuilt": made[0].texture, "in rings": made[1].texture}]
+
+
+def parallel() -> list[dict]:
+    z = tt.load_compaction(ROOT / "checkpoints" / "grass_to_rock.safetensors")
+    swells = F.interpolate(torch.rand(1, 1, 5, 5), 256, mode="bicubic")[0]
+    controls = [(swells - 0.7 + step / 20).clamp(0.05, 0.75) for step in range(16)]
+    frames = list(tt.ParallelSynthesis().prepare(z).frames(controls))
+    return [{f"frame {number}": frames[number].texture for number in (0, 5, 10, 15)}]
+
+
+def augmentation() -> list[dict]:
+    names = ("ballast.png", "stone_wall.png")
+    both = torch.stack([tt.io.read_image(ROOT / "samples" / name)[..., :256] for name in names])
+    return [
+        {
+            "source": both[0],
+            "RandomResynthesis": tt.transforms.RandomResynthesis(256)(both[0]),
+            "RandomTextureMix": tt.transforms.RandomTextureMix(alpha=5)(both)[0],
+            "RandomTextureReplace": tt.transforms.RandomTextureReplace(both[0])(both[1])[0],
+        }
+    ]
+
+
+PICTURES = (
+    graphcut,
+    constrained_settings,
+    brick_zoom,
+    mixture,
+    orientation,
+    parallel,
+    augmentation,
+)
+
 if __name__ == "__main__":
-    for picture in (graphcut, constrained_settings, brick_zoom, mixture):
+    for picture in (each for each in PICTURES if each.__name__ in sys.argv or not sys.argv[1:]):
         torch.manual_seed(0)
         write_sheet(picture(), ROOT / "docs" / "pictures" / f"{picture.__name__}.jpg")

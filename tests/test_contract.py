@@ -85,7 +85,8 @@ def test_fields(run, device):
 def test_dtypes_come_back(run, dtype):
     scale = 1 if dtype.is_floating_point else torch.iinfo(dtype).max
     image = (blotches().double() * scale).to(dtype)
-    y = run(image, ramp(32, 40))
+    with torch.autocast("cpu"):
+        y = run(image, ramp(32, 40).half())
     assert y.texture.dtype == dtype
     assert same(y.apply(image), image.double()[:, y.coords[0], y.coords[1]].to(dtype))
     assert same(y.apply(image), y.texture) == run.copies
@@ -179,6 +180,13 @@ def test_gradients_reach_the_source(run):
     # The texture is linear in the source, and each of its pixels has a total weight of 1.
     torch.testing.assert_close((gradient * image).sum(), (y.texture * weights).sum())
     torch.testing.assert_close(gradient.sum(), weights.sum())
+
+
+def test_gradcheck_with_the_coordinates_held(run):
+    y = run(blotches(1, 12, 14).double(), generator=seeded())
+    assert torch.autograd.gradcheck(
+        y.apply, noise(1, 12, 14).double().requires_grad_(), fast_mode=True
+    )
 
 
 @pytest.mark.parametrize(

@@ -88,7 +88,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
-    # The last two are not in __all__, so that a star import loads neither Lightning nor torchvision.
+    # The last two stay out of __all__, so a star import loads neither Lightning nor torchvision.
     if name in ("io", "batch", "transforms"):
         return _import_module(f"torchtex.{name}")
     if name not in _HOMES:

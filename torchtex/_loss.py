@@ -28,7 +28,7 @@ class BidirectionalLoss(nn.Module):
         mean_p |x_p - z_p|^2 + alpha * mean_q |x_q - z_q|^2
 
     `z_p` is the prediction's nearest patch to the target's `x_p` (the inverse term: is everything
-    there?), and `x_q` the target's nearest to the prediction's `z_q` (the forward term: is all of it
+    there?), and `x_q` the target's nearest to the prediction's `z_q` (the forward term: is it all
     real?). As in `MSELoss`, `|.|^2` is the mean over a patch's values. The search is exact, and
     gradients reach both pictures. Memory is linear in the number of patches.
 
@@ -137,8 +137,9 @@ class BidirectionalLoss(nn.Module):
                 )
             if min(image.shape[-2:]) >> (self.scales - 1) < self.neighborhood:
                 raise ValueError(
-                    f"{name} is {image.shape[-2]} x {image.shape[-1]}, too small for a neighborhood "
-                    f"of {self.neighborhood} at {self.scales} scales; lower one of them"
+                    f"{name} is {image.shape[-2]} x {image.shape[-1]}, too small for a "
+                    f"neighborhood of {self.neighborhood} at {self.scales} scales; "
+                    "lower one of them"
                 )
         check_device("prediction", prediction, "target", target)
         batches = {len(each) for each in (prediction, target) if each.ndim == 4}

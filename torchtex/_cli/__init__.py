@@ -4,12 +4,12 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from torchtex._cli.arguments import build_parser
+from torchtex._cli.arguments import parse
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one subcommand and return the exit status."""
-    arguments = build_parser().parse_args(argv)
+    arguments = parse(argv)
     module, function = arguments.job.split(":")
     try:
         getattr(import_module(f"torchtex._cli.{module}"), function)(arguments)
@@ -28,7 +28,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _fail(error: object) -> int:
     if isinstance(error, OSError) and error.filename is not None:
         error = f"{error.filename}: {error.strerror}"
-    # A file's name may hold line breaks or terminal escapes.
-    line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(error))
-    print(f"torchtex: error: {line}", file=sys.stderr)
+    print(f"torchtex: error: {one_line(error)}", file=sys.stderr)
     return 1
+
+
+def one_line(text: object) -> str:
+    """A file's name may hold line breaks or terminal escapes."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))

@@ -1,6 +1,7 @@
 """The subcommands and their arguments."""
 
 import argparse
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from torchtex import __version__
@@ -50,7 +51,28 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _mix(command("mix", "mixture:mix", "mix textures under a map of weights"))
     _fill(command("fill", "mixture:fill", "fill holes, or give a region other textures"))
+    _batch(command("batch", "batch:batch", "run a method over a folder tree"))
     return parser
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = build_parser()
+    arguments, rest = parser.parse_known_args(argv)
+    if rest and arguments.job != "batch:batch":
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    arguments.overrides = rest
+    return arguments
+
+
+def _batch(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", metavar="FILE", help="the job, in YAML")
+    parser.add_argument("-i", "--input", metavar="FOLDER", help="overrides the config's")
+    parser.add_argument("-o", "--output", metavar="FOLDER", help="overrides the config's")
+    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
+    parser.epilog = (
+        "Any key of the config can be overridden, as in: --seed 1 --settings.size 64 "
+        "--trainer.devices 2. The exit status is 1 if any item failed."
+    )
 
 
 def _grow(parser: argparse.ArgumentParser) -> None:

@@ -5,13 +5,14 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torchtex._cli.job import Job, alike
+from torchtex._cli.job import Job
 from torchtex._cli.sheet import write_sheet
 from torchtex._ops.lookup import check_normals
 from torchtex._ops.maps import fit_map
 from torchtex._ops.result import Synthesis
 from torchtex._ops.tensors import split_alpha
 from torchtex.io import write_image
+from torchtex.io._meaning import alike
 
 
 class Carried:

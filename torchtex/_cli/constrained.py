@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torchtex._cli.carried import Carried
-from torchtex._cli.job import Job, alike, without_redundant_channels
+from torchtex._cli.job import Job
 from torchtex._constrained.analogy import ConstrainedSynthesis
 from torchtex._constrained.detail import DetailSynthesis
 from torchtex._ops.maps import fit_map
+from torchtex.io._meaning import alike, without_redundant_channels
 
 _SHARED = ("neighborhood", "rotations", "mirror", "iterations")
 

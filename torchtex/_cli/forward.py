@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchtex._cli.guides import as_target, read_controls, read_field, read_source
+from torchtex._cli.guides import read_controls, read_field, read_source
 from torchtex._cli.job import Job
 from torchtex._cli.sheet import write_sheet
 from torchtex._inverse.compaction import Compaction
@@ -22,11 +22,11 @@ from torchtex._ops.tensors import from_amount, is_label, split_alpha, to_amount
 from torchtex._optimization import TextureOptimization
 from torchtex._parallel import ParallelSynthesis
 from torchtex.io import read_video, write_image, write_video
+from torchtex.io._meaning import as_target
 from torchtex.io._tiles import TILE, write_tiles
-from torchtex.io._video import check_frame_rate, check_video_writable
+from torchtex.io._video import VIDEO_SUFFIXES, check_frame_rate, check_video_writable
 
 _TUNING = ("size", "neighborhood", "control_weight", "iterations", "variety")
-_VIDEOS = (".mp4", ".gif", ".avi", ".mov", ".mkv", ".webm", ".mpg")
 _FRAME_RATE = 12
 
 Output = Callable[[Synthesis], Tensor]
@@ -203,7 +203,7 @@ def _frame_rate(job: Job) -> float:
 
 
 def _is_video(path: str | Path) -> bool:
-    return Path(path).suffix.lower() in _VIDEOS
+    return Path(path).suffix.lower() in VIDEO_SUFFIXES
 
 
 def _part_done(progress: Callable[[float], object], part: int, parts: int, done: float) -> None:

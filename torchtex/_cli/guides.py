@@ -8,15 +8,16 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchtex._cli.job import Job, without_redundant_channels
+from torchtex._cli.job import Job
 from torchtex._inverse.compaction import Compaction, load_compaction
 from torchtex._inverse.degree import degree_maps, estimate_control
 from torchtex._inverse.oriented.drawing import draw_orientation
 from torchtex._inverse.oriented.initial import estimate_orientation, interpolate_orientation
 from torchtex._ops.inputs import own_orientation
 from torchtex._ops.maps import fit_map
-from torchtex._ops.tensors import from_amount, is_label, to_amount
+from torchtex._ops.tensors import from_amount, to_amount
 from torchtex.io import write_image
+from torchtex.io._meaning import without_redundant_channels
 from torchtex.io._write import deepest_dtype
 
 
@@ -101,13 +102,3 @@ def read_controls(
         maps = [to_amount(each).float() for each in maps]
     named = zip(paths, maps, images, strict=True)
     return [fit_map(path, each, image.shape[1:], "its image") for path, each, image in named]
-
-
-def as_target(image: Tensor, control: Tensor, channels: int) -> Tensor:
-    """A target control `(channels, h, w)`, read the way that the source's own control was."""
-    target = without_redundant_channels(image)
-    if control.dtype == torch.bool:
-        target = to_amount(target) > 0.5
-    elif is_label(control):
-        target = target.long()
-    return target.expand(channels, -1, -1) if len(target) == 1 else target

@@ -14,9 +14,9 @@ from tqdm import tqdm
 
 from torchtex._inverse.compaction import check_map_name
 from torchtex._ops.inputs import Progress
-from torchtex._ops.tensors import from_amount, split_alpha, to_amount
 from torchtex.io import read_image
 from torchtex.io._atomic import check_destination
+from torchtex.io._meaning import alike, painted_mask
 from torchtex.io._write import check_writable, lossless_suffix
 
 
@@ -34,16 +34,7 @@ class Job:
         return read_image(path).to(self.device)
 
     def read_mask(self, path: str | None) -> Tensor | None:
-        """`(H, W)`: the alpha channel if it is not all opaque, else the brightest channel."""
-        if path is None:
-            return None
-        image = to_amount(self.read(path))
-        if len(image) in (2, 4):
-            if (image[-1] < 1).any():
-                return image[-1] > 0.5
-            image = image[:-1]
-        brightness = image.amax(0)
-        return brightness > brightness.max() / 2
+        return None if path is None else painted_mask(self.read(path))
 
     def read_map_lists(self, texts: Sequence[str], sources: int) -> dict[str, list[Tensor]]:
         """For each name, one map for each source."""
@@ -120,31 +111,6 @@ class Job:
         finally:
             for bar in bars:
                 bar.close()
-
-
-def alike(images: Sequence[Tensor]) -> list[Tensor]:
-    """Images from different files in one depth and one set of channels, losing nothing."""
-    dtype = max((each.dtype for each in images), key=lambda dtype: dtype.itemsize)
-    if all(each.dtype == dtype and len(each) == len(images[0]) for each in images):
-        return list(images)
-    if max(map(len, images)) > 4:
-        return [from_amount(to_amount(each), dtype) for each in images]
-    colours = 3 if any(len(each) >= 3 for each in images) else 1
-    channels = colours + any(len(each) in (2, 4) for each in images)
-    matched = []
-    for each in map(to_amount, images):
-        own, alpha = split_alpha(each)
-        parts = [own.expand(colours, -1, -1), alpha, torch.ones_like(own[:1])]
-        matched.append(from_amount(torch.cat(parts)[:channels], dtype))
-    return matched
-
-
-def without_redundant_channels(image: Tensor) -> Tensor:
-    """Paint programs save a grey map as RGB or RGBA."""
-    values = to_amount(image)
-    if len(image) in (2, 4) and (values[-1] == 1).all():
-        image, values = image[:-1], values[:-1]
-    return image[:1] if len(image) == 3 and (values == values[:1]).all() else image
 
 
 def _device(name: str) -> torch.device:

@@ -249,6 +249,7 @@ def _averaged(
         ]
         return torch.stack(items).view(copied.shape)
 
-    texture = average(inputs.images, result.texture)
-    assert texture is not None
-    return replace(result, texture=texture, control=average(inputs.controls, result.control))
+    with torch.autocast(inputs.device.type, enabled=False):
+        texture = average(inputs.images, result.texture)
+        assert texture is not None
+        return replace(result, texture=texture, control=average(inputs.controls, result.control))

@@ -75,7 +75,7 @@ class Compaction(Synthesis):
         check_destination(path)
         copies = {name: each.detach().cpu().contiguous().clone() for name, each in tensors.items()}
         with atomic_path(path) as temporary:
-            temporary.write_bytes(safetensors.torch.save(copies, metadata))
+            temporary.write_bytes(_with_sorted_header(safetensors.torch.save(copies, metadata)))
 
     def export(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write the texture, the control and the maps as images, and return their paths.
@@ -93,6 +93,14 @@ class Compaction(Synthesis):
         for name, path in paths.items():
             write_image(images[name], path)
         return list(paths.values())
+
+
+def _with_sorted_header(data: bytes) -> bytes:
+    """safetensors lists the metadata in a random order; equal compactions should be equal files."""
+    end = 8 + int.from_bytes(data[:8], "little")
+    header = json.dumps(json.loads(data[8:end]), sort_keys=True, separators=(",", ":")).encode()
+    header += b" " * (-len(header) % 8)
+    return len(header).to_bytes(8, "little") + header + data[end:]
 
 
 def export_paths(folder: Path, images: Mapping[str, Tensor | None]) -> dict[str, Path]:

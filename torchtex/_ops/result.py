@@ -94,12 +94,10 @@ class Synthesis:
             made = copy_pixels(maps, source_index, self.coords.expand(batch, dims, *grid))
         else:
             items = [[each[number % len(each)] for each in maps] for number in range(batch)]
-            made = torch.stack(
-                [
-                    self._compute(item, n if batched else None, normals)
-                    for n, item in enumerate(items)
-                ]
-            )
+            with torch.autocast(self.coords.device.type, enabled=False):
+                made = torch.stack(
+                    [self._compute(x, n if batched else None, normals) for n, x in enumerate(items)]
+                )
         made = made.transpose(1, 2).contiguous() if dims == 3 else made
         ndim = dims + 2 if batched else max(each.ndim for each in given)
         return made if ndim == dims + 2 else made[0] if ndim > dims else made[0].squeeze(dims - 2)

@@ -82,7 +82,10 @@ def per_axis(name: str, value: Wrap, axes: int = 2) -> tuple[bool, ...]:
     return tuple(map(bool, flags))
 
 
+def public(module: object) -> dict[str, object]:
+    return {k: v for k, v in vars(module).items() if not k.startswith("_") and k != "training"}
+
+
 def describe(module: object) -> str:
-    """A module's public settings, for its `repr`."""
-    items = vars(module).items()
-    return ", ".join(f"{k}={v!r}" for k, v in items if not k.startswith("_") and k != "training")
+    """A module's settings, for its `repr`."""
+    return ", ".join(f"{name}={value!r}" for name, value in public(module).items())

@@ -33,7 +33,7 @@ def softened(
 ) -> Solution:
     """The solution, with each window's runners-up blended in by `softmax(-distance / temperature)`.
 
-    A window of the hard result, with the target `(K, H, W)` for its control, is compared with itself
+    A window of the hard result, with the target `(K, H, W)` as its control, is compared with itself
     and with source windows. Only those that lose to it take part, so the limit is the hard result.
     """
     with torch.autocast(found.coords.device.type, enabled=False):

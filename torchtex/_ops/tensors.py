@@ -62,9 +62,14 @@ def check_tensor(name: str, value: object, layouts: dict[int, str]) -> Tensor:
 
 
 def check_finite(name: str, tensor: Tensor, remedy: str = "replace those values") -> None:
-    # The extremes carry any NaN or infinity, and need no temporary of the tensor's size.
-    if tensor.is_floating_point() and not torch.stack(tensor.detach().aminmax()).isfinite().all():
+    if tensor.is_floating_point() and not all_finite(tensor):
         raise ValueError(f"{name} holds NaN or infinity; {remedy}")
+
+
+def all_finite(tensor: Tensor) -> Tensor:
+    # The extremes carry any NaN or infinity, and need no temporary of the tensor's size.
+    least, most = tensor.detach().aminmax()
+    return least.isfinite() & most.isfinite()
 
 
 def check_device(name: str, tensor: Tensor, other_name: str, other: Tensor) -> None:

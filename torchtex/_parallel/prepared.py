@@ -13,7 +13,7 @@ from torchtex._ops.maps import MAP_LAYOUTS, check_fits
 from torchtex._ops.result import Synthesis
 from torchtex._ops.soft import softened
 from torchtex._ops.targets import check_kind
-from torchtex._ops.tensors import check_device, check_tensor, is_label, solving
+from torchtex._ops.tensors import all_finite, check_device, check_tensor, is_label, solving
 from torchtex._parallel.ageing import Shown
 from torchtex._parallel.exemplar import Exemplar, Settings
 from torchtex._parallel.goal import read_window
@@ -166,7 +166,7 @@ def _check_values(values: Tensor, exemplar: Exemplar) -> None:
         good = exemplar.features.knows(values)
         message = "target_control has labels that no source has; use labels of control"
     elif values.is_floating_point():
-        good = torch.stack(values.aminmax()).isfinite().all()
+        good = all_finite(values)
         message = "target_control holds NaN or infinity; replace those values"
     else:
         return

@@ -1,6 +1,7 @@
 """Output files that appear whole or not at all."""
 
 import os
+import re
 import secrets
 import stat
 import tempfile
@@ -44,6 +45,11 @@ def _check_replaceable(path: Path, inputs: Iterable[str | os.PathLike[str]]) -> 
                 f"cannot write {path}: it is the same file as the input {source}; "
                 "choose another name"
             )
+
+
+def is_leftover(name: str) -> bool:
+    """Whether a file is the temporary one of a write that was killed."""
+    return re.fullmatch(r"\.tmp-[0-9a-f]{12}(\.\w+)?", name) is not None
 
 
 @contextmanager

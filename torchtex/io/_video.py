@@ -23,6 +23,7 @@ _ONLY_VIDEO = {
 # Older PyAV heeds a frame's colour tags only if given a target space. The flags are bilinear,
 # full chroma and accurate rounding, without which the picture comes out a level too dark.
 _TO_RGB: dict = {"format": "rgb24", "dst_colorspace": "ITU601", "interpolation": 0x42002}
+VIDEO_SUFFIXES = (".mp4", ".m4v", ".mov", ".gif", ".avi", ".mkv", ".webm", ".mpg", ".mpeg")
 _LONGEST_SIDE = {".mp4": 16_384, ".gif": 65_535}
 _DAMAGED = "the file is damaged or truncated"
 

@@ -34,6 +34,7 @@ _FORMATS = {
     ".tga": _Format("TGA", (1, 2, 3, 4), 65_535),
     ".gif": _Format("GIF", (1, 3), 65_535),
 }
+IMAGE_SUFFIXES = tuple(_FORMATS)
 _PILLOW_OPTIONS: dict[str, dict[str, Any]] = {
     "JPEG": {"quality": 95, "subsampling": 0},
     "WebP": {"lossless": True, "exact": True},  # exact keeps the colour under zero alpha

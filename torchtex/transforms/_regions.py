@@ -42,4 +42,8 @@ def random_region(
 def along_edges(scores: Tensor, first: Tensor, second: Tensor) -> Tensor:
     """Bool `(H, W)`: where `second` shows, once a cut has moved the outline of `scores > 0`."""
     with solving(scores.device):
-        return outline([to_amount(each.detach()).float() for each in (first, second)], scores)
+        cut = outline([to_amount(each.detach()).float() for each in (first, second)], scores)
+    # A cut gains by dropping a small part altogether; then the plain outline stands.
+    plain = scores > 0
+    smaller = plain.sum().minimum((~plain).sum())
+    return cut.where((cut.sum() - plain.sum()).abs() <= 0.25 * smaller, plain)

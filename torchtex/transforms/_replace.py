@@ -30,7 +30,7 @@ _KEY = "region"
 class RandomTextureReplace(TextureTransform):
     """Gives a random region of the first image a foreign texture, and returns the region too.
 
-    The region is a bool `Mask` `(H, W)`, or `(B, H, W)` for a batch, and is empty when the transform
+    The region is a bool `Mask` `(H, W)`, or `(B, H, W)` for a batch, and is empty if the transform
     is not applied. It is appended to a tuple, and added to a dict as "region"; a lone image becomes
     `(image, region)`. No pixel outside it changes, nor does anything else in the sample.
 
@@ -131,10 +131,8 @@ class RandomTextureReplace(TextureTransform):
         )
         drawn = self._textures[draws.integer(len(self._textures))]
         foreign = _foreign(drawn[0] if isinstance(drawn, tuple | list) else drawn, image[box])
-        region, plain = torch.zeros_like(allowed), scores[box] > 0
-        cut = along_edges(scores[box], image[box], foreign)
-        # A cut gains by dropping a small region altogether.
-        region[box] = cut.where((cut.sum() - plain.sum()).abs() <= 0.25 * plain.sum(), plain)
+        region = torch.zeros_like(allowed)
+        region[box] = along_edges(scores[box], image[box], foreign)
         replaced = indexable(image).clone()
         replaced[box] = indexable(foreign).where(region[box], replaced[box])
         return replaced if replaced.dtype == image.dtype else replaced.view(image.dtype), region

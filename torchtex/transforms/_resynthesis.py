@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._graphcut.image import GraphcutSynthesis
 from torchtex._ops import settings
 from torchtex._ops.settings import Size
-from torchtex._ops.tensors import indexable
+from torchtex._ops.tensors import indexable, to_amount
 from torchtex.transforms._base import Picture, TextureTransform, changed, colours_of
 
 _REGION = 1.3  # the side of the part of an image that one sample draws on, beside the sample's
+_HALVED = 96  # from this side on, patches are placed and cut at half the resolution
 _SPARE = 8  # a cached map is larger by one part in this many, so that its windows vary
 _HASHED = 64  # rows and columns that identify an image
 
@@ -93,11 +95,17 @@ def fresh_map(image: Tensor, size: Sequence[int], generator: torch.Generator | N
     reach = max(round(_REGION * max(size)), 64)
     top, left = (_integer(max(side - reach, 0) + 1, generator) for side in image.shape[1:])
     region = image.detach()[:, top : top + reach, left : left + reach]
+    step = 2 if min(*region.shape[1:], *size) >= _HALVED else 1
+    small = [-(-side // step) for side in size]
+    region = F.avg_pool2d(to_amount(region), step) if step > 1 else region
     # A patch is smaller than the sample, which would otherwise be a mere crop.
-    patch = max(min(round(0.7 * min(region.shape[1:])), round(0.6 * max(size))), 4)
-    module = GraphcutSynthesis(size, patch_size=patch, iterations=0)
-    rows, columns = module(region, generator=generator).coords
-    return ((rows + top) * image.shape[2] + columns + left).int()
+    patch = max(min(round(0.7 * min(region.shape[1:])), round(0.6 * max(small))), 4)
+    module = GraphcutSynthesis(small, patch_size=patch, iterations=0)
+    rows, columns = module(region, generator=generator).coords * step
+    corners = ((rows + top) * image.shape[2] + columns + left).int()
+    inside = torch.arange(step, device=corners.device, dtype=corners.dtype)
+    places = corners[:, None, :, None] + (inside * image.shape[2])[:, None, None] + inside
+    return places.flatten(2).flatten(0, 1)[: size[0], : size[1]].contiguous()
 
 
 def _items(images: Tensor) -> Tensor:

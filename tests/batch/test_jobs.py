@@ -1,0 +1,212 @@
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchtex as tt
+from tests.helpers import ROOT, blotches, ramp, seeded
+from torchtex._cli import main
+from torchtex.batch import load_record
+from torchtex.io import read_image, write_image
+
+FIXTURE = ROOT / "tests" / "batch" / "record_v1.json"
+GROW = "--method GraphcutSynthesis --settings.size 40 -i in -o out"
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+
+
+@pytest.fixture(autouse=True)
+def _folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    put("in/a.png", blotches())
+
+
+@pytest.fixture
+def batch(capsys):
+    """Run a job in this process; returns its exit status and all that it printed."""
+    return lambda line: (main(["batch", "-q", *line.split()]), "".join(capsys.readouterr()))
+
+
+def put(name, image):
+    Path(name).parent.mkdir(parents=True, exist_ok=True)
+    write_image(image, name)
+
+
+def files(folder, pattern="*"):
+    found = (path for path in Path(folder).rglob(pattern) if path.is_file())
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in found}
+
+
+def start(line):
+    command = [sys.executable, "-m", "torchtex", "batch", "-q", *line.split()]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    return subprocess.Popen(command, env=os.environ | loopback | {"MASTER_ADDR": "127.0.0.1"})
+
+
+def test_a_real_folder(batch):
+    put("in/a.jpg", blotches(1, 20, 50))
+    put("in/sub/deep.png", (blotches(4) * 65535).to(torch.uint16))
+    put("in/sub/hdr.TIF", blotches(5) * 9)
+    put("in/.hidden/b.png", blotches())
+    Path("in/.c.png").touch()
+    Path("in/notes.txt").touch()
+    Path("in/sub/loop").symlink_to(Path("in").resolve())
+    Path("in/cut.png").write_bytes(Path("in/a.png").read_bytes()[:99])
+    status, shown = batch(f"{GROW} -o in/out")
+    assert status == 1
+    assert "skipped cut.png" in shown
+    assert "4 made, 0 up to date, 1 failed" in shown
+    names = {"a.png.png", "a.jpg.png", "sub/deep.png.png", "sub/hdr.TIF.tif"}
+    assert {name for name in files("in/out") if not name.endswith(".json")} == names
+    assert "cut.png" in load_record("in/out/cut.png.json").error
+    record = load_record("in/out/sub/deep.png.json")
+    y = tt.GraphcutSynthesis(**record.settings)(
+        read_image("in/sub/deep.png"), generator=seeded(record.seed)
+    )
+    assert torch.equal(read_image("in/out/sub/deep.png.png").int(), y.texture.int())
+    assert record.energy == pytest.approx(y.energy.tolist())
+    assert "0 made, 4 up to date, 1 failed" in batch(f"{GROW} -o in/out")[1]
+
+
+def test_only_what_is_missing_or_changed_is_redone(batch):
+    for name in "bcde":
+        put(f"in/{name}.png", blotches())
+    assert batch(GROW) == (0, "5 made, 0 up to date, 0 failed\n")
+    before = files("out", "*.png")
+    assert len(set(before.values())) == 5
+    put("in/a.png", blotches(seed=1))
+    Path("out/b.png.png").unlink()
+    Path("out/c.png.png").write_bytes(before["d.png.png"])
+    Path("out/d.png.json").write_text("{")
+    assert batch(GROW)[1] == "4 made, 1 up to date, 0 failed\n"
+    assert [name for name, data in files("out", "*.png").items() if data != before[name]] == [
+        "a.png.png"
+    ]
+    assert batch(f"{GROW} --samples 2")[1] == "5 made, 5 up to date, 0 failed\n"
+    assert batch(f"{GROW} --settings.mirror=true")[1].startswith("5 made")
+    assert batch(f"{GROW} --settings.mirror=true --seed 1")[1].startswith("5 made")
+
+
+def test_partners_are_paired_by_name(batch):
+    put("in/sub/b.jpg", blotches(seed=1))
+    put("in/lonely.png", blotches())
+    for name in ("a.png", "sub/b.png"):
+        put(f"in/controls/{name}", ramp(16, 20))
+    put("mask.png", ramp(32, 40) > 0.5)
+    job = "--method InverseSynthesis --settings.size 12 --controls in/controls --masks mask.png"
+    assert "2 made, 0 up to date, 1 failed" in batch(f"{job} -i in -o z")[1]
+    assert "no file for it" in load_record("z/lonely.png.json").error
+    assert tt.load_compaction("z/sub/b.jpg.safetensors").coords[1].min() >= 20
+    assert batch("--method ParallelSynthesis --targets in/controls -i z -o out")[0] == 0
+    assert read_image("out/sub/b.jpg.safetensors.png").shape == (3, 16, 20)
+
+
+@pytest.mark.parametrize(
+    ("job", "shape"),
+    [
+        ("TextureOptimization --controls auto --targets m.png", (3, 32, 40)),
+        ("ConstrainedSynthesis --controls m.png --targets m.png --labels true", (3, 32, 40)),
+        ("DetailSynthesis --settings.scale 2 --others o.png", (3, 64, 80)),
+        ("TextureMixture --others o.png --targets m.png", (3, 32, 40)),
+        ("GraphcutMerge --others o.png --masks m.png --targets n.png", (3, 32, 40)),
+        ("TextureReplacement --masks m.png", (3, 32, 40)),
+    ],
+)
+def test_every_method(batch, job, shape):
+    put("o.png", blotches(1, seed=1))
+    put("m.png", ramp(32, 40) > 0.8)
+    put("n.png", ramp(32, 40) < 0.2)
+    assert batch(f"--method {job} -i in -o out") == (0, "1 made, 0 up to date, 0 failed\n")
+    assert read_image("out/a.png.png").shape == shape
+
+
+def test_videos(batch):
+    tt.io.write_video(torch.stack([blotches().roll(n, 2) for n in range(9)]), "in/v.mp4", 10)
+    assert batch("--method VideoSynthesis --settings.frames 12 -i in -o out")[0] == 0
+    assert len(tt.io.read_video("out/v.mp4.mp4").frames) == 12
+
+
+@pytest.mark.parametrize("name", ["compact", "augment", "multi_node"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_the_shipped_configs_as_saved_on_windows(batch, name, encoding):
+    text = (ROOT / "configs" / f"{name}.yaml").read_text()
+    Path("job.yaml").write_text(text, encoding, newline="\r\n")
+    here = "--trainer {} --num_workers 0"
+    assert batch(f"--config job.yaml -i in -o out --settings.size 16 {here}")[0] == 0
+    assert load_record("out/a.png.json").settings["size"] == [16, 16]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("--sede 1", "'sede'; did you mean 'seed'"),
+        ("--settings.sise 1", "'settings.sise'"),
+        ("--trainer.device 1", "'trainer.device'"),
+        ("--settings.size 0", "size must be"),
+        ("--settings 3", "settings must hold"),
+        ("--method Nothing", "method must be one of"),
+        ("--targets in", "takes no targets"),
+        ("--masks nowhere", "does not exist"),
+        ("--samples 0", "samples"),
+        ("--seed", "expected --KEY VALUE"),
+        ("-i nowhere", "input must be a folder"),
+        ("-o .", "could be overwritten"),
+        ("--config twice.yaml", "'seed' twice"),
+        ("--config code.yaml", "not valid YAML"),
+    ],
+)
+def test_bad_jobs_stop_before_any_work(batch, change, message):
+    Path("twice.yaml").write_text("seed: 1\nseed: 2")
+    Path("code.yaml").write_text("seed: !!python/name:os.getcwd")
+    status, shown = batch(f"{GROW} {change}")
+    assert (status, shown.count("\n")) == (1, 1)
+    assert message in shown
+    assert not Path("out").exists()
+
+
+def test_version_1_opens_whole_and_a_newer_record_is_kept(batch):
+    stored = json.loads(FIXTURE.read_text())
+    assert {"format": "torchtex.record", "version": 1, **vars(load_record(FIXTURE))} == stored
+    Path("out").mkdir()
+    Path("out/a.png.json").write_text(json.dumps(stored | {"version": 2}))
+    assert "upgrade torchtex" in batch(GROW)[1]
+    assert json.loads(Path("out/a.png.json").read_text())["version"] == 2
+
+
+def test_two_processes_give_the_same_files_and_report_failures(batch):
+    put("in/c.png", blotches(seed=1))
+    put("in/d.png", blotches(seed=2))
+    Path("in/b.png").touch()  # the second process's
+    job = "--method InverseSynthesis --settings.size 16 --controls auto -i in"
+    assert start(f"{job} -o two --trainer.devices 2").wait(120) == 1
+    assert batch(f"{job} -o one")[0] == 1
+    assert len(files("two", "*.safetensors")) == 3
+    assert files("two", "*.safetensors") == files("one", "*.safetensors")
+
+
+def test_fewer_items_than_processes():
+    assert start(f"{GROW} --trainer.devices 2").wait(120) == 0
+    assert files("out").keys() == {"a.png.png", "a.png.json"}
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM])
+def test_a_killed_job_resumes(batch, how):
+    job, deadline = start(f"{GROW} --samples 5000"), time.monotonic() + 120
+    while (
+        not Path("out/a.png.2.json").exists() and job.poll() is None and time.monotonic() < deadline
+    ):
+        time.sleep(0.01)
+    job.send_signal(how)
+    assert job.wait(60) in (-how, 128 + how)
+    done = len(list(Path("out").glob("a*.json")))
+    shutil.copy("in/a.png", "out/.tmp-0123456789ab.png")
+    assert batch(f"{GROW} --samples {done + 3}")[1] == f"3 made, {done} up to date, 0 failed\n"
+    batch(f"{GROW} --samples {done + 3} -o whole")
+    assert files("out").keys() == files("whole").keys()
+    assert files("out", "*.png") == files("whole", "*.png")

@@ -1,0 +1,166 @@
+"""The data module of a batch job."""
+
+import os
+from dataclasses import replace
+from functools import partial
+from operator import itemgetter
+from pathlib import Path
+
+from lightning.pytorch import LightningDataModule
+from torch.utils.data import DataLoader, Dataset
+
+from torchtex._inverse.compaction import load_compaction
+from torchtex._ops import settings
+from torchtex.batch._files import Partners, find
+from torchtex.batch._item import Item
+from torchtex.batch._methods import method_of
+from torchtex.batch._module import SynthesisModule, blank_record
+from torchtex.batch._records import digest, is_done
+from torchtex.io import read_image, read_video
+from torchtex.io._atomic import check_destination, is_leftover
+from torchtex.io._video import VIDEO_SUFFIXES
+from torchtex.io._write import IMAGE_SUFFIXES
+
+Place = str | os.PathLike[str]
+
+
+class FolderDataModule(LightningDataModule):
+    """Every fitting file under a folder that is not hidden, with its partners.
+
+    An item whose record and outputs are up to date is not read again. Each kind of partner is a
+    folder that mirrors `input`, where extensions may differ, or one file for all.
+
+    Args:
+        input: The folder to read.
+        output: The folder that will mirror it. It may lie inside `input`, and is made if need be.
+        controls: The sources' control maps, or `"auto"` to estimate them.
+        masks: Their usable pixels; for `TextureReplacement`, what to replace; for `GraphcutMerge`,
+            what to keep.
+        targets: The target controls; for `TextureMixture`, the weight of `others`; for
+            `GraphcutMerge`, what to keep of `others`.
+        others: The second picture of a mixture, merge or replacement; `DetailSynthesis`'s sample.
+        labels: The controls hold classes, not amounts.
+        samples: How many results to make of each input.
+        num_workers: Processes that read ahead, as in a `DataLoader`.
+    """
+
+    def __init__(
+        self,
+        input: Place,
+        output: Place,
+        *,
+        controls: Place | None = None,
+        masks: Place | None = None,
+        targets: Place | None = None,
+        others: Place | None = None,
+        labels: bool = False,
+        samples: int = 1,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__()
+        self.input, self.output = _path("input", input), _path("output", output)
+        self.labels = settings.flag("labels", labels)
+        self.samples = settings.whole("samples", samples)
+        self.num_workers = settings.whole("num_workers", num_workers, 0)
+        self._estimates = controls == "auto"
+        given = {
+            "controls": None if self._estimates else controls,
+            "masks": masks,
+            "targets": targets,
+            "others": others,
+        }
+        self._roots = {role: _path(role, each) for role, each in given.items() if each is not None}
+        if not self.input.is_dir():
+            raise FileNotFoundError(f"input must be a folder, but there is none at {self.input}")
+        for role, root in {"input": self.input, **self._roots}.items():
+            if not root.exists():
+                raise FileNotFoundError(f"{role} is {root}, which does not exist")
+            if root.resolve().is_relative_to(self.output.resolve()):
+                raise ValueError(
+                    f"{role} ({root}) lies in output ({self.output}), where it could be "
+                    "overwritten; choose another output"
+                )
+
+    def prepare_data(self) -> None:
+        self.output.mkdir(parents=True, exist_ok=True)
+        check_destination(self.output / "record.json")
+        for path in self.output.rglob(".tmp-*"):
+            if is_leftover(path.name):
+                path.unlink(missing_ok=True)
+
+    def predict_dataloader(self) -> DataLoader[Item | None]:
+        module = None if self.trainer is None else self.trainer.lightning_module
+        if self.trainer is None or not isinstance(module, SynthesisModule):
+            raise TypeError("a FolderDataModule needs Trainer.predict with a SynthesisModule")
+        items = _Items(self, module, self.trainer.world_size)
+        return DataLoader(items, collate_fn=itemgetter(0), num_workers=self.num_workers)
+
+
+def input_names(data: FolderDataModule, module: SynthesisModule) -> list[str]:
+    """The job's inputs, once it is known that the method and the folders go together."""
+    method, name = method_of(module.method), type(module.method).__name__
+    roles = {*data._roots, *(["controls"] if data._estimates else [])}
+    for role in sorted(roles - {*method.takes}):
+        raise ValueError(f"{name} takes no {role}; it takes {list(method.takes)}")
+    for role in sorted({*method.needs} - roles):
+        raise ValueError(f"{name} needs {role}")
+    names = find(data.input, method.suffixes, [data.output, *data._roots.values()])
+    if not names:
+        raise ValueError(f"{data.input} has no files for {name}, such as {method.suffixes[0]}")
+    return names
+
+
+class _Items(Dataset[Item | None]):
+    """Lightning needs an item for each process, so a short list ends in `None`."""
+
+    def __init__(self, data: FolderDataModule, module: SynthesisModule, least: int) -> None:
+        self._names, self._least = input_names(data, module), least
+        self._input, self._output, self._samples = data.input, data.output, data.samples
+        # The module itself holds the trainer, which must not go to the workers.
+        copy = SynthesisModule(module.method, seed=module.seed)
+        self._blank = partial(blank_record, copy)
+        self._videos = method_of(module.method).suffixes == VIDEO_SUFFIXES
+        self._partners = {
+            role: Partners(role, root, IMAGE_SUFFIXES, [data.output, data.input])
+            for role, root in data._roots.items()
+        }
+        self._options = {"controls": "auto"} if data._estimates else {}
+        self._options |= {"labels": "true"} if data.labels else {}
+
+    def __len__(self) -> int:
+        return max(len(self._names) * self._samples, self._least)
+
+    def __getitem__(self, index: int) -> Item | None:
+        number, sample = divmod(index, self._samples)
+        if number >= len(self._names):
+            return None
+        name = self._names[number]
+        item = Item(
+            self._blank(name, sample), self._output / (f"{name}.{sample}" if sample else name)
+        )
+        with item.guarded():
+            paths = {role: partners.of(name) for role, partners in self._partners.items()}
+            digests = {
+                role: digest(p) for role, p in {"input": self._input / name, **paths}.items()
+            }
+            item.record = replace(item.record, inputs=digests | self._options)
+            item.done_before = is_done(item.record, item.path(".json"))
+            if not item.done_before:
+                item.files = {
+                    role: read_image(path) for role, path in paths.items()
+                } | self._options
+                self._read_input(item, self._input / name)
+        return item
+
+    def _read_input(self, item: Item, path: Path) -> None:
+        if self._videos:
+            item.files["input"], item.frame_rate = read_video(path)
+        else:
+            stored = path.suffix.lower() == ".safetensors"
+            item.files["input"] = load_compaction(path) if stored else read_image(path)
+
+
+def _path(name: str, value: object) -> Path:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise TypeError(f"{name} must be a path, got {value!r}")
+    return Path(value).expanduser()

@@ -1,0 +1,58 @@
+"""Finding a job's files, and pairing them by name."""
+
+import os
+from collections.abc import Collection, Iterator
+from pathlib import Path, PurePosixPath
+
+
+def find(root: Path, suffixes: Collection[str], excluded: Collection[Path]) -> list[str]:
+    """The sorted relative paths of the files with those suffixes that are not hidden."""
+    barred = {each.resolve() for each in excluded} - {root.resolve()}
+    return sorted(_walk(root, PurePosixPath(), suffixes, barred))
+
+
+def _walk(
+    folder: Path, prefix: PurePosixPath, suffixes: Collection[str], barred: set[Path]
+) -> Iterator[str]:
+    # Barring the way back keeps a link to a parent from looping.
+    barred = barred | {folder.resolve()}
+    for path in folder.iterdir():
+        if path.name.startswith(".") or Path(os.path.realpath(path)) in barred:
+            continue
+        if path.is_dir():
+            yield from _walk(path, prefix / path.name, suffixes, barred)
+        # A dangling link is an input that fails; a pipe would hang.
+        elif path.suffix.lower() in suffixes and (path.is_file() or not path.exists()):
+            yield str(prefix / path.name)
+
+
+class Partners:
+    """A folder that mirrors the inputs, or one file that serves them all."""
+
+    def __init__(
+        self, role: str, root: Path, suffixes: Collection[str], excluded: Collection[Path]
+    ) -> None:
+        self._role, self._root = role, root
+        self._by_stem: dict[str, list[str]] | None = None
+        if root.is_dir():
+            self._by_stem = {}
+            for name in find(root, suffixes, excluded):
+                self._by_stem.setdefault(_stem(name), []).append(name)
+
+    def of(self, name: str) -> Path:
+        """The file of the same name, or else the only one that differs in its extension alone."""
+        if self._by_stem is None:
+            return self._root
+        # The compaction of a.png is a.png.safetensors, and has the same partners.
+        name = name.removesuffix(".safetensors")
+        found = self._by_stem.get(_stem(name), [])
+        if name in found:
+            return self._root / name
+        if len(found) != 1:
+            problem = f"several files for it: {', '.join(found)}" if found else "no file for it"
+            raise ValueError(f"the {self._role} folder {self._root} has {problem}")
+        return self._root / found[0]
+
+
+def _stem(name: str) -> str:
+    return str(PurePosixPath(name).with_suffix(""))

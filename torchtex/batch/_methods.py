@@ -1,0 +1,113 @@
+"""Which files each method takes, and how they become its arguments."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import nn
+
+from torchtex._constrained.analogy import ConstrainedSynthesis
+from torchtex._constrained.detail import DetailSynthesis
+from torchtex._graphcut.image import GraphcutSynthesis
+from torchtex._graphcut.loop import VideoLoop
+from torchtex._graphcut.merge import GraphcutMerge
+from torchtex._graphcut.video import VideoSynthesis
+from torchtex._inverse import InverseSynthesis
+from torchtex._inverse.degree import estimate_control
+from torchtex._mixture.mixture import TextureMixture
+from torchtex._mixture.replacement import TextureReplacement
+from torchtex._ops.inputs import Inputs
+from torchtex._ops.maps import as_batch
+from torchtex._ops.tensors import from_amount
+from torchtex._optimization import TextureOptimization
+from torchtex._parallel import ParallelSynthesis
+from torchtex.io._meaning import alike, as_target, painted_mask, without_redundant_channels
+from torchtex.io._video import VIDEO_SUFFIXES
+from torchtex.io._write import IMAGE_SUFFIXES
+
+Files = Mapping[str, Any]
+Call = dict[str, Any]
+
+
+class Method(NamedTuple):
+    """The roles that a method takes and needs, and its keyword arguments from the files read."""
+
+    call: Callable[[Files], Call]
+    takes: tuple[str, ...] = ("controls", "masks")
+    needs: tuple[str, ...] = ()
+    suffixes: tuple[str, ...] = (*IMAGE_SUFFIXES, ".safetensors")
+
+
+def _source(files: Files) -> Call:
+    call = {"source": files["input"]}
+    if "masks" in files:
+        call["source_mask"] = painted_mask(files["masks"])
+    if isinstance(files.get("controls"), str):
+        image = Inputs.images_of(files["input"])[0]
+        degree = estimate_control(image, source_mask=call.get("source_mask"))
+        call["control"] = from_amount(degree, torch.uint16)
+    elif "controls" in files:
+        control = without_redundant_channels(files["controls"])
+        call["control"] = control.long() if files.get("labels") else control
+    return call
+
+
+def _guided(files: Files) -> Call:
+    call = _source(files)
+    if "targets" in files:
+        control = call.get("control", getattr(files["input"], "control", None))
+        target = files["targets"]
+        if control is not None:
+            target = as_target(target, control, as_batch(control).shape[1])
+        call["target_control"] = target
+    return call
+
+
+def _detail(files: Files) -> Call:
+    sample, small = alike([files["others"], files["input"]])
+    return {"source": sample, "low_resolution": small}
+
+
+def _mixture(files: Files) -> Call:
+    weights = without_redundant_channels(files["targets"]) if "targets" in files else None
+    return {"source": alike([files["input"], files["others"]]), "weights": weights}
+
+
+def _merge(files: Files) -> Call:
+    keep = [painted_mask(files[role]) for role in ("masks", "targets")]
+    return {"source": alike([files["input"], files["others"]]), "keep": keep}
+
+
+def _replacement(files: Files) -> Call:
+    image, *textures = alike([files[role] for role in ("input", "others") if role in files])
+    mask = painted_mask(files["masks"]) if "masks" in files else None
+    return {"image": image, "mask": mask, "textures": textures or None}
+
+
+def _video(files: Files) -> Call:
+    mask = {"source_mask": painted_mask(files["masks"])} if "masks" in files else {}
+    return {"source": files["input"], **mask}
+
+
+_GUIDED = ("controls", "masks", "targets")
+_MERGED = ("others", "masks", "targets")
+METHODS: dict[type[nn.Module], Method] = {
+    InverseSynthesis: Method(_source, suffixes=IMAGE_SUFFIXES),
+    TextureOptimization: Method(_guided, _GUIDED),
+    ParallelSynthesis: Method(_guided, _GUIDED),
+    GraphcutSynthesis: Method(_source),
+    ConstrainedSynthesis: Method(_guided, _GUIDED, ("targets",)),
+    DetailSynthesis: Method(_detail, ("others",), ("others",), IMAGE_SUFFIXES),
+    TextureMixture: Method(_mixture, ("others", "targets"), ("others",), IMAGE_SUFFIXES),
+    GraphcutMerge: Method(_merge, _MERGED, _MERGED, IMAGE_SUFFIXES),
+    TextureReplacement: Method(_replacement, ("masks", "others"), (), IMAGE_SUFFIXES),
+    VideoLoop: Method(_video, (), (), VIDEO_SUFFIXES),
+    VideoSynthesis: Method(_video, ("masks",), (), VIDEO_SUFFIXES),
+}
+
+
+def method_of(module: nn.Module) -> Method:
+    for kind in type(module).__mro__:
+        if kind in METHODS:
+            return METHODS[kind]
+    raise TypeError(f"method must be one of torchtex's synthesizers, got {module!r}")

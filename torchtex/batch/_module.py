@@ -1,0 +1,60 @@
+"""The Lightning module of a batch job."""
+
+import hashlib
+import json
+import os
+import time
+from dataclasses import replace
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import nn
+
+from torchtex._ops import settings
+from torchtex.batch._item import Item
+from torchtex.batch._methods import method_of
+from torchtex.batch._records import Record
+
+
+class SynthesisModule(LightningModule):
+    """Runs a synthesizer on each item of a `FolderDataModule`, for an `OutputWriter`.
+
+    Args:
+        method: Any of torchtex's synthesizers, with its settings.
+        seed: With an item's name and sample number, this makes the item's own seed. So a result
+            depends neither on the other files nor on the number of processes.
+        threads: Of torch on the CPU, in each process. Results can depend on it.
+    """
+
+    def __init__(self, method: nn.Module, *, seed: int = 0, threads: int = 1) -> None:
+        super().__init__()
+        self._call = method_of(method).call
+        self.method = method
+        self.seed = settings.whole("seed", seed, 0)
+        self.threads = settings.whole("threads", threads)
+
+    def predict_step(self, batch: Item | None, batch_idx: int = 0) -> Item | list[Item]:
+        if batch is None or not batch.files:
+            return batch or []
+        threads, started = torch.get_num_threads(), time.perf_counter()
+        torch.set_num_threads(self.threads)
+        try:
+            with batch.guarded():
+                generator = torch.Generator("cpu").manual_seed(batch.record.seed)
+                batch.result = self.method(**self._call(batch.files), generator=generator)
+                energy = batch.result.energy.tolist()
+                batch.record = replace(
+                    batch.record, energy=energy, seconds=time.perf_counter() - started
+                )
+        finally:
+            torch.set_num_threads(threads)
+        return batch
+
+
+def blank_record(module: SynthesisModule, name: str, sample: int) -> Record:
+    key = b"%d/%d/" % (module.seed, sample) + os.fsencode(name)
+    seed = int.from_bytes(hashlib.sha256(key).digest()[:6])  # exact in any JSON reader
+    stored = json.loads(json.dumps(settings.public(module.method), default=repr))
+    return Record(
+        name=name, sample=sample, method=type(module.method).__name__, settings=stored, seed=seed
+    )

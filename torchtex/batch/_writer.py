@@ -1,0 +1,89 @@
+"""The writer of a batch job."""
+
+import signal
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import BasePredictionWriter
+
+from torchtex._inverse.compaction import Compaction
+from torchtex.batch._item import Item
+from torchtex.batch._records import Record, digest, save_record
+from torchtex.io import write_image, write_video
+from torchtex.io._write import lossless_suffix
+
+
+class OutputWriter(BasePredictionWriter):
+    """Writes each item's result and then its record, both atomically, in the process that made it.
+
+    The result of `a.jpg` is `a.jpg.png`, or `.tif`, `.safetensors` or `.mp4`, and its record is
+    `a.jpg.json`. Further samples are `a.jpg.1.png` and so on.
+
+    Args:
+        on_error: Called with the record of each item that fails, in that item's process.
+
+    Attributes:
+        made, skipped, failed: Counts of items; when the job ends, those of all its processes.
+    """
+
+    def __init__(self, *, on_error: Callable[[Record], object] | None = None) -> None:
+        super().__init__("batch")
+        self._on_error = on_error
+        self.made = self.skipped = self.failed = 0
+
+    def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.made = self.skipped = self.failed = 0
+
+    def write_on_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, prediction: Any, *_: Any
+    ) -> None:
+        if isinstance(prediction, Item):
+            self._write(prediction)
+        # Lightning catches the signal, but only its training and evaluation loops act on it.
+        if trainer.received_sigterm:
+            raise SystemExit(128 + signal.SIGTERM)
+
+    def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        counts = torch.tensor([self.made, self.skipped, self.failed], device=pl_module.device)
+        self.made, self.skipped, self.failed = trainer.strategy.reduce(
+            counts, reduce_op="sum"
+        ).tolist()
+
+    def _write(self, item: Item) -> None:
+        if item.done_before:
+            self.skipped += 1
+            return
+        with item.guarded():
+            item.stem.parent.mkdir(parents=True, exist_ok=True)
+            if item.result is not None:
+                item.record = replace(item.record, outputs={p.name: digest(p) for p in _save(item)})
+        with item.guarded():
+            save_record(item.record, item.path(".json"))
+        if item.record.error is None:
+            self.made += 1
+            return
+        self.failed += 1
+        if self._on_error is not None:
+            self._on_error(item.record)
+
+
+def _save(item: Item) -> list[Path]:
+    y, source = item.result, item.files["input"]
+    assert y is not None
+    if isinstance(y, Compaction):
+        y.save(item.path(".safetensors"))
+        return [item.path(".safetensors")]
+    if item.frame_rate is not None:
+        write_video(y.texture, item.path(".mp4"), item.frame_rate)
+        return [item.path(".mp4")]
+    images = {item.path(lossless_suffix(y.texture)): y.texture}
+    for name, each in source.maps.items() if isinstance(source, Compaction) else ():
+        carried = y.apply(each, normals=source.normals.get(name))
+        images[item.path(f"_{name}{lossless_suffix(carried)}")] = carried
+    for path, image in images.items():
+        write_image(image, path)
+    return list(images)

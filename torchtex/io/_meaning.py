@@ -1,0 +1,54 @@
+"""What a picture from a file stands for: a source among others, a mask, or a control map."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchtex._ops.tensors import from_amount, is_label, split_alpha, to_amount
+
+
+def alike(images: Sequence[Tensor]) -> list[Tensor]:
+    """Images from different files in one depth and one set of channels, losing nothing."""
+    dtype = max((each.dtype for each in images), key=lambda dtype: dtype.itemsize)
+    if all(each.dtype == dtype and len(each) == len(images[0]) for each in images):
+        return list(images)
+    if max(map(len, images)) > 4:
+        return [from_amount(to_amount(each), dtype) for each in images]
+    colours = 3 if any(len(each) >= 3 for each in images) else 1
+    channels = colours + any(len(each) in (2, 4) for each in images)
+    matched = []
+    for each in map(to_amount, images):
+        own, alpha = split_alpha(each)
+        parts = [own.expand(colours, -1, -1), alpha, torch.ones_like(own[:1])]
+        matched.append(from_amount(torch.cat(parts)[:channels], dtype))
+    return matched
+
+
+def without_redundant_channels(image: Tensor) -> Tensor:
+    """Paint programs save a grey map as RGB or RGBA."""
+    values = to_amount(image)
+    if len(image) in (2, 4) and (values[-1] == 1).all():
+        image, values = image[:-1], values[:-1]
+    return image[:1] if len(image) == 3 and (values == values[:1]).all() else image
+
+
+def painted_mask(image: Tensor) -> Tensor:
+    """`(H, W)`: the alpha channel if it is not all opaque, else the brightest channel."""
+    image = to_amount(image)
+    if len(image) in (2, 4):
+        if (image[-1] < 1).any():
+            return image[-1] > 0.5
+        image = image[:-1]
+    brightness = image.amax(0)
+    return brightness > brightness.max() / 2
+
+
+def as_target(image: Tensor, control: Tensor, channels: int) -> Tensor:
+    """A target control `(channels, h, w)`, read the way that the source's own control was."""
+    target = without_redundant_channels(image)
+    if control.dtype == torch.bool:
+        target = to_amount(target) > 0.5
+    elif is_label(control):
+        target = target.long()
+    return target.expand(channels, -1, -1) if len(target) == 1 else target
