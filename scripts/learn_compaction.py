@@ -17,7 +17,7 @@ torch.manual_seed(0)
 photograph = tt.io.read_image(ROOT / "samples" / "tissue_ihc.png") / 255
 texture = F.avg_pool2d(photograph[:, 64:448, 128:], 2)
 compaction = torch.nn.Parameter(F.interpolate(texture[None], 96, mode="area")[0])
-criterion = tt.BidirectionalLoss(neighborhood=6, alpha=1, samples=2048, tileable=True)
+criterion = tt.BidirectionalLoss(neighborhood=6, alpha=1, max_patches=2048, tileable=True)
 optimizer = torch.optim.Adam([compaction], lr=0.01)
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
 

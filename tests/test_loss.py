@@ -9,10 +9,10 @@ from torchtex._ops import search
 
 
 def by_the_formula(
-    z, x, neighborhood=8, alpha=0.01, terms="both", scales=1, stride=1, tileable=False
+    z, x, neighborhood=8, alpha=0.01, terms="both", levels=1, stride=1, tileable=False
 ):
     losses = []
-    for level in range(scales):
+    for level in range(levels):
         small_z, small_x = (F.avg_pool2d(each, 2**level) for each in (z, x))
         if tileable:
             small_z = F.pad(small_z, (0, neighborhood - 1) * 2, "circular")
@@ -22,7 +22,7 @@ def by_the_formula(
         losses.append(
             {"both": inverse + alpha * forward, "inverse": inverse, "forward": forward}[terms]
         )
-    return sum(losses) / scales
+    return sum(losses) / levels
 
 
 @pytest.mark.parametrize(
@@ -30,7 +30,7 @@ def by_the_formula(
     [
         {},
         {"neighborhood": 1, "alpha": 1},
-        {"neighborhood": 3, "scales": 3, "alpha": 0},
+        {"neighborhood": 3, "levels": 3, "alpha": 0},
         {"terms": "inverse", "stride": 2},
         {"terms": "forward", "tileable": True},
     ],
@@ -56,7 +56,7 @@ def test_batches():
 
 def test_sampling_estimates_the_whole():
     z, x = noise(1, 30, 30), noise(1, 40, 40, seed=1)
-    module = tt.BidirectionalLoss(neighborhood=3, alpha=1, samples=200)
+    module = tt.BidirectionalLoss(neighborhood=3, alpha=1, max_patches=200)
     first, again, other = (module(z, x, generator=seeded(seed)) for seed in (0, 0, 1))
     assert first == again != other
     assert first.item() == pytest.approx(by_the_formula(z, x, 3, 1).item(), rel=0.1)

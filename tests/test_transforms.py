@@ -63,6 +63,15 @@ def test_a_sample_is_new_sharp_and_no_crop():
     assert sharpness(images[0]) / sharpness(stones) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.parametrize("side", [64, 256])
+def test_no_one_patch_fills_half_of_a_sample(side):
+    places = torch.arange(side * side).view(side, side)
+    for _ in range(4):
+        image = photograph("ballast.png", 256 // side)
+        _, moved = RandomResynthesis(side)(image, tv_tensors.Mask(places))
+        assert (moved - places).unique(return_counts=True)[1].max() < 0.55 * side**2
+
+
 def test_the_cache_changes_no_sample(monkeypatch):
     def samples(transform):
         torch.manual_seed(1)

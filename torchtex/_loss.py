@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from torchtex._ops import settings
 from torchtex._ops.draws import Draws
+from torchtex._ops.limits import check_pixels
 from torchtex._ops.neighborhoods import corner_grid, take_windows, wrap_pad
 from torchtex._ops.search import mutual_nearest, nearest
 from torchtex._ops.settings import Wrap
@@ -36,9 +37,9 @@ class BidirectionalLoss(nn.Module):
         neighborhood: The side of the patches. 1 suits a network's features.
         alpha: The weight of the forward term in the sum; 1 makes the loss symmetric.
         terms: `"both"`, or `"inverse"` or `"forward"` for that term alone, without `alpha`.
-        scales: The loss is the mean over this many resolutions, each half the one before.
+        levels: The loss is the mean over this many resolutions, each half the one before.
         stride: The step between patches.
-        samples: Each term is estimated from at most this many random patches, which are still
+        max_patches: Each term is estimated from at most this many random patches, which are still
             matched against all of the other picture's.
         tileable: The prediction's patches wrap around its borders; or one flag for each axis.
         reduction: Over a batch: `"mean"`, `"sum"` or `"none"`.
@@ -54,9 +55,9 @@ class BidirectionalLoss(nn.Module):
         neighborhood: int = 8,
         alpha: float = 0.01,
         terms: str = "both",
-        scales: int = 1,
+        levels: int = 1,
         stride: int = 1,
-        samples: int | None = None,
+        max_patches: int | None = None,
         tileable: Wrap = False,
         reduction: str = "mean",
     ) -> None:
@@ -64,9 +65,11 @@ class BidirectionalLoss(nn.Module):
         self.neighborhood = settings.whole("neighborhood", neighborhood)
         self.alpha = settings.amount("alpha", alpha)
         self.terms = settings.choice("terms", terms, ("both", "inverse", "forward"))
-        self.scales = settings.whole("scales", scales)
+        self.levels = settings.whole("levels", levels)
         self.stride = settings.whole("stride", stride)
-        self.samples = None if samples is None else settings.whole("samples", samples)
+        self.max_patches = (
+            None if max_patches is None else settings.whole("max_patches", max_patches)
+        )
         self.tileable = settings.per_axis("tileable", tileable)
         self.reduction = settings.choice("reduction", reduction, ("mean", "sum", "none"))
 
@@ -83,9 +86,9 @@ class BidirectionalLoss(nn.Module):
         count = max(map(len, batches))
         with torch.autocast(target.device.type, enabled=False):
             for z, x in zip(*(each.expand(count, -1, -1, -1) for each in batches), strict=True):
-                draws = None if self.samples is None else Draws(generator, x.device)
-                levels = [self._level(z, x, 2**level, draws) for level in range(self.scales)]
-                losses.append(torch.stack(levels).mean())
+                draws = None if self.max_patches is None else Draws(generator, x.device)
+                terms = [self._level(z, x, 2**level, draws) for level in range(self.levels)]
+                losses.append(torch.stack(terms).mean())
         each = torch.stack(losses)
         if self.reduction == "none" and 4 in (prediction.ndim, target.ndim):
             return each
@@ -111,8 +114,8 @@ class BidirectionalLoss(nn.Module):
         ):
             if not weights[term]:
                 continue
-            if draws is not None and self.samples is not None:
-                chosen = draws.sample(torch.arange(len(own), device=x.device), self.samples)
+            if draws is not None and self.max_patches is not None:
+                chosen = draws.sample(torch.arange(len(own), device=x.device), self.max_patches)
                 own, queries = own[chosen], queries[chosen]
             matches = nearest(queries, keys)[:, 0] if both is None else both[term]
             loss = loss + weights[term] * F.mse_loss(own, other.index_select(0, matches))
@@ -130,15 +133,16 @@ class BidirectionalLoss(nn.Module):
 
     def _check(self, prediction: Tensor, target: Tensor) -> None:
         for name, image in (("prediction", prediction), ("target", target)):
-            check_finite(name, check_tensor(name, image, _LAYOUTS))
+            check_pixels(name, *check_tensor(name, image, _LAYOUTS).shape[-2:])
+            check_finite(name, image)
             if is_label(image):
                 raise TypeError(
                     f"{name} must hold amounts (float, uint8, uint16), got {image.dtype}"
                 )
-            if min(image.shape[-2:]) >> (self.scales - 1) < self.neighborhood:
+            if min(image.shape[-2:]) >> (self.levels - 1) < self.neighborhood:
                 raise ValueError(
                     f"{name} is {image.shape[-2]} x {image.shape[-1]}, too small for a "
-                    f"neighborhood of {self.neighborhood} at {self.scales} scales; "
+                    f"neighborhood of {self.neighborhood} at {self.levels} levels; "
                     "lower one of them"
                 )
         check_device("prediction", prediction, "target", target)

@@ -88,3 +88,10 @@ def test_error_regions_are_the_worst_and_apart():
     costs = torch.zeros(40, 40)
     costs[5, 5], costs[5, 7], costs[30, 21] = 3, 2, 1
     assert error_regions(costs, (8, 8), 5) == [(5, 5), (31, 21)]
+
+
+def test_sharpening_does_not_step_onto_a_used_offset():
+    source = torch.nn.functional.avg_pool2d(noise(1, 154, 154), 11, 1)
+    work, placer = setting(source, (144, 144), (100, 100))
+    work.fill(Patch(0, (0, 0), Box((0, 0), (144, 144))))
+    assert all(placer.choose(Box((at, 31), (30, 30))).offset != (0, 0) for at in range(30, 36))

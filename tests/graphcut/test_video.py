@@ -6,6 +6,7 @@ import torch
 import torchtex as tt
 from tests.helpers import blotches, noise, seeded
 from tests.simulated_device import DEVICE, SimulatedDevice, is_remote
+from torchtex._graphcut.loop import best_transitions
 
 
 def drifting(frames=24, period=100):
@@ -111,3 +112,17 @@ def test_masked_pixels_and_blending():
     assert y.texture.isfinite().all()
     with pytest.raises(ValueError, match="shift='time' needs"):
         tt.VideoSynthesis(size=30, shift="time")(drifting())
+
+
+@pytest.mark.parametrize("most", [256, 4])
+def test_the_best_transition_is_that_of_the_direct_sums(monkeypatch, most):
+    monkeypatch.setattr("torchtex._graphcut.loop._FIRSTS", most)
+    clip, window = noise(2, 40, 3, 3), 11
+    costs = {
+        (first, length): (clip[:, first + 1 :][:, :9] - clip[:, first + length + 1 :][:, :9])
+        .square()
+        .sum()
+        for length in range(10, 30)
+        for first in range(0, 40 - length - window + 1, 1 if most == 256 else 5)
+    }
+    assert best_transitions(clip, range(10, 30), window, 1) == [min(costs, key=costs.get)]

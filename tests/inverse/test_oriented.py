@@ -175,3 +175,13 @@ def test_bad_input(call, error, message):
 def test_parallel_synthesis_says_that_it_follows_no_field(straightened):
     with pytest.raises(ValueError, match="follows no field"):
         tt.ParallelSynthesis()(straightened)
+
+
+def test_rare_classes_survive_the_sampling_of_charts(monkeypatch):
+    monkeypatch.setattr("torchtex._inverse.oriented.charts._MOST_PIXELS", 4 * 64**2)
+    labels = torch.zeros(300, 300, dtype=torch.int64)
+    for label, (row, column) in enumerate([(20, 270), (150, 150), (280, 10)], 1):
+        labels[row : row + 4, column : column + 4] = label
+    module = tt.InverseSynthesis(32, oriented=True, refinements=0, iterations=0)
+    z = module(stripes(300, 300, 0.5), labels, generator=seeded())
+    assert z.control.unique().tolist() == [0, 1, 2, 3]

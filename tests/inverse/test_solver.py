@@ -147,3 +147,14 @@ def test_the_degree_of_odd_inputs():
     mask = torch.arange(40).expand(32, 40) > 9
     degree = tt.estimate_control(blotches().where(mask, torch.nan), source_mask=mask)
     assert degree[0, :, 12].mean() < 0.3 < 0.7 < degree[0, :, -1].mean()
+
+
+def test_the_basic_solver_reports_the_picture_that_it_returns():
+    x = blotches(1, 24, 24)
+    start, stepped = (
+        tt.InverseSynthesis(12, solver="basic", iterations=n)(x, generator=seeded()) for n in (0, 1)
+    )
+    assert torch.equal(start.texture, start.apply(x))
+    for z in (start, stepped):
+        loss = tt.BidirectionalLoss(tileable=True)(z.texture, x) / x.var(correction=0)
+        assert z.energy[-1] == pytest.approx(loss.item(), rel=0.03)

@@ -157,3 +157,14 @@ def test_an_earlier_result_keeps_its_control():
     earlier = tt.GraphcutSynthesis((48, 56))(X, ramp(48, 56))
     y = fill(earlier, HOLE)
     assert torch.equal(y.control, y.apply(earlier.control))
+
+
+def test_the_energy_is_per_replaced_pixel(monkeypatch):
+    mask = torch.zeros(128, 128, dtype=torch.bool)
+    mask[56:72, 56:72] = True
+    energies = []
+    for context in (16, 48):
+        monkeypatch.setattr("torchtex._mixture.replacement.CONTEXT", context)
+        y = tt.TextureReplacement()(noise(3, 128, 128), mask, noise(3, 200, 200, seed=1))
+        energies.append(y.energy.item())
+    assert energies[1] == pytest.approx(energies[0], rel=0.3)

@@ -5,8 +5,8 @@ import torch.nn.functional as F
 import torchtex as tt
 from tests.helpers import blotches, noise
 from torchtex._ops.atlas import erode
-from torchtex._ops.inputs import as_mask
 from torchtex._ops.maps import fit_map
+from torchtex._ops.masks import as_mask
 
 
 @pytest.mark.parametrize("coarse", [(4, 6), (5, 7), (18, 26), (19, 27), (1, 1)])

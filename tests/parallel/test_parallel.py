@@ -48,7 +48,7 @@ def test_a_window_is_that_part_of_the_whole(control, target, settings):
 def test_tiles_make_the_whole(ready, monkeypatch):
     whole = ready(TARGET)
     joined = torch.zeros_like(whole.texture)
-    for (top, left, height, width), tile in ready.tiles(TARGET, side=67):
+    for (top, left, height, width), tile in ready.tiles(TARGET, size=67):
         joined[:, top : top + height, left : left + width] = tile.texture
     assert torch.equal(joined, whole.texture)
     monkeypatch.setattr(prepared, "_TILE", 64)

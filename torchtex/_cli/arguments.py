@@ -68,6 +68,7 @@ def _batch(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", metavar="FILE", help="the job, in YAML")
     parser.add_argument("-i", "--input", metavar="FOLDER", help="overrides the config's")
     parser.add_argument("-o", "--output", metavar="FOLDER", help="overrides the config's")
+    parser.add_argument("--device", help="cpu, cuda, cuda:1, ...: one, instead of the config's")
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
     parser.epilog = (
         "Any key of the config can be overridden, as in: --seed 1 --settings.size 64 "
@@ -91,7 +92,6 @@ def _grow(parser: argparse.ArgumentParser) -> None:
     flags.pins(parser, "'none'; 'middle' extends the first image outward")
     flags.placement(parser)
     flags.seams(parser)
-    flags.normals(parser)
     flags.synthesis(parser, "an aligned map; give one of each NAME for each IMAGE", several=True)
 
 
@@ -109,7 +109,9 @@ def _video(parser: argparse.ArgumentParser) -> None:
     flags.output(parser, "FILE", "an .mp4 or .gif, at the clip's frame rate")
     looping = parser.add_argument_group("looping a part of the clip, which is the default")
     looping.add_argument("--min-frames", type=int, metavar="N", help="default: a third of the clip")
-    looping.add_argument("--window", type=int, metavar="N", help="frames that the seam may span")
+    looping.add_argument(
+        "--seam-frames", type=int, metavar="N", help="frames that the seam may span"
+    )
     making = parser.add_argument_group("making new video, which --frames or --size asks for")
     making.add_argument("--frames", type=int, metavar="N", help="the output's length")
     flags.size(making, "of its frames")
@@ -200,7 +202,6 @@ def _minimizer(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--mirror", action="store_true", help="also use mirrored sources")
     parser.add_argument("--iterations", type=int, metavar="N", help="rounds with each size of box")
-    flags.normals(parser)
     flags.seam_picture(parser)
     flags.synthesis(parser, "an aligned map; give one of each NAME for each source", several=True)
 

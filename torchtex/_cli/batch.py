@@ -15,6 +15,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torchtex._cli import one_line
 from torchtex._cli.config import check_keys, read_config, section
+from torchtex._cli.job import usable_device
 from torchtex._ops import settings
 from torchtex.batch import FolderDataModule, OutputWriter, Record, SynthesisModule
 from torchtex.batch._data import input_names
@@ -26,6 +27,11 @@ _TRAINER = {"accelerator": "cpu", "devices": 1, "logger": False, "enable_checkpo
 def batch(arguments: Namespace) -> None:
     config = read_config(arguments.config, arguments.overrides)
     config |= {key: vars(arguments)[key] for key in ("input", "output") if vars(arguments)[key]}
+    if arguments.device is not None:
+        device = usable_device(arguments.device)
+        devices = 1 if device.type == "cpu" else [device.index or 0]
+        chosen = {"accelerator": device.type, "devices": devices}
+        config["trainer"] = section(config, "trainer") | chosen
     of_module, of_data = (
         list(signature(x).parameters) for x in (SynthesisModule, FolderDataModule)
     )

@@ -36,7 +36,7 @@ class Carried:
             masks_or_whole = [a if a is not None else b for a, b in zip(masks, whole, strict=True)]
             self.masks = self._fitted("--source-mask", masks_or_whole)
         plain = job.read_map_lists(arguments.maps, len(paths))
-        self._normals = job.read_map_lists(getattr(arguments, "normal_maps", []), len(paths))
+        self._normals = job.read_map_lists(arguments.normal_maps, len(paths))
         for name, maps in self._normals.items():
             check_normals(arguments.normals, maps[0][None])
             if name in plain:

@@ -66,6 +66,7 @@ def synthesis(parser: Parser, map_description: str, several: bool = False) -> No
         metavar="[NAME=]IMAGE",
         help=f"{map_description}; may be repeated",
     )
+    _normals(parser)
     source_mask(parser, several)
     parser.add_argument("--compare", metavar="PICTURE", help="also write a labelled comparison")
     run(parser)
@@ -77,7 +78,7 @@ def run(parser: Parser) -> None:
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
 
 
-def normals(parser: Parser) -> None:
+def _normals(parser: Parser) -> None:
     parser.add_argument(
         "--normal-map",
         action="append",

@@ -14,7 +14,7 @@ from torchtex._cli.job import Job
 from torchtex._cli.sheet import write_sheet
 from torchtex._inverse.compaction import Compaction
 from torchtex._ops import settings
-from torchtex._ops.limits import check_pixels
+from torchtex._ops.limits import check_clip
 from torchtex._ops.lookup import check_normals
 from torchtex._ops.maps import as_batch, fit_map
 from torchtex._ops.result import Synthesis
@@ -69,6 +69,10 @@ def resynthesize(arguments: Namespace) -> None:
     if arguments.window and not arguments.parallel:
         raise ValueError("--window needs --parallel")
     source, target = _Source(job), None
+    if arguments.frame_rate is not None and not (source.frames > 1 and _is_video(arguments.output)):
+        raise ValueError(
+            f"--frame-rate {arguments.frame_rate:g} needs a sequence and a video as -o"
+        )
     if arguments.control:
         images = [job.read(path) for path in arguments.control]
         target = torch.cat(source.targets(images, len(images)))
@@ -90,7 +94,7 @@ def resynthesize(arguments: Namespace) -> None:
             shape = module.size or (source.image if target is None else target).shape[-2:]
             if not (arguments.window or arguments.compare or _is_video(arguments.output)):
                 for number, (path, output) in enumerate(outputs.items()):
-                    tiles = (output(tile) for _, tile in prepared.tiles(target, side=TILE))
+                    tiles = (output(tile) for _, tile in prepared.tiles(target, size=TILE))
                     done = partial(_part_done, progress, number, len(outputs))
                     write_tiles(tiles, shape, path, done)
                 return
@@ -122,7 +126,7 @@ def age(arguments: Namespace) -> None:
     if steps > 1 and is_label(targets[0]):
         raise ValueError("--between needs amounts, since labels have nothing between them")
     shape = (len(targets) - 1) * steps + 1, *(module.size or targets[0].shape[1:])
-    check_pixels("the video", *shape)
+    check_clip("the video", *shape)
     job.claim(arguments.output)
     check_video_writable(arguments.output)
     rate = _frame_rate(job)

@@ -69,7 +69,7 @@ def merge(arguments: Namespace) -> None:
 
 def video(arguments: Namespace) -> None:
     job = Job(arguments)
-    looping = job.settings("min_frames", "window")
+    looping = job.settings("min_frames", "seam_frames")
     making = job.settings("frames", "size", "shift", "source_mask", *_PLACEMENT)
     anew = "frames" in making or "size" in making
     for name in looping if anew else making:

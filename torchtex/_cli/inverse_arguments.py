@@ -16,7 +16,6 @@ def compact(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--solver", choices=("discrete", "basic"), help="basic is the reference")
     parser.add_argument("--export", metavar="FOLDER", help="also write it as ordinary images")
-    flags.normals(parser)
     flags.synthesis(parser, "a map to store; give one of each NAME for each IMAGE", several=True)
 
 
@@ -28,7 +27,7 @@ def curve(parser: ArgumentParser) -> None:
     )
     flags.source_mask(parser, several=True)
     flags.run(parser)
-    parser.set_defaults(maps=[])
+    parser.set_defaults(maps=[], normal_maps=[])
 
 
 def _compacting(parser: ArgumentParser) -> None:
@@ -60,6 +59,7 @@ def resynthesize(parser: ArgumentParser) -> None:
     flags.output(parser, "IMAGE", "the new texture; carried maps go beside it as IMAGE_NAME")
     parser.add_argument(
         "--control",
+        "--target-control",
         action="append",
         metavar="MAP",
         help="the control that the output should have; for a sequence, one or one for each frame",
@@ -81,7 +81,6 @@ def resynthesize(parser: ArgumentParser) -> None:
     )
     flags.tileable(parser)
     _frame_rate(parser)
-    flags.normals(parser)
     flags.synthesis(parser, "a map aligned with FILE, synthesized along")
 
 

@@ -14,9 +14,10 @@ from tqdm import tqdm
 
 from torchtex._inverse.compaction import check_map_name
 from torchtex._ops.inputs import Progress
+from torchtex._ops.masks import painted_mask
 from torchtex.io import read_image
 from torchtex.io._atomic import check_destination
-from torchtex.io._meaning import alike, painted_mask
+from torchtex.io._meaning import alike
 from torchtex.io._write import check_writable, lossless_suffix
 
 
@@ -25,7 +26,8 @@ class Job:
 
     def __init__(self, arguments: Namespace) -> None:
         self.arguments = arguments
-        self.device = _device(arguments.device)
+        self.device = usable_device(arguments.device)
+        check_destination(arguments.output)  # before even the reading, which may estimate a map
         self.inputs: list[str] = []
         self._outputs: set[str] = set()
 
@@ -113,7 +115,7 @@ class Job:
                 bar.close()
 
 
-def _device(name: str) -> torch.device:
+def usable_device(name: str) -> torch.device:
     try:
         device = torch.device(name)
         torch.zeros(1, device=device).cpu()

@@ -89,6 +89,8 @@ class DetailSynthesis(Minimizer):
             progress: Called with the share of the work done, from 0 to 1.
         """
         small = check_tensor("low_resolution", low_resolution, {3: "(C, h, w)", 4: "(B, C, h, w)"})
+        shape = [round(side * self.scale) for side in small.shape[-2:]]
+        check_pixels("the output", *shape)
         inputs = Inputs(source, control, source_mask, small)
         check_finite("low_resolution", small)
         channels = len(inputs.items[0][0].image)
@@ -97,8 +99,6 @@ class DetailSynthesis(Minimizer):
                 f"low_resolution has {small.shape[-3]} channels, but source has {channels}; give "
                 "both the same channels"
             )
-        shape = [round(side * self.scale) for side in small.shape[-2:]]
-        check_pixels("the output", *shape)
         items: list[tuple[list[Tensor], Tensor]] = []
 
         def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchtex._ops.atlas import Sheet
 from torchtex._ops.inputs import Inputs, Maps, Source, Sources, own_controls
-from torchtex._ops.limits import check_pixels
+from torchtex._ops.limits import check_clip
 from torchtex._ops.maps import as_list, fit_clip
 from torchtex._ops.pyramid import colour_sheets
 from torchtex._ops.result import Synthesis
@@ -29,7 +29,7 @@ class Clips(Inputs):
         ]
         self.shapes = tuple((clip.shape[-4], *clip.shape[-2:]) for clip in self._clips)
         for shape in self.shapes:
-            check_pixels("source", *shape)
+            check_clip("source", *shape)
         self._controls = own_controls(given) if control is None else as_list(control)
         masks = None if source_mask is None else as_list(source_mask)
         super().__init__(
@@ -37,6 +37,12 @@ class Clips(Inputs):
             self._tall("control", self._controls),
             self._tall("source_mask", masks),
         )
+
+    @staticmethod
+    def images_of(source: Sources) -> list[Tensor]:
+        # The limit on a picture's side is not for a column of frames.
+        tall = source if isinstance(source, list) else []
+        return [each for each in tall if isinstance(each, Tensor)] or Inputs.images_of(source)
 
     def sheets(self, sources: Sequence[Source]) -> list[Sheet]:
         """One item's features `(F, T, H, W)` for each clip."""

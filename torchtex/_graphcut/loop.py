@@ -16,11 +16,11 @@ from torchtex._ops.finish import check_blend, finish
 from torchtex._ops.inputs import Maps, Progress, Solution, Source, Sources
 from torchtex._ops.patchwork import Patch, Patchwork
 from torchtex._ops.result import Synthesis
-from torchtex._ops.ssd import box_sums
 from torchtex._ops.stock import SEAM_COSTS, Stock
 from torchtex._ops.variants import Variant, Variants
 
 _PREVIEW = 2**11  # pixels of a frame when transitions are compared
+_FIRSTS = 256  # places at which a loop may begin; with all, time would grow as the length squared
 _MOTION = 9  # frames compared at a transition, so that the motion matches too
 
 
@@ -41,7 +41,7 @@ class VideoLoop(nn.Module):
     Args:
         frames: The loop's length; by default the one that joins best, of at least `min_frames`.
         min_frames: By default a third of the clip.
-        window: The frames that the seam may span; at most a third of the clip.
+        seam_frames: The frames that the seam may span; at most a third of the clip.
         transitions: How many are tried, at a low resolution.
         seam_cost: `"gradient"` (Equation 5) or `"difference"` (Equation 1).
         blend: `"feather"` or `"spline"` mixes the two parts near the seam.
@@ -56,7 +56,7 @@ class VideoLoop(nn.Module):
         frames: int | None = None,
         *,
         min_frames: int | None = None,
-        window: int = 60,
+        seam_frames: int = 60,
         transitions: int = 6,
         seam_cost: str = "gradient",
         blend: str | None = None,
@@ -69,7 +69,7 @@ class VideoLoop(nn.Module):
         )
         if frames is not None and min_frames is not None:
             raise ValueError(f"frames ({frames}) fixes the length; leave min_frames out")
-        self.window = settings.whole("window", window, 2)
+        self.seam_frames = settings.whole("seam_frames", seam_frames, 2)
         self.transitions = settings.whole("transitions", transitions)
         self.seam_cost = settings.choice("seam_cost", seam_cost, SEAM_COSTS)
         self.blend, self.blend_width = check_blend(blend, blend_width)
@@ -100,7 +100,7 @@ class VideoLoop(nn.Module):
                 f"source has {count} frames, but a loop of {least} needs {least + 2}; use a longer "
                 "clip or ask for fewer frames"
             )
-        window = max(min(self.window, count // 3, count - least, least), 2)
+        window = max(min(self.seam_frames, count // 3, count - least, least), 2)
         lengths = [range(least, least + 1 if self.frames else count - window + 1)]
 
         def solve(_: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
@@ -133,20 +133,24 @@ class VideoLoop(nn.Module):
 
 def best_transitions(clip: Tensor, lengths: range, window: int, count: int) -> list[Transition]:
     """The jumps in `(C, T, H, W)` whose frames differ least in the middle of their window."""
-    frames = clip.transpose(0, 1).flatten(1)
-    distances = torch.cdist(frames, frames).square_()
-    span = min(_MOTION, window)
-    costs = distances.new_full((len(lengths), len(frames)), torch.inf)
-    for row, length in zip(costs, lengths, strict=True):
-        places = len(frames) - length - window + 1
-        row[:places] = box_sums(distances.diagonal(length), [span])[(window - span) // 2 :][:places]
-    table = costs.cpu().numpy()
+    frames, span = clip.transpose(0, 1).flatten(1), min(_MOTION, window)
+    places = len(frames) - lengths[0] - window + 1
+    step = -(-places // _FIRSTS)
+    firsts = torch.arange(0, places, step, device=clip.device)
+    jumps = torch.arange(lengths.start, lengths.stop, device=clip.device)[:, None]
+    compared = torch.arange(span, device=clip.device)[:, None] + firsts + (window - span) // 2
+    earlier, rows = compared.unique(return_inverse=True)
+    distances = torch.cdist(frames[earlier], frames).square_()
+    costs = distances.new_zeros(len(jumps), len(firsts))
+    for row, frame in zip(rows, compared, strict=True):
+        costs += distances[row, (frame + jumps).clamp_(max=len(frames) - 1)]
+    table = costs.masked_fill_(firsts + jumps + window > len(frames), torch.inf).cpu().numpy()
     found: list[Transition] = []
     while len(found) < count and table.min() < math.inf:
         # Of equals, the longest loop.
         row, first = divmod(table.size - 1 - int(table.ravel()[::-1].argmin()), table.shape[1])
-        found.append(Transition(first, lengths[row]))
-        alike = Box.of((row - 2, first - window // 2), (5, window + 1))
+        found.append(Transition(first * step, lengths[row]))
+        alike = Box.of((row - 2, first - window // 2 // step), (5, window // step + 1))
         table[alike.clipped(table.shape).slices] = math.inf
     return found
 

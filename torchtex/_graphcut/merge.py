@@ -32,7 +32,8 @@ class GraphcutMerge(nn.Module):
     """Placed pictures, joined where they differ least (Kwatra et al. 2003, Section 6B).
 
     The output is the smallest rectangle that holds them all. Where none reaches, it is 0 and
-    `source_index` is -1. `energy` is the seams' cost per pixel after each picture is laid.
+    `source_index` is -1. `energy` is the seams' cost per pixel after each picture is laid;
+    three or more are laid twice.
 
     Args:
         seam_cost: `"gradient"` (Equation 5) also lets seams follow edges; `"difference"` (Equation

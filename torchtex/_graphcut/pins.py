@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchtex._ops.boxes import Box
-from torchtex._ops.inputs import Source, as_mask, item_of
+from torchtex._ops.inputs import Source, item_of
 from torchtex._ops.maps import fit_map
+from torchtex._ops.masks import as_mask
 from torchtex._ops.patchwork import Patch, Patchwork
 from torchtex._ops.tensors import check_finite
 

@@ -54,7 +54,8 @@ class Repeats:
         share -= (
             _SHEET / len(self._usage) + _SOURCE / len(self._variants.masks)
         ) * self._counts.total()
-        reach = box.size // self._step // _NEAR
+        # Sharpening steps out of a coarse cell, and could land on the very offset.
+        reach = np.maximum(box.size // self._step // _NEAR, self._step > 1)
         usage = self._usage[sheet][Box.of(box.size // self._step // 2, grid).slices]
         used = self._used(sheet, box, grid, reach)
         if self._mirrors:

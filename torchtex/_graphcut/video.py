@@ -15,7 +15,7 @@ from torchtex._ops.boxes import Box
 from torchtex._ops.draws import Draws
 from torchtex._ops.finish import check_blend, finish
 from torchtex._ops.inputs import Maps, Progress, Solution, Source, Sources
-from torchtex._ops.limits import check_pixels
+from torchtex._ops.limits import check_clip
 from torchtex._ops.patchwork import Patchwork
 from torchtex._ops.result import Synthesis
 from torchtex._ops.settings import Size
@@ -35,8 +35,8 @@ class VideoSynthesis(nn.Module):
     Args:
         frames: The output's length; by default the first clip's.
         size: Its side, or `(height, width)`; by default the first clip's.
-        loop: Make the last frame lead into the first. Both ends are pinned to the same frames of
-            the clip, which the output holds once (Section 7D).
+        loop: Make the last frame lead into the first. Time then wraps, and a patch that lies
+            across the ends is pinned there (Section 7D).
         shift: `"time"` moves patches in time alone, so that the scene stays put (Section 7B);
             `"space-time"` also across the frame, which suits water or smoke that fills it (Section
             7C). By default the first, unless `size` or a mask needs the second.
@@ -98,7 +98,7 @@ class VideoSynthesis(nn.Module):
         """
         clips = Clips(source, control, source_mask)
         shape = (self.frames or clips.shapes[0][0], *(self.size or clips.shapes[0][1:]))
-        check_pixels("the output (frames x height x width)", *shape)
+        check_clip("the output (frames x height x width)", *shape)
 
         def solve(_: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
             return self._solve(clips.sheets(sources), shape, draws, report)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchtex._inverse import basic, discrete
 from torchtex._inverse.compaction import Compaction
 from torchtex._inverse.cover import Level
-from torchtex._inverse.oriented import solver as oriented
+from torchtex._inverse.oriented import solver as along_field
 from torchtex._inverse.size import suggested_side
 from torchtex._ops import settings
 from torchtex._ops.draws import Draws
@@ -31,7 +31,8 @@ class InverseSynthesis(nn.Module):
     where `z_p` is the compaction's best match to the source's neighborhood `x_p` (is everything
     there?), and `x_q` the source's best match to the compaction's `z_q` (is all of it real?).
     `energy` is that sum per pixel, in units of the source's variance, at the start of each level
-    and after each iteration. Within a level it never rises.
+    and after each iteration. Within a level it never rises. It is taken over the clusters' centres,
+    on colour, roughness and control, so it exceeds `BidirectionalLoss` on the colours alone.
 
     Args:
         size: The compaction's side, `(height, width)`, or `"auto"` for `suggest_size`.
@@ -180,7 +181,7 @@ class InverseSynthesis(nn.Module):
     ) -> tuple[list[Source], list[Level]]:
         chosen = self._settings(side)
         if self.oriented or fields is not None:
-            sources = [oriented.straighten(sources, fields, 0, chosen, draws)[0].straight]
+            sources = [along_field.straighten(sources, fields, 0, chosen, draws)[0].straight]
         return sources, discrete.analyse(sources, chosen, draws)
 
     def _straightened(
@@ -198,7 +199,7 @@ class InverseSynthesis(nn.Module):
             item: int, sources: list[Source], draws: Draws, report: Progress
         ) -> tuple[Solution, Sequence[Tensor]]:
             own = _fields_of(fields, item)
-            return oriented.compact(sources, own, self.refinements, chosen, draws, report)
+            return along_field.compact(sources, own, self.refinements, chosen, draws, report)
 
         solutions, found = zip(*inputs.solve(solve, generator, progress), strict=True)
         each = [torch.stack(f)[:, None] if inputs.batch else f[0] for f in zip(*found, strict=True)]
@@ -246,8 +247,9 @@ def _averaged(
         items = [
             step.of([item_of(each, number) for each in batches], item_of(copied, number))
             for number, (_, step) in enumerate(answers)
+            if step is not None
         ]
-        return torch.stack(items).view(copied.shape)
+        return torch.stack(items).view(copied.shape) if items else copied
 
     with torch.autocast(inputs.device.type, enabled=False):
         texture = average(inputs.images, result.texture)

@@ -41,14 +41,15 @@ class Average(NamedTuple):
 
 def compact(
     sources: Sequence[Source], settings: Settings, draws: Draws, progress: Progress
-) -> tuple[Solution, Average]:
-    """Table 1, from a random start. The coordinates are those of the forward matches."""
+) -> tuple[Solution, Average | None]:
+    """Table 1, from a random start. After a step, the coordinates are the forward matches'."""
     features = Features(sources, settings.weights(of_roughness=0), draws)
     atlases = source_pyramid(sources, features, settings.neighborhood, settings.levels())
-    averages: list[Average] = []
+    average: Average | None = None
 
     def refine(level: int, index: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
-        atlas = atlases[level]
+        nonlocal average
+        atlas, average = atlases[level], None
         lattice = settings.lattice(level, atlas.pixels.device)
         size = lattice.size
         windows = atlas.corners((size, size))
@@ -64,14 +65,16 @@ def compact(
             inverse = exhaustive(atlas, samples, picture, picture.corners((size, size)), size)
             forward = exhaustive(picture, lattice.corners(picture), atlas, windows, size)
             matching = objective.rematch(picture, inverse, forward, matching)
+            yield index, matching.energy
             votes = objective.votes(matching, picture)
             mean, weight = mean_vote(votes, atlas, lattice)
             pixels = mean.where(weight > 0, pixels)
-            averages[:] = [Average(votes, lattice, sources)]
-            yield _centres(matching.forward, lattice, atlas), matching.energy
+            average = Average(votes, lattice, sources)
+            index = _centres(matching.forward, lattice, atlas)
 
     steps = [1 + settings.iterations] * len(atlases)
-    return coarse_to_fine(atlases, settings.shape, steps, refine, progress), averages[0]
+    solution = coarse_to_fine(atlases, settings.shape, steps, refine, progress)
+    return solution, average
 
 
 def exhaustive(picture: Atlas, corners: Tensor, source: Atlas, keys: Tensor, size: int) -> Tensor:

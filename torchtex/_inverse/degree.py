@@ -22,7 +22,7 @@ _DETOUR = 1.5  # a long hop costs more than a chain of short ones, so paths foll
 
 
 def estimate_control(
-    texture: Tensor, *, smoothness: int = _CELL, source_mask: Tensor | None = None
+    source: Tensor, *, smoothness: int = _CELL, source_mask: Tensor | None = None
 ) -> Tensor:
     """A degree map: a smooth ordering of the texture's local looks, from 0 (darker) to 1.
 
@@ -30,7 +30,7 @@ def estimate_control(
     cell's degree is its position along that curve (Isomap). The result is deterministic.
 
     Args:
-        texture: `(C, H, W)` or `(B, C, H, W)`.
+        source: `(C, H, W)` or `(B, C, H, W)`.
         smoothness: The side of a cell in pixels. Detail below it is left to the synthesis.
         source_mask: True or 1 where the texture counts.
 
@@ -43,8 +43,8 @@ def estimate_control(
     (0.0, 1.0)
     """
     cell = settings.whole("smoothness", smoothness)
-    check_tensor("texture", texture, {3: "(C, H, W)", 4: "(B, C, H, W)"})
-    inputs = Inputs(texture, None, source_mask)
+    check_tensor("source", source, {3: "(C, H, W)", 4: "(B, C, H, W)"})
+    inputs = Inputs(source, None, source_mask)
     with solving(inputs.device):
         return inputs.stack([_degrees(sources, cell)[0] for sources in inputs.items])
 

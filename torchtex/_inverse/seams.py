@@ -49,7 +49,7 @@ class Torus:
         return both[1].where(expand(change, edges, (True, True)), index)
 
     def _edges(self, both: Tensor, at_p: Tensor, axis: int) -> EdgeCosts:
-        """Equation 5 of Kwatra et al. 2003: a seam costs less along a source's own edges."""
+        """Equation 5 of Kwatra et al. 2003, times a smooth noise that bends straight seams."""
         atlas, step = self._atlas, (self._atlas.width, 1)[axis]
         at_q = at_p.roll(-1, axis + 1)
         past_p = atlas.read(atlas.clamp(both + step))

@@ -29,8 +29,8 @@ def interleave(
 ) -> tuple[Tensor, Tensor]:
     """The layer `(H, W)` of each pixel, and its seams' cost, for colours `(C, H, W)` and weights.
 
-    Equation 10 draws a source for each pixel. Here the draw is smooth over an element, and a cut
-    then moves its outline onto the edges that the layers have.
+    Equation 10 mixes the sources at each pixel. Here one is drawn, smoothly over an element, and a
+    cut then moves its outline onto the edges that the layers have.
     """
     shape = table.shape[1:]
     edges = torch.stack([_edge_strength(*pair) for pair in zip(layers, table > 0, strict=True)])

@@ -70,12 +70,13 @@ class Sample:
 
 
 class Sites(NamedTuple):
-    """The output at one level: colours `(C, H, W)`, temperatures, and each site's origin."""
+    """The output at one level: colours `(C, H, W)`, temperatures, origins and `-log P`."""
 
     colours: Tensor
     temperature: Tensor
     source: Tensor
     place: Tensor
+    surprise: Tensor
 
 
 def relax(
@@ -95,12 +96,11 @@ def relax(
         weights = table[:, :: 2**level, :: 2**level]
         sites = _refined(sites, weights.shape[1:], states, draws)
         samples = [Sample(sheet, side, states) for sheet in levels[level]]
-        surprise = torch.zeros_like(sites.temperature)
         while sites.temperature.any():
-            _sweep(sites, samples, levels[level], weights, side, gibbs, surprise, draws)
+            _sweep(sites, samples, levels[level], weights, side, gibbs, draws)
         progress(0.9 / 4**level)
     assert sites is not None
-    energy = surprise.mean()[None]
+    energy = sites.surprise.mean()[None]
     return Solution(sites.source, sites.place, energy, torch.zeros_like(energy, dtype=torch.int64))
 
 
@@ -108,7 +108,8 @@ def _refined(coarse: Sites | None, shape: Sequence[int], states: Tensor, draws: 
     """Hot noise, but for the coarser level's sites, which stay as they are (Equation 4)."""
     colours = states[draws.integers(len(states), *shape)].permute(2, 0, 1).contiguous()
     place = states.new_zeros(2, *shape, dtype=torch.int64)
-    sites = Sites(colours, torch.ones_like(colours[0]), place[0].clone(), place)
+    hot = torch.ones_like(colours[0])
+    sites = Sites(colours, hot, place[0].clone(), place, torch.zeros_like(hot))
     if coarse is not None:
         for fine, known in zip(sites, coarse._replace(place=2 * coarse.place), strict=True):
             fine[..., ::2, ::2] = known
@@ -122,7 +123,6 @@ def _sweep(
     weights: Tensor,
     side: int,
     gibbs: bool,
-    surprise: Tensor,
     draws: Draws,
 ) -> None:
     """Update every hot site once; those over a radius apart are independent, and go together."""
@@ -159,7 +159,7 @@ def _sweep(
                 ):
                     grid[:, rows, columns] = new.where(mine, grid[:, rows, columns])
             sites.source[rows, columns] = source
-            surprise[rows, columns] = -shares.sum(1).log()
+            sites.surprise[rows, columns] = -shares.sum(1).log()
             # Equation 9.
             sites.temperature[rows, columns] = (
                 (heat.sum(1) - 1) / present.sum(1).clamp(min=1)

@@ -1,17 +1,16 @@
-"""Masks as people make them, and the parts of a large picture that its holes concern."""
+"""What to replace, and the parts of a large picture that its holes concern."""
 
 from collections.abc import Iterator
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchtex._mixture.layers import bounds
 from torchtex._ops.atlas import dilate
 from torchtex._ops.boxes import Box, cell_sums
-from torchtex._ops.inputs import as_mask
-from torchtex._ops.maps import MAP_LAYOUTS, as_batch, fit_map
-from torchtex._ops.tensors import check_finite, check_tensor, split_alpha, to_amount
+from torchtex._ops.maps import as_batch, fit_map
+from torchtex._ops.masks import painted_mask
+from torchtex._ops.tensors import to_amount
 
 CONTEXT = 32  # pixels around a hole that patches are matched with
 _CELL = 64  # holes in touching cells are filled together
@@ -27,9 +26,8 @@ def hole_of(image: Tensor, mask: Tensor | None, invert: bool, margin: int) -> Te
         # Resized alpha rings, and leaves opaque slivers of a wrong colour within its soft edge.
         marked = ~dilate(~dilate(marked, 1), 1)
     else:
-        planes, batched = as_batch(check_tensor("mask", mask, MAP_LAYOUTS)), mask.ndim == 4
-        check_finite("mask", planes)
-        marked = fit_map("mask", as_mask("mask", _one_plane(planes)), image.shape[-2:], "its image")
+        planes, batched = as_batch(painted_mask(mask).unsqueeze(-3)), mask.ndim == 4
+        marked = fit_map("mask", planes, image.shape[-2:], "its image")
     marked = dilate(marked ^ invert, margin)
     return marked if batched else marked[0]
 
@@ -57,18 +55,3 @@ def surroundings(box: Box, usable: Tensor) -> Box:
         if region.size == usable.shape or usable[region.slices].sum() >= _SURROUNDINGS**2:
             return region
         margin *= 2
-
-
-def _one_plane(planes: Tensor) -> Tensor:
-    """The alpha channel if it is not all opaque, else the brightest channel."""
-    if planes.shape[1] == 1:
-        return planes
-    if planes.shape[1] > 4:
-        raise ValueError(f"mask has {planes.shape[1]} channels; give it 1, or make it RGB or RGBA")
-    values = to_amount(planes) if planes.dtype == torch.uint16 else planes
-    colours, alpha = split_alpha(values)
-    brightest = colours.amax(1, keepdim=True)
-    if not alpha.numel():
-        return brightest
-    least = alpha.amin((2, 3), keepdim=True)
-    return brightest.where((least == alpha.amax((2, 3), keepdim=True)) & (least > 0), alpha)

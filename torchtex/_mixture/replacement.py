@@ -1,5 +1,6 @@
 """Holes filled from the rest of a picture, or regions given other textures."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
@@ -20,8 +21,9 @@ from torchtex._ops.atlas import Sheet, dilate, erode
 from torchtex._ops.blur import blur_within
 from torchtex._ops.boxes import Box
 from torchtex._ops.draws import Draws
-from torchtex._ops.inputs import Inputs, Maps, Progress, Solution, Source, Sources, as_mask, item_of
+from torchtex._ops.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
 from torchtex._ops.maps import as_list, copy_pixels, fit_map
+from torchtex._ops.masks import as_mask
 from torchtex._ops.pyramid import colour_sheets
 from torchtex._ops.result import Synthesis
 
@@ -145,7 +147,7 @@ class TextureReplacement(nn.Module):
             textures, box.view(table), _continued(picture), self.element_size, draws, report
         )
         _write(found, box, hole, read.source_index + 1, read.coords)
-        found.energy.add_(energy)
+        found.energy.add_(energy * math.prod(box.size) / hole.sum())
 
 
 def _fill_holes(

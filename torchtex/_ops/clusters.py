@@ -21,7 +21,7 @@ class Clusters(NamedTuple):
 
 
 def cluster(vectors: Tensor, count: int, draws: Draws) -> Clusters:
-    """At most `count` clusters of `vectors` `(N, D)`, each centred on its most central member."""
+    """At most `count` clusters of `vectors` `(N, D)`, each stood for by a random member."""
     leaves = grow_tree(vectors, count, draws)
     sizes = _sizes(leaves, count)
     centres = _least_member(draws.uniform(len(vectors)), leaves, count)

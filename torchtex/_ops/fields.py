@@ -11,13 +11,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchtex._ops.limits import check_pixels
 from torchtex._ops.maps import MAP_LAYOUTS, as_batch, check_fits
 from torchtex._ops.tensors import check_finite, check_tensor
 
 
 def check_field(name: str, field: Tensor) -> Tensor:
     """Float32 `(B or 1, 1, h, w)` from a field in any of the map layouts."""
-    check_finite(name, check_tensor(name, field, MAP_LAYOUTS))
+    check_pixels(name, *check_tensor(name, field, MAP_LAYOUTS).shape[-2:])
+    check_finite(name, field)
     if not field.is_floating_point():
         raise TypeError(f"{name} must hold angles in radians, as floats; got {field.dtype}")
     if as_batch(field).shape[1] != 1:

@@ -13,14 +13,13 @@ from torchtex._ops.blend import Blend
 from torchtex._ops.draws import Draws
 from torchtex._ops.limits import check_pixels
 from torchtex._ops.maps import as_batch, as_list, fit_map, match_channels
+from torchtex._ops.masks import as_mask
 from torchtex._ops.result import Synthesis
 from torchtex._ops.tensors import (
     check_device,
     check_finite,
     check_tensor,
-    is_label,
     solving,
-    to_amount,
 )
 
 Maps = Tensor | Sequence[Tensor]
@@ -211,19 +210,6 @@ def item_of(tensor: Tensor, number: int) -> Tensor:
     """`(K, h, w)`: that item of a batch of maps, or the one map that all items share."""
     batch = as_batch(tensor)
     return batch[number if len(batch) > 1 else 0]
-
-
-def as_mask(name: str, mask: Tensor) -> Tensor:
-    """Bool from a mask of 0 and 1 or of 0 and full scale, whose edges may be soft."""
-    check_finite(name, check_tensor(name, mask, {2: "(h, w)", 3: "(1, h, w)", 4: "(B, 1, h, w)"}))
-    if mask.dtype == torch.bool:
-        return mask
-    values = to_amount(mask.detach())
-    peak = values.amax((-3, -2, -1) if mask.ndim == 4 else (), keepdim=True)
-    if mask.is_floating_point() or is_label(mask):
-        return values > peak.clamp(min=1) / 2
-    # A peak of a few levels is the noise of an empty JPEG, but of one level a mask of 0 and 1.
-    return values > peak.where(peak < 1.5 / torch.iinfo(mask.dtype).max, peak.clamp(min=0.125)) / 2
 
 
 def _as_masks(

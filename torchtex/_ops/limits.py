@@ -1,21 +1,35 @@
-"""The size past which an image is refused before any memory is taken for it."""
+"""The sizes past which a picture or a clip is refused, before any memory is taken for it."""
 
+import math
 import os
 
-_VARIABLE = "TORCHTEX_MAX_PIXELS"
-_DEFAULT = 2**28  # 16,384 x 16,384
+_DEFAULTS = {
+    "pixels": 2**28,  # 16,384 x 16,384
+    "side": 2**17,  # pyramids and windows pad a thin picture to dozens of times its area
+    "frames": 2**15,  # 18 minutes at 30 a second
+}
 
 
 def check_pixels(name: str, *shape: int) -> None:
-    """Refuse a picture of this shape, channels aside, if it is past the limit."""
-    setting = os.environ.get(_VARIABLE, str(_DEFAULT))
+    """Refuse a picture whose last two sides these are, channels aside, if it is past a limit."""
+    what = f"{name} is {' x '.join(map(str, shape))}"
+    _check(what, math.prod(shape), "pixels", "pixels")
+    _check(what, max(shape[-2:]), "side", "pixels a side")
+
+
+def check_clip(name: str, frames: int, height: int, width: int) -> None:
+    """The limit on pixels counts those of all frames."""
+    check_pixels(name, frames, height, width)
+    _check(f"{name} has {frames:,} frames", frames, "frames", "frames")
+
+
+def _check(what: str, amount: int, limit: str, unit: str) -> None:
+    variable = f"TORCHTEX_MAX_{limit.upper()}"
+    setting = os.environ.get(variable, str(_DEFAULTS[limit]))
     if not setting.isdecimal():
-        raise ValueError(f"{_VARIABLE} must be a whole number of pixels, got {setting!r}")
-    pixels = 1
-    for side in shape:
-        pixels *= side
-    if pixels > int(setting):
+        raise ValueError(f"{variable} must be a whole number of {unit}, got {setting!r}")
+    if amount > int(setting):
         raise ValueError(
-            f"{name} is {' x '.join(map(str, shape))}, past the limit of {int(setting):,} pixels; "
-            f"make it smaller, or raise the limit with the environment variable {_VARIABLE}"
+            f"{what}, past the limit of {int(setting):,} {unit}; make it smaller, or raise the "
+            f"limit with the environment variable {variable}"
         )

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchtex._ops import settings
 from torchtex._ops.blur import blur_radius, blur_within
 from torchtex._ops.maps import copy_pixels
+from torchtex._ops.neighborhoods import wrap_around
 from torchtex._ops.tensors import is_label
 
 NORMALS = ("opengl", "directx")
@@ -64,9 +65,7 @@ def resample(image: Tensor, position: Tensor, scale: float) -> Tensor:
 def _resample_tile(image: Tensor, position: Tensor, scale: float, wrap: Sequence[bool]) -> Tensor:
     margin, axes = reach(scale), list(position)
     for axis in (axis for axis, wraps in enumerate(wrap) if wraps):
-        side = image.shape[1 + axis]
-        around = torch.arange(-margin, side + margin, device=image.device) % side
-        image, axes[axis] = image.index_select(1 + axis, around), axes[axis] + margin
+        image, axes[axis] = wrap_around(image, 1 + axis, margin, margin), axes[axis] + margin
     return resample(image, torch.stack(axes), scale)
 
 

@@ -86,6 +86,14 @@ def wrap_pad(pixels: Tensor, margins: Sequence[int]) -> Tensor:
     return pixels
 
 
+def wrap_around(values: Tensor, axis: int, before: int, after: int) -> Tensor:
+    """Continue one axis periodically at both ends."""
+    side = values.shape[axis]
+    return values.index_select(
+        axis, torch.arange(-before, side + after, device=values.device) % side
+    )
+
+
 def take_windows(pixels: Tensor, corners: Tensor, size: Sequence[int]) -> Tensor:
     """Windows `(N, h * w * C)` of `pixels` `(H, W, C)` at flat top left `corners` `(N,)`."""
     _, width, channels = pixels.shape

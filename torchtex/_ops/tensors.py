@@ -44,7 +44,7 @@ def indexable(tensor: Tensor) -> Tensor:
 
 def chunk_length(values_each: int, device: torch.device) -> int:
     """How many items to gather at once: within a CPU's cache, or enough to keep a GPU busy."""
-    return max((2**20 if device.type == "cpu" else 2**26) // values_each, 1)
+    return max((2**20 if device.type == "cpu" else 2**26) // max(values_each, 1), 1)
 
 
 def check_tensor(name: str, value: object, layouts: dict[int, str]) -> Tensor:

@@ -33,8 +33,8 @@ class TextureOptimization(nn.Module):
 
     It lowers `mean_q |y_q - x_q|^2`, the squared distance from each window `y_q` of the output to
     its match `x_q` in the source (Kwatra et al. 2005), with the control as further channels. Each
-    step copies whole windows and joins them along their least visible seams. `energy` is that mean
-    per pixel, in units of the source's variance.
+    step copies whole windows and joins them along their least visible seams. `energy` is the error
+    of each step's matches per pixel, on the features searched for, in units of their variance.
 
     Args:
         size: The output's side, or `(height, width)`. By default the size of the target

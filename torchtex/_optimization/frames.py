@@ -10,6 +10,7 @@ from torch import Tensor
 from torchtex._ops.atlas import Atlas, Sheet, dilate
 from torchtex._ops.fields import sample, turn, window_offsets
 from torchtex._ops.lattice import Lattice
+from torchtex._ops.neighborhoods import wrap_around
 from torchtex._ops.tensors import chunk_length
 from torchtex._optimization.quilt import quilt
 
@@ -58,10 +59,9 @@ class Turned(Upright):
             pixels.permute(2, 0, 1),
             self._corners + self._middle,
         )
-        for axis, side in enumerate(self.lattice.shape):
-            if self.lattice.wrap[axis]:
-                around = torch.arange(-size, side + 2 * size, device=pixels.device) % side
-                planes = planes.index_select(1 + axis, around)
+        for axis, wraps in enumerate(self.lattice.wrap):
+            if wraps:
+                planes = wrap_around(planes, 1 + axis, size, 2 * size)
                 centres[:, axis] += size
         turned = sample(planes, centres[:, None] + turn(self._offsets, self._angles))
         return self._column(turned)
@@ -101,10 +101,9 @@ def with_room_to_turn(sheet: Sheet, size: int) -> Sheet:
     """Only those pixels stay usable whose windows, of up to `size`, can turn and be resampled."""
     margin = math.ceil(size * (math.sqrt(2) - 1) / 2) + 2
     blocked = ~sheet.usable
-    for axis, side in enumerate(blocked.shape):
-        if sheet.wrap[axis]:
-            around = torch.arange(-margin, side + margin, device=blocked.device) % side
-            blocked = blocked.index_select(axis, around)
+    for axis, wraps in enumerate(sheet.wrap):
+        if wraps:
+            blocked = wrap_around(blocked, axis, margin, margin)
         else:
             blocked = F.pad(blocked, (0, 0) * (1 - axis) + (margin, margin), value=True)
     return sheet._replace(usable=~dilate(blocked, margin)[margin:-margin, margin:-margin])

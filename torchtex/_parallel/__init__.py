@@ -17,8 +17,8 @@ from torchtex._parallel.prepared import PreparedSynthesis
 class ParallelSynthesis(nn.Module):
     """New texture from a source or a compaction, at several frames a second and of any extent.
 
-    From coarse to fine, a grid of source coordinates is upsampled, jittered by a hash of the seed
-    and the position, and corrected: each point takes the window `u` with the least
+    From coarse to fine, a grid of source coordinates is upsampled and corrected, with a hash of the
+    seed and the position as the jitter in each choice. A point takes the window `u` with the least
     `|N(p) - N(u)|^2`, where `N(p)` is what its neighbors predict around it, with the target control
     as read-only channels (Lefebvre and Hoppe 2005). `energy` is the mean of that after each pass.
 

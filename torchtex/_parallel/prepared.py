@@ -91,11 +91,11 @@ class PreparedSynthesis:
         return inputs.render(Synthesis, solutions, (False, False))
 
     def tiles(
-        self, target_control: Tensor | None = None, *, side: int = _TILE
+        self, target_control: Tensor | None = None, *, size: int = _TILE
     ) -> Iterator[tuple[tuple[int, int, int, int], Synthesis]]:
         """Each window of the whole output with its picture, row by row, in bounded memory."""
         self._inputs_for(target_control)
-        windows = Window(0, 0, *self._shape(target_control)).tiles(settings.whole("side", side))
+        windows = Window(0, 0, *self._shape(target_control)).tiles(settings.whole("size", size))
         return ((window, self(target_control, window=window)) for window in windows)
 
     def frames(self, target_controls: Iterable[Tensor]) -> Iterator[Synthesis]:

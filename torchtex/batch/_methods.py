@@ -18,10 +18,11 @@ from torchtex._mixture.mixture import TextureMixture
 from torchtex._mixture.replacement import TextureReplacement
 from torchtex._ops.inputs import Inputs
 from torchtex._ops.maps import as_batch
+from torchtex._ops.masks import painted_mask
 from torchtex._ops.tensors import from_amount
 from torchtex._optimization import TextureOptimization
 from torchtex._parallel import ParallelSynthesis
-from torchtex.io._meaning import alike, as_target, painted_mask, without_redundant_channels
+from torchtex.io._meaning import alike, as_target, without_redundant_channels
 from torchtex.io._video import VIDEO_SUFFIXES
 from torchtex.io._write import IMAGE_SUFFIXES
 

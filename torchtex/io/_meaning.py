@@ -1,4 +1,4 @@
-"""What a picture from a file stands for: a source among others, a mask, or a control map."""
+"""What a picture from a file stands for: a source among others, or a control map."""
 
 from collections.abc import Sequence
 
@@ -31,17 +31,6 @@ def without_redundant_channels(image: Tensor) -> Tensor:
     if len(image) in (2, 4) and (values[-1] == 1).all():
         image, values = image[:-1], values[:-1]
     return image[:1] if len(image) == 3 and (values == values[:1]).all() else image
-
-
-def painted_mask(image: Tensor) -> Tensor:
-    """`(H, W)`: the alpha channel if it is not all opaque, else the brightest channel."""
-    image = to_amount(image)
-    if len(image) in (2, 4):
-        if (image[-1] < 1).any():
-            return image[-1] > 0.5
-        image = image[:-1]
-    brightness = image.amax(0)
-    return brightness > brightness.max() / 2
 
 
 def as_target(image: Tensor, control: Tensor, channels: int) -> Tensor:

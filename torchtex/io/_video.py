@@ -12,7 +12,7 @@ import torch
 from PIL import GifImagePlugin, Image
 from torch import Tensor
 
-from torchtex._ops.limits import check_pixels
+from torchtex._ops.limits import check_clip
 from torchtex.io._atomic import atomic_path, check_destination
 
 # Left alone, FFmpeg would follow playlists to other files, and play text as a video.
@@ -75,7 +75,7 @@ def _decode(file: BinaryIO) -> Clip:
         stream = next((s for s in container.streams.video if not s.disposition & cover), None)
         if stream is None or (codec := stream.codec_context) is None:
             raise ValueError("the file holds no video that can be decoded")
-        check_pixels("the clip", stream.frames or 1, codec.height, codec.width)
+        check_clip("the clip", stream.frames or 1, codec.height, codec.width)
         codec.options = {"err_detect": "explode"}  # fail rather than conceal damage
         # MPEG declares no frame count, and a growing buffer spares the copy that stacking makes.
         pixels, count, ticks, size = bytearray(), 0, 0, None
@@ -85,7 +85,7 @@ def _decode(file: BinaryIO) -> Clip:
                 raise ValueError(_DAMAGED)
             ticks += packet.duration or 0
             for frame in frames:
-                check_pixels("the clip", count + 1, frame.height, frame.width)
+                check_clip("the clip", count + 1, frame.height, frame.width)
                 rgb = frame.to_ndarray(src_color_range=frame.color_range, **_TO_RGB)
                 rgb = np.rot90(rgb, round(frame.rotation / 90))
                 if size not in (None, rgb.shape[:2]):

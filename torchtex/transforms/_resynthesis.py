@@ -98,8 +98,8 @@ def fresh_map(image: Tensor, size: Sequence[int], generator: torch.Generator | N
     step = 2 if min(*region.shape[1:], *size) >= _HALVED else 1
     small = [-(-side // step) for side in size]
     region = F.avg_pool2d(to_amount(region), step) if step > 1 else region
-    # A patch is smaller than the sample, which would otherwise be a mere crop.
-    patch = max(min(round(0.7 * min(region.shape[1:])), round(0.6 * max(small))), 4)
+    # With its run-on a patch covers under half of the sample, which is otherwise a mere crop.
+    patch = max(min(round(0.7 * min(region.shape[1:])), round(0.45 * max(small))), 4)
     module = GraphcutSynthesis(small, patch_size=patch, iterations=0)
     rows, columns = module(region, generator=generator).coords * step
     corners = ((rows + top) * image.shape[2] + columns + left).int()

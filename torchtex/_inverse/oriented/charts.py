@@ -11,7 +11,7 @@ from torchtex._ops.atlas import Sheet, dilate, erode
 from torchtex._ops.draws import Draws
 from torchtex._ops.fields import doubled, sample, trace
 from torchtex._ops.inputs import Solution, Source
-from torchtex._ops.tensors import indexable
+from torchtex._ops.tensors import indexable, is_label
 
 _MOST_PIXELS = 2**20
 
@@ -53,9 +53,12 @@ def chart(
     parts = []
     for number, (source, sheet, field) in enumerate(zip(sources, colours, fields, strict=True)):
         most = max(int(_MOST_PIXELS / (2 * reach) ** 2 * sheet.usable.sum() / area), 1)
-        centres = draws.sample(_centres(sheet.usable, 5 * reach // 4), most)
+        every = _centres(sheet.usable, 5 * reach // 4)
+        centres = draws.sample(every, most)
         if not len(centres):
             continue
+        if len(centres) < len(every):
+            centres = torch.cat([centres, draws.sample(_missed_classes(source, centres), most)])
         lines = doubled(field)
         spine = trace(lines, centres.float(), field[centres.unbind(1)], reach, across=True)
         position, angle = trace(lines, *spine, reach, across=False)
@@ -82,6 +85,19 @@ def chart(
     if sources[0].control is not None:
         control = controls[0].permute(2, 0, 1).view(sources[0].control.dtype)
     return Charts(Source(values.permute(2, 0, 1), control, usable), index, position, angle)
+
+
+def _missed_classes(source: Source, centres: Tensor) -> Tensor:
+    """`(N, 2)`: a usable pixel of each class of the source's labels that no centre has."""
+    found = [centres[:0]]
+    if source.control is not None and is_label(source.control):
+        places = source.usable().nonzero()
+        for plane in source.control.long():
+            labels, order = plane[places.unbind(1)].sort(stable=True)
+            classes, counts = labels.unique_consecutive(return_counts=True)
+            middles = places[order[counts.cumsum(0) - 1 - counts // 2]]
+            found.append(middles[~torch.isin(classes, plane[centres.unbind(1)])])
+    return torch.cat(found)
 
 
 def _centres(usable: Tensor, spacing: int) -> Tensor:

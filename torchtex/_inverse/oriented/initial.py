@@ -23,7 +23,7 @@ _COMBED = 24  # cells a side on which the field's front and back are settled
 
 
 def estimate_orientation(
-    texture: Tensor, *, smoothness: int = SMOOTHNESS, source_mask: Tensor | None = None
+    source: Tensor, *, smoothness: int = SMOOTHNESS, source_mask: Tensor | None = None
 ) -> Tensor:
     """The direction of the grain at each pixel, in radians counter-clockwise from that of a row.
 
@@ -31,7 +31,7 @@ def estimate_orientation(
     areas, wider averages take over. The result is deterministic.
 
     Args:
-        texture: `(C, H, W)` or `(B, C, H, W)`.
+        source: `(C, H, W)` or `(B, C, H, W)`.
         smoothness: The finest detail of the field, in pixels.
         source_mask: True or 1 where the texture counts.
 
@@ -43,8 +43,8 @@ def estimate_orientation(
     tensor(90.)
     """
     width = settings.whole("smoothness", smoothness)
-    check_tensor("texture", texture, {3: "(C, H, W)", 4: "(B, C, H, W)"})
-    inputs = Inputs(texture, None, source_mask)
+    check_tensor("source", source, {3: "(C, H, W)", 4: "(B, C, H, W)"})
+    inputs = Inputs(source, None, source_mask)
     with solving(inputs.device):
         fields = [field_of(colour_sheets(sources)[0], width) for sources in inputs.items]
     return torch.stack(fields)[:, None] if inputs.batch else fields[0]
