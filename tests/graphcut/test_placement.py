@@ -95,3 +95,16 @@ def test_sharpening_does_not_step_onto_a_used_offset():
     work, placer = setting(source, (144, 144), (100, 100))
     work.fill(Patch(0, (0, 0), Box((0, 0), (144, 144))))
     assert all(placer.choose(Box((at, 31), (30, 30))).offset != (0, 0) for at in range(30, 36))
+
+
+@pytest.mark.parametrize("wrap", [False, True])
+def test_filed_offsets_are_those_of_a_search_through_all(wrap, monkeypatch):
+    work, placer = setting(noise(1, 9, 11), (40, 47), (4, 4), wrap=wrap)
+    for top, left in (noise(200, 2) * 36).long().tolist():
+        work.fill(placer.choose(Box((top, left), (4, 4))))
+    boxes = [Box((at, 43 - at), (4, 4)) for at in range(37)]
+    filed = [placer.repeats.penalties(0, box, (6, 8)) for box in boxes]
+    every = np.array([patch.offset for patch in work.patches])
+    monkeypatch.setattr(placer.repeats, "_offsets_near", lambda *_: every)
+    assert all(map(torch.equal, filed, (placer.repeats.penalties(0, b, (6, 8)) for b in boxes)))
+    assert torch.stack(filed).max() >= 1000

@@ -1,6 +1,6 @@
 """Penalties on the offsets that would repeat what the picture already has."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import islice, product
 
@@ -31,6 +31,8 @@ class Repeats:
             n: work.index.new_zeros(shape, dtype=torch.float32) for n, shape in shapes.items()
         }
         self._counts: Counter[int] = Counter()
+        self._filed: defaultdict[tuple[int, ...], list[tuple[int, ...]]] = defaultdict(list)
+        self._filed_count = 0
         self._mirrors = any(variant.mirrored for variant in variants.chosen)
 
     def record(self, patch: Patch) -> None:
@@ -64,7 +66,7 @@ class Repeats:
 
     def _used(self, sheet: int, box: Box, grid: Sequence[int], reach: np.ndarray) -> Tensor:
         work, used = self._work, np.zeros(grid, dtype=bool)
-        corners = box.start - work.offsets[sheet]
+        corners = box.start - self._offsets_near(sheet, box.start, (reach + 1) * self._step)
         corners = np.where(work.wrap, corners % work.shape, corners)
         # In a picture that wraps, an offset comes round again after each period.
         ends = np.where(work.wrap, grid * self._step, 1)
@@ -73,6 +75,29 @@ class Repeats:
         for cell in cells[((cells >= -reach) & (cells < grid + reach)).all(1)]:
             used[Box.of(cell - reach, 2 * reach + 1).clipped(grid).slices] = True
         return torch.from_numpy(used).to(work.stock.device)
+
+    def _offsets_near(self, sheet: int, start: Sequence[int], margins: np.ndarray) -> np.ndarray:
+        """`(N, D)`: at least the used offsets that lay the sheet within `margins` of `start`.
+
+        Offsets are filed on a grid of the sheet's size, so the cost is the same in any picture.
+        """
+        work = self._work
+
+        def drawers(number: int, axis: int, offsets: np.ndarray) -> list[int]:
+            offsets = offsets % work.shape[axis] if work.wrap[axis] else offsets
+            return np.unique(offsets // work.stock.shapes[number][axis]).tolist()
+
+        for number, offset, _ in work.patches[self._filed_count :]:
+            drawer = (drawers(number, axis, np.array(at))[0] for axis, at in enumerate(offset))
+            self._filed[number, *drawer].append(offset)
+        self._filed_count = len(work.patches)
+        spans = zip(start, work.stock.shapes[sheet], margins, strict=True)
+        near = [
+            drawers(sheet, axis, np.arange(at - side - margin, at + margin + 1))
+            for axis, (at, side, margin) in enumerate(spans)
+        ]
+        found = [offset for key in product([sheet], *near) for offset in self._filed.get(key, ())]
+        return np.array(found, dtype=int).reshape(-1, len(start))
 
     def _reflections(self, sheet: int, box: Box, grid: Sequence[int], reach: np.ndarray) -> Tensor:
         """Corners that face a patch with its mirror image: a perfect seam, and a kaleidoscope."""

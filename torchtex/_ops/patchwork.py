@@ -29,7 +29,6 @@ class Patchwork:
         index: int32 `(*shape)`: each pixel's index in the stock, or -1 while it is empty.
         pinned: Bool `(*shape)`: the pixels that must stay, if there are any.
         patches: Every patch that was tried, in order.
-        offsets: Their offsets `(N, D)`, for each sheet.
     """
 
     def __init__(self, stock: Stock, shape: Sequence[int], wrap: Sequence[bool]) -> None:
@@ -37,7 +36,6 @@ class Patchwork:
         self.index = torch.full(self.shape, -1, dtype=torch.int32, device=stock.device)
         self.pinned: Tensor | None = None
         self.patches: list[Patch] = []
-        self.offsets = [np.zeros((0, len(shape)), dtype=int) for _ in stock.shapes]
 
     def read(self, box: Box) -> Tensor:
         return box.read(self.index, self.wrap, -1)
@@ -115,7 +113,6 @@ class Patchwork:
 
     def _write(self, patch: Patch, region: Box, index: Tensor) -> None:
         self.patches.append(patch)
-        self.offsets[patch.sheet] = np.vstack([self.offsets[patch.sheet], patch.offset])
         region.write(self.index, self.wrap, index)
 
     def _around(self, box: Box) -> tuple[Box, list[bool]]:
