@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_flatten, tree_map
 DEVICE = torch.device("cuda", 0)
 _SYNCS = {"item", "tolist", "nonzero", "unique", "equal", "bincount", "linalg_eigh"}
 _SYNCS |= {"__bool__", "__int__", "__float__", "__index__"}
+_NOT_ON_MPS = {"take", "special_log_ndtr", "adaptive_max_pool2d"}
 _RACY = {"index_add_", "index_add", "scatter_add_", "scatter_add"}
 
 
@@ -60,6 +61,8 @@ class SimulatedDevice(TorchFunctionMode):
             raise RuntimeError(f"{name}: tensors on two devices")
         if name in ("numpy", "__array__"):
             raise RuntimeError("numpy() of a tensor on the device")
+        if name in _NOT_ON_MPS:
+            raise RuntimeError(f"{name}: MPS lacks it, or gets it wrong")
         if name in _RACY and args[0].is_floating_point():
             raise RuntimeError(f"{name}: sums floats in an order that varies on CUDA")
         indices = tree_flatten(args[1])[0] if name in ("__getitem__", "__setitem__") else []

@@ -113,6 +113,25 @@ def test_labels_are_found_and_always_encoded():
     assert out["Labels"].tolist() == [[0, 1], [1, 0]]
 
 
+def test_labels_are_never_left_unmixed():
+    batch, mix = torch.stack([IMAGE, IMAGE.flip(2)]), RandomTextureMix(num_classes=2)
+    _, labels, indices = mix(batch, torch.tensor([1, 0]), torch.tensor([0, 1]))
+    assert (labels.shape, indices.tolist()) == ((2, 2), [0, 1])
+    with pytest.raises(ValueError, match="labels were not found"):
+        mix({"image": batch, "target": torch.tensor([1, 0])})
+
+
+def test_values_that_are_codes_are_not_taken_for_colours():
+    red = Image.new("RGB", (16, 16), (255, 0, 0))
+    image, region = RandomTextureReplace([red.convert("CMYK")])(IMAGE)
+    assert image[:, region].unique(dim=1).tolist() == [[255], [0], [0]]
+    for coded in (PIL.convert("CMYK"), PIL.convert("P"), IMAGE.short()):
+        with pytest.raises(TypeError, match="takes grey or RGB"):
+            RandomTextureReplace([red])(coded)
+    with pytest.raises(ValueError, match="palette"):
+        RandomTextureMix()([PIL.quantize(8), PIL.quantize(9)])
+
+
 def test_exactly_the_region_is_replaced():
     image, foreground = IMAGE / 255, tv_tensors.Mask(ramp(40, 48) > 0.5)
     transform = RandomTextureReplace(FOREIGN, area=(0.2, 0.3), foreground=True)
@@ -178,6 +197,7 @@ def test_workers_differ_and_repeat(context):
         (lambda: RandomResynthesis(8, p=2), "p must lie"),
         (lambda: RandomResynthesis(8)(IMAGE, tv_tensors.Mask(PLACES[1:])), "one size"),
         (lambda: RandomResynthesis(8).precompute([IMAGE]), "needs a cache"),
+        (lambda: RandomResynthesis(8)(IMAGE[None][:0]), "not empty"),
         (lambda: RandomTextureMix()(IMAGE), "needs a batch"),
         (lambda: RandomTextureMix()(IMAGE[None], torch.tensor([0])), "num_classes"),
         (lambda: RandomTextureMix(num_classes=2)(IMAGE[None], torch.tensor([2])), "from 0 to 1"),

@@ -2,6 +2,7 @@ import json
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -43,10 +44,11 @@ def files(folder, pattern="*"):
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in found}
 
 
-def start(line):
+def start(line, **variables):
     command = [sys.executable, "-m", "torchtex", "batch", "-q", *line.split()]
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    return subprocess.Popen(command, env=os.environ | loopback | {"MASTER_ADDR": "127.0.0.1"})
+    loopback["MASTER_ADDR"] = "127.0.0.1"
+    return subprocess.Popen(command, env=os.environ | loopback | variables)
 
 
 def test_a_real_folder(batch):
@@ -210,3 +212,47 @@ def test_a_killed_job_resumes(batch, how):
     batch(f"{GROW} --samples {done + 3} -o whole")
     assert files("out").keys() == files("whole").keys()
     assert files("out", "*.png") == files("whole", "*.png")
+
+
+def test_a_job_s_results_find_the_partners_of_its_inputs(batch):
+    put("masks/a.png", torch.ones(32, 40))
+    assert batch(f"{GROW} --settings.size [32,40] --samples 2")[0] == 0
+    assert batch(f"{GROW} -i out -o again --masks masks") == (0, "2 made, 0 up to date, 0 failed\n")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--trainer.precision bf16-true", "would round the inputs"),
+        ("--controls auto --labels true", "estimates amounts"),
+        ("--controls c.tif --labels true", "holds fractions"),
+    ],
+)
+def test_what_would_change_the_inputs_is_refused(batch, flags, message):
+    put("c.tif", ramp(32, 40))
+    status, shown = batch(f"{GROW} {flags}")
+    assert (status, message in shown) == (1, True)
+
+
+def test_forked_processes_report_their_failures():
+    Path("in/b.png").write_bytes(b"damaged")
+    assert start(f"{GROW} --trainer.devices 2 --trainer.strategy ddp_fork").wait(120) == 1
+    assert Path("out/a.png.png").exists()
+
+
+def test_a_second_node_stops_when_it_is_told_to():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    line = f"{GROW} --samples 5000 --trainer.num_nodes 2"
+    nodes = [start(line, MASTER_PORT=port, NODE_RANK=str(rank)) for rank in range(2)]
+    try:
+        deadline = time.monotonic() + 120
+        while not Path("out/a.png.3.json").exists() and time.monotonic() < deadline:
+            time.sleep(0.01)
+        nodes[1].terminate()
+        assert nodes[1].wait(60) == 128 + signal.SIGTERM
+    finally:
+        for node in nodes:
+            node.kill()
+            node.wait()

@@ -275,3 +275,14 @@ def test_an_interrupted_write_keeps_the_old_file(tmp_path, monkeypatch, suffix):
 def test_images_do_not_load_ffmpeg():
     code = "import sys, torchtex.io; assert 'av' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_worker_reads_after_its_parent(tmp_path):
+    write_video(torch.rand(4, 3, 240, 320), tmp_path / "a.mp4", 10)
+    expected = read_video(tmp_path / "a.mp4").frames
+    options = {"num_workers": 1, "multiprocessing_context": "fork", "timeout": 60}
+    loader = torch.utils.data.DataLoader(
+        [tmp_path / "a.mp4"], None, collate_fn=read_video, **options
+    )
+    assert torch.equal(next(iter(loader)).frames, expected)

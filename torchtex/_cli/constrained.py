@@ -10,7 +10,7 @@ from torchtex._cli.job import Job
 from torchtex._constrained.analogy import ConstrainedSynthesis
 from torchtex._constrained.detail import DetailSynthesis
 from torchtex._ops.maps import fit_map
-from torchtex.io._meaning import alike, without_redundant_channels
+from torchtex.io._meaning import alike, as_labels, without_redundant_channels
 
 _SHARED = ("neighborhood", "rotations", "mirror", "iterations")
 
@@ -84,6 +84,6 @@ def _guides(job: Job, paths: Sequence[str]) -> list[Tensor]:
     # Each colour is one class, numbered as it is written: 0xRRGGBB.
     shift = min(8 * guides[0].dtype.itemsize, 60 // len(guides[0]))
     return [
-        sum((x << shift * n for n, x in enumerate(each.long().flip(0))), each[:1].long() * 0)
+        sum((x << shift * n for n, x in enumerate(as_labels(each).flip(0))), each[:1].long() * 0)
         for each in guides
     ]

@@ -17,7 +17,7 @@ from torchtex._ops.inputs import own_orientation
 from torchtex._ops.maps import fit_map
 from torchtex._ops.tensors import from_amount, to_amount
 from torchtex.io import write_image
-from torchtex.io._meaning import without_redundant_channels
+from torchtex.io._meaning import as_labels, without_redundant_channels
 from torchtex.io._write import deepest_dtype
 
 
@@ -97,7 +97,7 @@ def read_controls(
         )
     maps = [without_redundant_channels(job.read(path)) for path in paths]
     if job.arguments.labels:
-        maps = [each.long() for each in maps]
+        maps = list(map(as_labels, maps))
     elif len({each.dtype for each in maps}) > 1:
         maps = [to_amount(each).float() for each in maps]
     named = zip(paths, maps, images, strict=True)

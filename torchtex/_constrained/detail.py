@@ -17,7 +17,7 @@ from torchtex._ops.draws import Draws
 from torchtex._ops.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
 from torchtex._ops.limits import check_pixels
 from torchtex._ops.result import Synthesis
-from torchtex._ops.tensors import check_finite, check_tensor, from_amount, to_amount
+from torchtex._ops.tensors import area_means, check_finite, check_tensor, from_amount, to_amount
 
 _LARGEST_SCALE = 16
 _BLURS = (0.0, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6, 8.0)
@@ -147,7 +147,7 @@ def degraded(sample: Tensor, mask: Tensor | None, blur: float, scale: float) -> 
     weights = torch.ones_like(sample[:1]) if mask is None else mask[None].to(sample.dtype)
     size = [max(round(side / scale), 1) for side in sample.shape[1:]]
     both = torch.cat([blur_within(sample, blur, mask) * weights, weights])
-    both = _enlarged(F.interpolate(both[None], size, mode="area")[0], sample.shape[1:])
+    both = _enlarged(area_means(both, size), sample.shape[1:])
     return both[:-1] / both[-1:].clamp(min=0.05)
 
 

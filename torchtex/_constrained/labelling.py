@@ -10,6 +10,7 @@ from torchtex._ops.features import roughness
 from torchtex._ops.patchwork import Patchwork, seam_edges
 from torchtex._ops.ssd import box_sums
 from torchtex._ops.stock import Stock
+from torchtex._ops.tensors import take
 
 _EXACT = 40  # side of the largest box that is cut exactly
 _BAND = 4
@@ -91,15 +92,15 @@ class Labelling:
         own = (slice(None), slice(before, before + side), slice(before, before + side))
         copies = index.masked_fill_(~valid, -1)[own]
         if self.domain is not None:
-            copies = copies.masked_fill(~self.domain.take(places[own]), -1)
+            copies = copies.masked_fill(~take(self.domain.flatten(), places[own]), -1)
         return Expansion(copies, agreement, agreement.new_zeros(len(agreement)))
 
     def expansion(self, corners: Tensor, side: int, labels: Labels) -> Expansion:
         """The best expansion of each label within its box. Boxes must not touch."""
         proposed = self.proposal(corners - 1, side + 2, labels)
         places, inside = self._places(corners - 1, side + 2)
-        current = self.work.index.take(places).masked_fill_(~inside, -1)
-        agreement = self.agreement.take(places)
+        current = take(self.work.index.flatten(), places).masked_fill_(~inside, -1)
+        agreement = take(self.agreement.flatten(), places)
         change = proposed.agreement - agreement
         free = torch.zeros_like(inside)
         free[:, 1:-1, 1:-1] = proposed.copies[:, 1:-1, 1:-1] >= 0

@@ -41,7 +41,7 @@ def check_paints(guides: Sequence[Tensor], masks: Sequence[Tensor | None], targe
     for missing in used[away >= _FAR][:1]:
         where = bins == missing
         name = "".join(
-            f"{round(255 * value):02x}" for value in wanted[:, where].median(1).values.tolist()
+            f"{round(255 * value):02x}" for value in (float(x[where].median()) for x in wanted)
         )
         row, column = where.nonzero()[0].tolist()
         raise ValueError(

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._inverse.seams import Torus
@@ -14,7 +13,7 @@ from torchtex._ops.draws import Draws
 from torchtex._ops.matching import WindowIndex
 from torchtex._ops.neighborhoods import corner_grid, take_windows
 from torchtex._ops.search import group_distances
-from torchtex._ops.tensors import chunk_length
+from torchtex._ops.tensors import area_means, chunk_length
 
 _POOL = 800  # blocks to choose from
 _ROUNDS = 2
@@ -107,9 +106,7 @@ def _misfits(blocks: Tensor, layout: _Layout) -> Tensor:
             blocks.narrow(axis, 0, overlap),
         )
         grid = (4, 12) if axis == 1 else (12, 4)
-        ends, starts = (
-            F.adaptive_avg_pool2d(s.permute(0, 3, 1, 2), grid).flatten(1) for s in strips
-        )
+        ends, starts = (area_means(s.permute(0, 3, 1, 2), grid).flatten(1) for s in strips)
         misfits.append(torch.cdist(ends, starts))
     return torch.stack(misfits)
 

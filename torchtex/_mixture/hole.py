@@ -17,6 +17,7 @@ from torchtex._ops.lookup import Lookup
 from torchtex._ops.patchwork import Patchwork
 from torchtex._ops.ssd import box_sums
 from torchtex._ops.stock import Stock
+from torchtex._ops.tensors import take
 from torchtex._ops.variants import Variant, Variants
 
 _REACH = 5  # side of the neighborhood in which a pixel must agree with those that stay
@@ -53,7 +54,7 @@ class HoleLabelling(Labelling):
 
     def _agreement(self, errors: Tensor, valid: Tensor, places: Tensor, inside: Tensor) -> Tensor:
         # Unsquared like the seams, and counted once for each pixel that is near enough to see it.
-        stays = inside & ~self._hole.take(places)
+        stays = inside & ~take(self._hole.flatten(), places)
         errors = errors.sqrt_().masked_fill_(~valid, _NO_PIXEL).mul_(stays)
         return box_sums(errors, [_REACH] * 2).clamp_(min=0).mul_(_BORDER / _REACH)
 

@@ -125,7 +125,8 @@ def _gumbel(count: int, shape: Sequence[int], element: int, draws: Draws) -> Ten
     coarse -= F.avg_pool2d(coarse, 3, 1, 1, count_include_pad=False)
     noise = F.interpolate(coarse, scale_factor=element, mode="bicubic")[0]
     noise = Box.of((element // 2, element // 2), shape).read(noise / noise.std())
-    return -torch.special.log_ndtr(noise).neg_().clamp_(min=1e-12).log_()
+    above = torch.erfc(noise.clamp_(-5, 5) / 2**0.5) / 2
+    return -above.neg_().log1p_().neg_().log_()
 
 
 def _at_equal_weight(values: Tensor, table: Tensor) -> Tensor:

@@ -98,7 +98,9 @@ class OffsetCosts:
         template = template - self._mean
         weighted = template if mask is None else template * mask
         window = template.shape[1:]
-        if math.prod(window) <= _LARGEST_CONVOLUTION and len(window) in _CONVOLUTIONS:
+        small = math.prod(window) <= _LARGEST_CONVOLUTION and len(window) in _CONVOLUTIONS
+        # cuDNN convolves in TF32 by default, which the three terms' cancelling would magnify.
+        if small and template.device.type == "cpu":
             weights = torch.ones_like(template[0]) if mask is None else mask
             stack = torch.cat([self._image, self._squares[None]])
             kernel = torch.cat([-2 * weighted, weights[None]])

@@ -1,9 +1,10 @@
 """Dtypes, and the checks that any tensor argument goes through."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 _FULL_SCALE = {torch.uint8: 255, torch.uint16: 65535}
@@ -40,6 +41,17 @@ def split_alpha(image: Tensor) -> tuple[Tensor, Tensor]:
 def indexable(tensor: Tensor) -> Tensor:
     """The same bits in a dtype that has every indexing kernel, which uint16 does not."""
     return tensor.view(torch.int16) if tensor.dtype == torch.uint16 else tensor
+
+
+def take(table: Tensor, index: Tensor) -> Tensor:
+    """`table[index]`, several times faster; MPS lacks `Tensor.take`."""
+    return table.index_select(0, index.flatten()).view(*index.shape, *table.shape[1:])
+
+
+def area_means(values: Tensor, shape: Sequence[int]) -> Tensor:
+    """The means over that many cells of the last two axes, which need not divide them."""
+    home = "cpu" if values.device.type == "mps" else values.device  # there, they must
+    return F.adaptive_avg_pool2d(values.to(home), (shape[0], shape[1])).to(values.device)
 
 
 def chunk_length(values_each: int, device: torch.device) -> int:

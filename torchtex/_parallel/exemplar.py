@@ -15,10 +15,10 @@ from torchtex._ops.features import Features, Weights
 from torchtex._ops.inputs import Source
 from torchtex._ops.neighborhoods import sum_by_index
 from torchtex._ops.pyramid import source_pyramid
-from torchtex._ops.tensors import is_label
+from torchtex._ops.tensors import is_label, take
 from torchtex._parallel.goal import read_window
 from torchtex._parallel.grid import Window
-from torchtex._parallel.solver import Solver, take
+from torchtex._parallel.solver import Solver
 from torchtex._parallel.tables import quantize, tabulate, usual_detail
 
 _CONTROL = 2.0

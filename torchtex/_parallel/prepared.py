@@ -13,12 +13,11 @@ from torchtex._ops.maps import MAP_LAYOUTS, check_fits
 from torchtex._ops.result import Synthesis
 from torchtex._ops.soft import softened
 from torchtex._ops.targets import check_kind
-from torchtex._ops.tensors import all_finite, check_device, check_tensor, is_label, solving
+from torchtex._ops.tensors import all_finite, check_device, check_tensor, is_label, solving, take
 from torchtex._parallel.ageing import Shown
 from torchtex._parallel.exemplar import Exemplar, Settings
 from torchtex._parallel.goal import read_window
 from torchtex._parallel.grid import Window
-from torchtex._parallel.solver import take
 from torchtex._parallel.tables import ERROR_UNIT, quantize
 
 _TILE = 1024  # the side of what is solved at once

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtex._ops.search import nearest
-from torchtex._ops.tensors import chunk_length
+from torchtex._ops.tensors import chunk_length, take
 from torchtex._parallel.goal import DETAIL_REACH, Goal, Reader
 from torchtex._parallel.grid import Window, bits, hashed
 from torchtex._parallel.tables import QUARTERS, SIMILAR, STEPS, Level, Tables
@@ -158,10 +158,6 @@ def upsample(parents: Tensor, points: Window, moves: Tensor, *seeds: int) -> Ten
     before = (columns - points.left // 2 * 2).int() - across >> 1
     parent = take(parents.flatten(), above * parents.shape[1] + before)
     return take(moves.flatten(), parent + (3 * down + across + 4) * moves.shape[1])
-
-
-def take(table: Tensor, index: Tensor) -> Tensor:
-    return table.index_select(0, index.flatten()).view(*index.shape, *table.shape[1:])
 
 
 def _cheapest(candidates: Tensor, costs: Tensor) -> Tensor:

@@ -63,6 +63,8 @@ class FolderDataModule(LightningDataModule):
         self.samples = settings.whole("samples", samples)
         self.num_workers = settings.whole("num_workers", num_workers, 0)
         self._estimates = controls == "auto"
+        if self._estimates and labels:
+            raise ValueError("controls='auto' estimates amounts, not labels; drop one of the two")
         given = {
             "controls": None if self._estimates else controls,
             "masks": masks,

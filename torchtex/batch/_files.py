@@ -1,6 +1,7 @@
 """Finding a job's files, and pairing them by name."""
 
 import os
+import re
 from collections.abc import Collection, Iterator
 from pathlib import Path, PurePosixPath
 
@@ -43,8 +44,11 @@ class Partners:
         """The file of the same name, or else the only one that differs in its extension alone."""
         if self._by_stem is None:
             return self._root
-        # The compaction of a.png is a.png.safetensors, and has the same partners.
-        name = name.removesuffix(".safetensors")
+        # An earlier job's results of a.png, such as a.png.1.safetensors, have the same partners.
+        if _stem(name) not in self._by_stem:
+            name = re.sub(
+                r"(?<=\w)(\.[a-zA-Z]\w{1,3})(\.\d+)?\.(safetensors|png|tif)$", r"\1", name
+            )
         found = self._by_stem.get(_stem(name), [])
         if name in found:
             return self._root / name

@@ -22,7 +22,7 @@ from torchtex._ops.masks import painted_mask
 from torchtex._ops.tensors import from_amount
 from torchtex._optimization import TextureOptimization
 from torchtex._parallel import ParallelSynthesis
-from torchtex.io._meaning import alike, as_target, without_redundant_channels
+from torchtex.io._meaning import alike, as_labels, as_target, without_redundant_channels
 from torchtex.io._video import VIDEO_SUFFIXES
 from torchtex.io._write import IMAGE_SUFFIXES
 
@@ -49,7 +49,7 @@ def _source(files: Files) -> Call:
         call["control"] = from_amount(degree, torch.uint16)
     elif "controls" in files:
         control = without_redundant_channels(files["controls"])
-        call["control"] = control.long() if files.get("labels") else control
+        call["control"] = as_labels(control) if files.get("labels") else control
     return call
 
 

@@ -33,6 +33,14 @@ class SynthesisModule(LightningModule):
         self.seed = settings.whole("seed", seed, 0)
         self.threads = settings.whole("threads", threads)
 
+    def setup(self, stage: str) -> None:
+        precision = self.trainer.precision
+        if precision.endswith("true") and precision != "32-true":
+            raise ValueError(
+                f"precision {precision!r} would round the inputs, and no method gains from it; "
+                "leave it out"
+            )
+
     def predict_step(self, batch: Item | None, batch_idx: int = 0) -> Item | list[Item]:
         if batch is None or not batch.files:
             return batch or []

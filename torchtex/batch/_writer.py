@@ -1,6 +1,8 @@
 """The writer of a batch job."""
 
 import signal
+import threading
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -16,6 +18,8 @@ from torchtex.batch._records import Record, digest, save_record
 from torchtex.io import write_image, write_video
 from torchtex.io._write import lossless_suffix
 
+_FATES = ("made", "skipped", "failed")
+
 
 class OutputWriter(BasePredictionWriter):
     """Writes each item's result and then its record, both atomically, in the process that made it.
@@ -27,35 +31,44 @@ class OutputWriter(BasePredictionWriter):
         on_error: Called with the record of each item that fails, in that item's process.
 
     Attributes:
-        made, skipped, failed: Counts of items; when the job ends, those of all its processes.
+        made, skipped, failed: When the job has ended, the counts of items in all its processes.
     """
 
     def __init__(self, *, on_error: Callable[[Record], object] | None = None) -> None:
         super().__init__("batch")
         self._on_error = on_error
-        self.made = self.skipped = self.failed = 0
+        self._own: Counter[str] = Counter()
+        # Shared, since under ddp_spawn and ddp_fork the caller's process makes nothing itself.
+        self._totals = torch.zeros(len(_FATES), dtype=torch.int64, device="cpu").share_memory_()
+
+    made = property(lambda self: int(self._totals[0]))
+    skipped = property(lambda self: int(self._totals[1]))
+    failed = property(lambda self: int(self._totals[2]))
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.made = self.skipped = self.failed = 0
+        def stop(number: int, _: object) -> None:
+            if trainer.strategy.launcher is not None:
+                trainer.strategy.launcher.kill(number)
+            raise SystemExit(128 + number)
+
+        self._own.clear()
+        # Lightning's handler waits for the first process, and its prediction loop then goes on.
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, stop)
 
     def write_on_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, prediction: Any, *_: Any
     ) -> None:
         if isinstance(prediction, Item):
             self._write(prediction)
-        # Lightning catches the signal, but only its training and evaluation loops act on it.
-        if trainer.received_sigterm:
-            raise SystemExit(128 + signal.SIGTERM)
 
     def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        counts = torch.tensor([self.made, self.skipped, self.failed], device=pl_module.device)
-        self.made, self.skipped, self.failed = trainer.strategy.reduce(
-            counts, reduce_op="sum"
-        ).tolist()
+        counts = torch.tensor([self._own[fate] for fate in _FATES], device=pl_module.device)
+        self._totals.copy_(trainer.strategy.reduce(counts, reduce_op="sum"))
 
     def _write(self, item: Item) -> None:
         if item.done_before:
-            self.skipped += 1
+            self._own["skipped"] += 1
             return
         with item.guarded():
             item.stem.parent.mkdir(parents=True, exist_ok=True)
@@ -64,9 +77,9 @@ class OutputWriter(BasePredictionWriter):
         with item.guarded():
             save_record(item.record, item.path(".json"))
         if item.record.error is None:
-            self.made += 1
+            self._own["made"] += 1
             return
-        self.failed += 1
+        self._own["failed"] += 1
         if self._on_error is not None:
             self._on_error(item.record)
 

@@ -33,11 +33,17 @@ def without_redundant_channels(image: Tensor) -> Tensor:
     return image[:1] if len(image) == 3 and (values == values[:1]).all() else image
 
 
+def as_labels(image: Tensor) -> Tensor:
+    if image.is_floating_point() and (image != image.round()).any():
+        raise ValueError("a map of labels holds fractions; save it as integers, or drop 'labels'")
+    return image.long()
+
+
 def as_target(image: Tensor, control: Tensor, channels: int) -> Tensor:
     """A target control `(channels, h, w)`, read the way that the source's own control was."""
     target = without_redundant_channels(image)
     if control.dtype == torch.bool:
         target = to_amount(target) > 0.5
     elif is_label(control):
-        target = target.long()
+        target = as_labels(target)
     return target.expand(channels, -1, -1) if len(target) == 1 else target

@@ -79,6 +79,8 @@ def _decode(file: BinaryIO) -> Clip:
         codec.options = {"err_detect": "explode"}  # fail rather than conceal damage
         # MPEG declares no frame count, and a growing buffer spares the copy that stacking makes.
         pixels, count, ticks, size = bytearray(), 0, 0, None
+        # PyAV's shared converter has threads, and would hang in a process forked after its use.
+        converter = av.video.reformatter.VideoReformatter()
         for packet in container.demux(stream):
             frames = stream.decode(packet)
             if packet.is_corrupt or any(frame.is_corrupt for frame in frames):
@@ -86,8 +88,8 @@ def _decode(file: BinaryIO) -> Clip:
             ticks += packet.duration or 0
             for frame in frames:
                 check_clip("the clip", count + 1, frame.height, frame.width)
-                rgb = frame.to_ndarray(src_color_range=frame.color_range, **_TO_RGB)
-                rgb = np.rot90(rgb, round(frame.rotation / 90))
+                converted = converter.reformat(frame, src_color_range=frame.color_range, **_TO_RGB)
+                rgb = np.rot90(converted.to_ndarray(), round(frame.rotation / 90))
                 if size not in (None, rgb.shape[:2]):
                     raise ValueError(f"the picture changes size after {count} frames")
                 pixels += rgb.transpose(2, 0, 1).tobytes()

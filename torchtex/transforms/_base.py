@@ -42,8 +42,10 @@ class TextureTransform(Transform):
         if not images:
             raise TypeError(f"{type(self).__name__} needs an image, but the sample has none")
         for each in images:
-            if isinstance(each, Tensor) and each.ndim < 3:
-                raise ValueError(f"an image must be (..., C, H, W), got shape {tuple(each.shape)}")
+            if isinstance(each, Tensor) and (each.ndim < 3 or not each.numel()):
+                raise ValueError(
+                    f"an image must be (..., C, H, W) and not empty, got shape {tuple(each.shape)}"
+                )
         sizes = {size_of(each) for each in flat_inputs}
         if len(sizes) > 1:
             raise ValueError(

@@ -37,7 +37,8 @@ class RandomTextureMix(TextureTransform):
         num_classes: Needed if the labels are class numbers `(B,)` rather than `(B, num_classes)`.
         p: The chance that a batch is mixed. Its labels become `(B, num_classes)` in any case.
         labels_getter: Finds the labels in the sample. By default they are the entry whose key has
-            "label" in it, or else the last item; `None` says that there are none.
+            "label" in it, or else the first tensor of one or two axes; `None` says that there are
+            none.
 
     >>> mix = RandomTextureMix(num_classes=5)
     >>> images, labels = mix(torch.rand(2, 3, 32, 32), torch.tensor([4, 0]))
@@ -76,6 +77,12 @@ class RandomTextureMix(TextureTransform):
             isinstance(each, Image | tv_tensors.Image | tv_tensors.Video) for each in flat
         )
         moved = [n for n, each in enumerate(flat) if each is not labels and _moves(each, explicit)]
+        plain = any(type(each) is Tensor and each.ndim < 3 for each in flat)
+        if labels is None and plain and self.labels_getter is not None:
+            raise ValueError(
+                "the sample's labels were not found, and would stay unmixed; name their entry "
+                "'labels', or pass labels_getter (None if there are none)"
+            )
         params = self.make_params([flat[n] for n in moved])
         outputs = list(flat)
         for masks in (False, True):
@@ -89,7 +96,11 @@ class RandomTextureMix(TextureTransform):
         return tree_unflatten(outputs, spec)
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
-        images = [colours_of(each) for each in self._images(flat_inputs)]
+        pictures = self._images(flat_inputs)
+        kinds = {(x.mode, bytes(x.getpalette() or ())) for x in pictures if isinstance(x, Image)}
+        if len(kinds) > 1:
+            raise ValueError("the images to mix differ in mode or palette; convert them to RGB")
+        images = [colours_of(each) for each in pictures]
         batched = images[0].ndim == 4
         items = list(images[0]) if batched else images
         if (
@@ -179,7 +190,7 @@ def _default_labels(sample: Any) -> Tensor | None:
     elif isinstance(sample, tuple | list) and isinstance(sample[-1], Mapping):
         return _default_labels(sample[-1])
     else:
-        found = list(reversed(sample)) if isinstance(sample, tuple | list) else []
+        found = list(sample) if isinstance(sample, tuple | list) else []
     for each in found:
         if type(each) is Tensor and each.ndim < 3:
             return each

@@ -12,7 +12,14 @@ from torchvision import tv_tensors
 
 from torchtex._ops import settings
 from torchtex._ops.draws import Draws
-from torchtex._ops.tensors import check_finite, from_amount, indexable, split_alpha, to_amount
+from torchtex._ops.tensors import (
+    check_finite,
+    from_amount,
+    indexable,
+    is_label,
+    split_alpha,
+    to_amount,
+)
 from torchtex.transforms._base import (
     Picture,
     TextureTransform,
@@ -89,11 +96,14 @@ class RandomTextureReplace(TextureTransform):
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
         image = self._images(flat_inputs)[0]
-        if isinstance(image, tv_tensors.Video) or getattr(image, "mode", "") in ("P", "PA", "1"):
-            raise TypeError(
-                "RandomTextureReplace takes no video or palette image; convert it to RGB"
-            )
         values = values_of(image)
+        if isinstance(image, tv_tensors.Video) or _is_coded(image) or is_label(values):
+            raise TypeError(
+                "RandomTextureReplace takes grey or RGB images, with or without alpha, in uint8, "
+                f"uint16 or floats; got {image.mode if _is_coded(image) else values.dtype}"
+                + " video"
+                * isinstance(image, tv_tensors.Video)
+            )
         shape = *values.shape[:-3], *values.shape[-2:]
         allowed = self._foreground(flat_inputs, shape).to(values.device)
         if not self._applies():
@@ -138,13 +148,23 @@ class RandomTextureReplace(TextureTransform):
         return replaced if replaced.dtype == image.dtype else replaced.view(image.dtype), region
 
 
+def _is_coded(picture: Picture) -> bool:
+    """Whether its values are other than amounts of grey or RGB and of alpha."""
+    plain = ("L", "LA", "RGB", "RGBA", "F", "I;16", "I;16B")
+    return isinstance(picture, Image.Image) and picture.mode not in plain
+
+
 def _foreign(texture: Picture, part: Tensor) -> Tensor:
     """A new sample of the texture, in the shape and dtype of `part`, whose alpha it keeps."""
     if not isinstance(texture, Tensor | Image.Image) or colours_of(texture).ndim != 3:
         raise TypeError(
             f"textures must hold PIL images or tensors (C, H, W), got {type(texture).__name__}"
         )
+    if isinstance(texture, Image.Image) and _is_coded(texture):
+        texture = texture.convert("RGB")
     source = colours_of(texture).to(part.device)
+    if is_label(source):
+        raise TypeError(f"textures must be uint8, uint16 or floats, got {source.dtype}")
     index = fresh_map(source, part.shape[1:], None)
     values = indexable(source).flatten(1)[:, index]
     values = to_amount(values if values.dtype == source.dtype else values.view(source.dtype))

@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._ops.atlas import Sheet, dilate, erode
 from torchtex._ops.draws import Draws
 from torchtex._ops.fields import doubled, sample, trace
 from torchtex._ops.inputs import Solution, Source
-from torchtex._ops.tensors import indexable, is_label
+from torchtex._ops.tensors import area_means, indexable, is_label
 
 _MOST_PIXELS = 2**20
 
@@ -103,5 +102,5 @@ def _missed_classes(source: Source, centres: Tensor) -> Tensor:
 def _centres(usable: Tensor, spacing: int) -> Tensor:
     """`(N, 2)`: the middle of each cell that has usable pixels."""
     counts = [max(round(side / spacing), 1) for side in usable.shape]
-    cells = F.adaptive_max_pool2d(usable[None].float(), counts)[0].nonzero()
+    cells = area_means(usable[None].float(), counts)[0].nonzero()
     return (2 * cells + 1) * cells.new_tensor(usable.shape) // (2 * cells.new_tensor(counts))
