@@ -1,53 +1,46 @@
-"""Measure torchtex beside each peer that is installed."""
+"""Measure the time, peak memory and quality of each method, beside each peer that is installed."""
 
 import argparse
 from pathlib import Path
 
-import torch
-from benchmarks import constrained, graphcut, inverse, mixture
-from benchmarks.harness import IMAGES
+from benchmarks import constrained, graphcut, inverse, mixture, pipelines
+from benchmarks.data import Data
+from benchmarks.harness import Caps, contest
+from benchmarks.report import Report
 
-import torchtex as tt
-
-SAMPLES = Path(__file__).parents[1] / "samples"
-VIDEOS = {".mp4", ".mpg", ".avi", ".mov", ".mkv", ".webm"}
-VARYING = ["grass_to_rock.jpg", "tissue_ihc.png"]
-STATIONARY = ["ballast.png", "stone_wall.png"]
-# Each job's shipped samples, and the kind of file that it takes from a folder.
 JOBS = {
-    "inverse": (inverse.inverse, VARYING, IMAGES),
-    "search": (inverse.search, VARYING, IMAGES),
-    "scaling": (inverse.scaling, VARYING, IMAGES),
-    "grow": (graphcut.grow, STATIONARY, IMAGES),
-    "seam": (graphcut.seam, STATIONARY, IMAGES),
-    "loop": (graphcut.loop, [], VIDEOS),
-    "detail": (constrained.detail, STATIONARY, IMAGES),
-    "analogy": (constrained.analogy, STATIONARY, IMAGES),
-    "mix": (mixture.mix, STATIONARY, IMAGES),
-    "fill": (mixture.fill, STATIONARY, IMAGES),
+    job.__name__: job
+    for job in (
+        *(inverse.compact, inverse.rebuild, inverse.oriented, inverse.search),
+        *(graphcut.grow, graphcut.tile, graphcut.seam, graphcut.loop, graphcut.video),
+        *(constrained.analogy, constrained.detail, mixture.mix, mixture.fill),
+        *(pipelines.loss, pipelines.augment, pipelines.batch, pipelines.refuse),
+    )
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path, help="default: the shipped samples")
-    parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS))
+    parser.add_argument("-o", "--output", type=Path, default=Path("out"), metavar="FOLDER")
+    parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS), metavar="JOB")
+    parser.add_argument("--areas", nargs="+", type=float, default=[1, 10], metavar="TIMES")
+    parser.add_argument("--seconds", type=float, default=300, help="the cap on each run")
+    parser.add_argument("--gigabytes", type=float, default=12, help="the cap on its memory")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--seed", type=int, default=0)
+    parser.epilog = f"The jobs are {', '.join(JOBS)}."
     options = parser.parse_args()
     if options.folder is not None and not options.folder.is_dir():
         parser.error(f"there is no folder {options.folder}")
-    for module in (tt.InverseSynthesis(16), tt.GraphcutSynthesis(64)):  # warms the kernels up
-        module(torch.rand(3, 32, 32, device=options.device))
+    if min(*options.areas, options.seconds, options.gigabytes) <= 0:
+        parser.error("--areas, --seconds and --gigabytes must be above 0")
+    report, caps = Report(options.output), Caps(options.seconds, options.gigabytes)
     for name in options.only:
-        job, samples, suffixes = JOBS[name]
-        files = [SAMPLES / sample for sample in samples]
-        if options.folder is not None:
-            files = sorted(p for p in options.folder.iterdir() if p.suffix.lower() in suffixes)
-        if files:
-            job(files, options)
-        else:
-            print(f"\n{name} is skipped: it needs a folder with {' '.join(sorted(suffixes))} files")
+        for area in options.areas:
+            data = Data(options.folder, area, options.device, options.seed)
+            trials = [(trial, contest(trial, caps, options.device)) for trial in JOBS[name](data)]
+            report.add(name, JOBS[name].__doc__, area, trials)
 
 
 if __name__ == "__main__":

@@ -1,53 +1,31 @@
-"""Graphcut textures beside G'MIC, seams beside OpenCV, and video loops."""
+"""Graphcut textures beside G'MIC, seams beside OpenCV, and video."""
 
-import argparse
+from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 
 import torchtex as tt
 
-from . import measures
-from .harness import (
-    isolated,
-    load,
-    peak_gigabytes,
-    print_table,
-    run_peer,
-    seeded,
-    timed,
-    with_means,
-)
+from . import measures, peers
+from .data import VIDEOS, Data
+from .harness import Trial, ours, picture_of
 
 
-def grow(files: list[Path], options: argparse.Namespace) -> None:
-    ours, theirs = {}, {}
-    for path in files:
-        x = load(path)
-        call = {"source": x.to(options.device), "generator": seeded(options.seed)}
-        y, seconds = timed(partial(tt.GraphcutSynthesis(512), **call))
-        ours[path.name] = {**quality(y.texture.cpu(), x), "s": seconds}
-        for name, size in (("tile's wrap seam", 512), ("own-size tile's", None)):
-            tile = tt.GraphcutSynthesis(size, tileable=True)(**call)
-            ours[path.name][name] = measures.wrap_seam(tile.texture.cpu())
-        command = ["gmic", "x.png", "syntexturize_matchpatch", "512,512", "output", "out.png"]
-        if peer := run_peer(command, {"x.png": x}):
-            theirs[path.name] = {**quality(peer[0], x), "s": peer[1], "ratio": peer[1] / seconds}
-    print_table(
-        "Growing 512 x 512" + ("" if theirs else " (gmic is not installed)"), with_means(ours)
-    )
-    if theirs:
-        print_table("The same by G'MIC", with_means(theirs))
-    rows = {
-        f"{n} x {n}": isolated(grow_large, files[0], n, options.device) for n in (1024, 2048, 4096)
-    }
-    print_table("Growing large textures from 512 x 512", rows)
+def grow(data: Data) -> Iterator[Trial]:
+    """512 x 512 from a stationary texture."""
+    side = data.side(512)
+    for name, x in data.pictures("stationary"):
+        entrants = {
+            "GraphcutSynthesis": ours(data, tt.GraphcutSynthesis(side), x),
+            "G'MIC": peers.gmic(x, side),
+        }
+        yield Trial(name, entrants, partial(_quality, x), x)
 
 
-def quality(y: Tensor, x: Tensor) -> dict[str, float]:
+def _quality(x: Tensor, result: object) -> dict[str, float]:
+    y = picture_of(result)
     return {
         "style": measures.style_distance(y, x),
         "worst seams": measures.worst_seams(y, x),
@@ -55,64 +33,71 @@ def quality(y: Tensor, x: Tensor) -> dict[str, float]:
     }
 
 
-def grow_large(path: Path, side: int, device: str) -> dict[str, float]:
-    x = tt.GraphcutSynthesis(512)(load(path).to(device)).texture
-    _, seconds = timed(partial(tt.GraphcutSynthesis(side), x))
-    return {"s": seconds, "s per megapixel": seconds / side**2 * 1e6, "peak GB": peak_gigabytes()}
+def tile(data: Data) -> Iterator[Trial]:
+    """A seamless tile."""
+    for name, x in data.pictures("stationary"):
+        entrants = {
+            "512 x 512": ours(data, tt.GraphcutSynthesis(data.side(512), tileable=True), x),
+            "the source's size": ours(data, tt.GraphcutSynthesis(tileable=True), data.scaled(x)),
+        }
+        yield Trial(name, entrants, lambda y: {"wrap seam": measures.wrap_seam(y.texture)})
 
 
-def seam(files: list[Path], options: argparse.Namespace) -> None:
-    """Two samples of each texture, which overlap by 384 x 384."""
-    rows = {}
-    for path in files:
-        grown = partial(
-            tt.GraphcutSynthesis((384, 448)), load(path), generator=seeded(options.seed)
-        )
-        pair = [grown().texture.to(options.device), grown().texture.flip(1).to(options.device)]
-        merges = [
-            partial(tt.GraphcutMerge(band=n), pair, offsets=[(0, 0), (0, 64)]) for n in (8, None)
-        ]
-        (fast, seconds), (exact, exact_seconds) = (timed(merges[n]) for n in (0, 1))
-        seconds = min(seconds, timed(merges[0])[1])
-        cost = (fast.energy[-1] / exact.energy[-1]).item()
-        row = rows[path.name] = {"s": seconds, "exact s": exact_seconds, "cost over exact": cost}
-        if peer := opencv_seconds(pair):
-            row |= {"OpenCV s": peer, "ratio": peer / seconds}
-    print_table("One seam" + ("" if peer else " (OpenCV is not installed)"), with_means(rows))
+def seam(data: Data) -> Iterator[Trial]:
+    """One seam between two samples of a texture that overlap by 384 x 384."""
+    side, shift = data.side(384), 64
+    for name, x in data.pictures("stationary"):
+        module, generator = tt.GraphcutSynthesis((side, side + shift)), data.generator()
+        pair = [module(x, generator=generator).texture for _ in range(2)]
+        offsets = [(0, 0), (0, shift)]
+        entrants = {
+            "GraphcutMerge": ours(data, tt.GraphcutMerge(), pair, offsets=offsets),
+            "band=None": ours(data, tt.GraphcutMerge(band=None), pair, offsets=offsets),
+            "OpenCV": peers.if_installed("cv2", peers.opencv_seam, pair, shift),
+        }
+        yield Trial(name, entrants, partial(_joined, x), x)
 
 
-def opencv_seconds(pair: list[Tensor]) -> float | None:
-    try:
-        import cv2
-    except ImportError:
-        return None
-    images = [(255 * x).permute(1, 2, 0).contiguous().cpu().numpy() for x in pair]
-    masks = [cv2.UMat(np.full(x.shape[:2], 255, np.uint8)) for x in images]
-    finder = cv2.detail_GraphCutSeamFinder("COST_COLOR_GRAD")
-    return timed(lambda: finder.find(images, [(0, 0), (64, 0)], masks))[1]
+def _joined(x: Tensor, result: object) -> dict[str, float]:
+    cost = {"cost": result.energy[-1].item()} if isinstance(result, tt.Synthesis) else {}
+    return {"worst seams": measures.worst_seams(picture_of(result), x), **cost}
 
 
-def loop(files: list[Path], options: argparse.Namespace) -> None:
-    rows = {path.name: isolated(loop_one, path, options.device) for path in files}
-    print_table("Loops; changes between frames are over the clip's median", rows)
+def loop(data: Data) -> Iterator[Trial]:
+    """A loop of a clip. Changes between frames are over the clip's median."""
+    for name, clip in _clips(data):
+        clip = data.scaled(clip)
+        yield Trial(name, {"VideoLoop": ours(data, tt.VideoLoop(), clip)}, partial(_jumps, clip))
 
 
-def loop_one(path: Path, device: str) -> dict[str, float]:
-    clip = tt.io.read_video(path).frames.to(device)
-    y, seconds = timed(partial(tt.VideoLoop(), clip))
-    peak, own = peak_gigabytes(), changes(clip)[1:]
-    made = changes(y.texture) / own.median()
-    jumping = (y.coords[0] - y.coords[0].roll(1, 0) != 1).flatten(1).float().mean(1)
+def video(data: Data) -> Iterator[Trial]:
+    """A looping video of 120 frames from a clip's first 60."""
+    for name, clip in _clips(data):
+        clip, module = data.scaled(clip[:60]), tt.VideoSynthesis(120, loop=True)
+        yield Trial(name, {"VideoSynthesis": ours(data, module, clip)}, partial(_jumps, clip))
+
+
+def _clips(data: Data) -> Iterator[tuple[str, Tensor]]:
+    files = data.files("video", VIDEOS)
+    yield from ((path.stem, tt.io.read_video(path).frames) for path in data.some(files))
+    if not files:
+        smooth = torch.randn(1, 3, 12, 16, 20, generator=data.generator())
+        clouds = torch.nn.functional.interpolate(smooth, (60, 120, 160), mode="trilinear")
+        yield "clouds", (255 * clouds[0].sigmoid()).byte().transpose(0, 1)
+
+
+def _jumps(clip: Tensor, y: tt.Synthesis) -> dict[str, float]:
+    own = _changes(clip)[1:]
+    made = _changes(y.texture) / own.median()
+    frames = y.coords[0]
+    jumping = torch.stack([(frames[n] - frames[n - 1] != 1).sum() for n in range(len(frames))])
     return {
-        "frames": len(made),
         "last to first": made[0].item(),
-        "mean where pixels jump": (made * jumping).sum().item(),
+        "where pixels jump": (made * jumping / jumping.sum()).sum().item(),
         "worst there": made[jumping > 0].max().item(),
         "the clip's own worst": (own.max() / own.median()).item(),
-        "s": seconds,
-        "peak GB": peak,
     }
 
 
-def changes(clip: Tensor) -> Tensor:
+def _changes(clip: Tensor) -> Tensor:
     return torch.stack([(clip[n].float() - clip[n - 1]).abs().mean() for n in range(len(clip))])

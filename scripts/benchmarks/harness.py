@@ -1,89 +1,172 @@
-"""Timing, memory, tables and peers for the benchmark."""
+"""Runs each entrant of a trial in a process of its own, under caps on time and memory."""
 
+import contextlib
+import ctypes
 import multiprocessing
+import os
+import pickle
 import resource
-import shutil
-import subprocess
-import sys
-import tempfile
+import signal
+import statistics
 import time
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Mapping
+from functools import partial
+from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 import torchtex as tt
 
-IMAGES = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".webp", ".bmp", ".tga", ".gif"}
+from .data import Data
+
+Entrant = Callable[[], Any]
 
 
-def seeded(seed: int) -> torch.Generator:
-    return torch.Generator().manual_seed(seed)
+class Trial(NamedTuple):
+    """One input for some entrants, of which `None` is not installed. Ratios are to the first."""
+
+    name: str
+    entrants: Mapping[str, Entrant | None]
+    judge: Callable[[Any], Mapping[str, float]]
+    source: Tensor | None = None
 
 
-def load(path: Path) -> Tensor:
-    """Float RGB in [0, 1]."""
-    image = tt.io.read_image(path)
-    image = image if image.is_floating_point() else image.float() / torch.iinfo(image.dtype).max
-    return (image[:3] if len(image) >= 3 else image[:1].expand(3, -1, -1)).float()
+class Run(NamedTuple):
+    """An entrant that runs another program measures that itself, and returns one of these."""
+
+    result: Any
+    seconds: float
+    gigabytes: float
 
 
-def timed(job: Callable[[], Any]) -> tuple[Any, float]:
-    started = time.perf_counter()
-    result = job()
+class Caps(NamedTuple):
+    seconds: float
+    gigabytes: float
+
+
+class Outcome(NamedTuple):
+    figures: dict[str, float]
+    picture: Tensor | None = None
+    failure: str | None = None
+
+
+def ours(data: Data, module: Callable[..., Any], *inputs: Any, **options: Any) -> Entrant:
+    """A seeded call of one of torchtex's modules, on the chosen device."""
+
+    def moved(value: Any) -> Any:
+        if isinstance(value, list):
+            return [moved(each) for each in value]
+        return value.to(data.device) if hasattr(value, "to") else value
+
+    options = {name: moved(value) for name, value in options.items()}
+    return partial(_seeded, data, module, *map(moved, inputs), **options)
+
+
+def _seeded(data: Data, module: Callable[..., Any], *inputs: Any, **options: Any) -> Any:
+    return module(*inputs, generator=data.generator(), **options)
+
+
+def picture_of(result: Any) -> Any:
+    return result.texture if isinstance(result, tt.Synthesis) else result
+
+
+def contest(trial: Trial, caps: Caps, device: str) -> dict[str, Outcome]:
+    outcomes = {}
+    for name, entrant in trial.entrants.items():
+        run = "not installed" if entrant is None else isolated(entrant, caps, device)
+        if isinstance(run, str):
+            outcomes[name] = Outcome({}, failure=run)
+            continue
+        figures = {"s": run.seconds, "GB": run.gigabytes, **trial.judge(run.result)}
+        picture = picture_of(run.result)
+        shown = isinstance(picture, Tensor) and picture.ndim >= 3 and trial.source is not None
+        outcomes[name] = Outcome(
+            figures, picture[None].flatten(0, -4)[0].clone() if shown else None
+        )
+    return outcomes
+
+
+def isolated(entrant: Entrant, caps: Caps, device: str) -> Run | str:
+    """The run, or why there is none."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["torchtex._inverse", "torchtex.transforms"])
+    here, there = context.Pipe()
+    process = context.Process(target=_serve, args=(there, caps, device))
+    process.start()
+    there.close()
+    try:
+        # As bytes, since tensors would go through shared memory, which may be small.
+        here.send_bytes(pickle.dumps(entrant))
+        if not here.poll(caps.seconds):
+            return f"past the cap of {caps.seconds:g} s"
+        return pickle.loads(here.recv_bytes())
+    except (EOFError, ConnectionError):
+        return "crashed"
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)  # with any program that it started
+        process.kill()
+        process.join()
+
+
+def _serve(pipe: Connection, caps: Caps, device: str) -> None:
+    os.setsid()
+    entrant = pickle.loads(pipe.recv_bytes())
+    for module in (tt.InverseSynthesis(16, iterations=1), tt.GraphcutSynthesis(48)):
+        module(torch.rand(3, 32, 32, device=device))  # loads the kernels
+    if device == "cpu":
+        resource.setrlimit(resource.RLIMIT_DATA, (int(caps.gigabytes * 1e9),) * 2)
+    try:
+        answer: Run | str = _measured(entrant)
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "memory" not in str(error):
+            raise
+        answer = f"past the cap of {caps.gigabytes:g} GB"
+    except ValueError:
+        answer = "refused the input"
+    pipe.send_bytes(pickle.dumps(answer))
+
+
+def _measured(entrant: Entrant) -> Run:
+    """The first run's memory, and the median time of up to five runs in about two seconds."""
+    runs = [_once(entrant)]
+    while len(runs) < 5 and sum(run.seconds for run in runs) + runs[0].seconds < 2:
+        runs.append(_once(entrant)._replace(result=None))
+    result = runs[0].result
+    result = result.to("cpu") if hasattr(result, "to") else result
+    return Run(result, statistics.median_low(run.seconds for run in runs), runs[0].gigabytes)
+
+
+def _once(entrant: Entrant) -> Run:
+    before, started = _reset_peak(), time.perf_counter()
+    result = entrant()
     if torch.cuda.is_initialized():
         torch.cuda.synchronize()
-    return result, time.perf_counter() - started
+    seconds = time.perf_counter() - started
+    return result if isinstance(result, Run) else Run(result, seconds, _peak() - before)
 
 
-def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Run in a fresh process, whose peak memory is then that job's alone."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+def _reset_peak() -> float:
+    with contextlib.suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")
+    if torch.cuda.is_initialized():
+        torch.cuda.reset_peak_memory_stats()
+    return _peak()
 
 
-def peak_gigabytes() -> float:
-    status = Path("/proc/self/status")
-    if status.exists():  # on Linux, getrusage would start from the parent's peak
-        for line in status.read_text().splitlines():
+def _peak() -> float:
+    on_gpu = torch.cuda.max_memory_allocated() if torch.cuda.is_initialized() else 0
+    return peak_gigabytes(os.getpid()) + on_gpu / 1e9
+
+
+def peak_gigabytes(pid: int) -> float:
+    """A running process's greatest resident memory, on Linux; NaN elsewhere."""
+    with contextlib.suppress(OSError):
+        for line in Path(f"/proc/{pid}/status").read_text().splitlines():
             if line.startswith("VmHWM:"):
                 return int(line.split()[1]) * 1024 / 1e9
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
-
-
-def print_table(title: str, rows: Mapping[str, Mapping[str, float]]) -> None:
-    """Markdown, with a dash for a figure that could not be measured."""
-    columns = list(dict.fromkeys(column for row in rows.values() for column in row))
-    print(f"\n### {title}\n\n| | {' | '.join(columns)} |\n|---|{'---|' * len(columns)}")
-    for name, row in rows.items():
-        values = (row.get(column, float("nan")) for column in columns)
-        cells = " | ".join(f"{value:.3g}" if value == value else "-" for value in values)
-        label = "".join(c if c.isalnum() or c in " .,-_" else "?" for c in name)
-        print(f"| {label} | {cells} |", flush=True)
-
-
-def with_means(rows: dict[str, dict[str, float]], geometric: Sequence[str] = ()) -> dict:
-    means = {}
-    for column in next(iter(rows.values())):
-        values = torch.tensor([row[column] for row in rows.values()])
-        means[column] = (values.log().mean().exp() if column in geometric else values.mean()).item()
-    return rows | {"mean": means}
-
-
-def run_peer(command: Sequence[str], images: Mapping[str, Tensor]) -> tuple[Tensor, float] | None:
-    """Run a program on the named images, and read its out.png; `None` if it is not installed."""
-    program = shutil.which(command[0])
-    if program is None:
-        return None
-    arguments = [str(Path(program).resolve()), *command[1:]]
-    with tempfile.TemporaryDirectory() as folder:
-        for name, image in images.items():
-            tt.io.write_image(image, Path(folder, name))
-        _, seconds = timed(
-            lambda: subprocess.run(arguments, cwd=folder, check=True, capture_output=True)
-        )
-        return load(Path(folder, "out.png")), seconds
+    return float("nan")

@@ -1,100 +1,111 @@
-"""Inverse synthesis beside ebsynth, and the search beside faiss."""
+"""Inverse synthesis and re-synthesis beside ebsynth, and the search beside faiss."""
 
-import argparse
+from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 import torchtex as tt
 
-from . import measures
-from .harness import (
-    isolated,
-    load,
-    peak_gigabytes,
-    print_table,
-    run_peer,
-    seeded,
-    timed,
-    with_means,
-)
+from . import measures, peers
+from .data import Data
+from .harness import Trial, ours, picture_of
 
 
-def inverse(files: list[Path], options: argparse.Namespace) -> None:
-    """Compactions and their rebuilt originals, from the starting point alone and in full."""
-    starts, finals, peers = {}, {}, {}
-    for path in files:
-        x = load(path)
-        control = measures.standard_control(x)
-        crop = measures.coverage(x, measures.best_crop(x, 128))
-        for table, settings in ((starts, {"iterations": 0}), (finals, {})):
-            inputs = x.to(options.device), control.to(options.device)
-            compact = partial(tt.InverseSynthesis(128, **settings), generator=seeded(options.seed))
-            z, compacting = timed(partial(compact, *inputs))
-            rebuild = partial(tt.TextureOptimization(), generator=seeded(options.seed))
-            y, rebuilding = timed(partial(rebuild, z, None, inputs[1]))
-            z = z.to("cpu")
-            table[path.name] = {
-                "coverage": measures.coverage(x, z.texture) / crop,
-                "sharpness": measures.sharpness(z.texture, x),
-                "wrap seam": measures.wrap_seam(z.texture),
-                **likeness(y.texture.cpu(), x),
-            }
-        peers[path.name] = {"compact s": compacting, "rebuild s": rebuilding}
-        command = ["ebsynth", "-style", "z.png", "-guide", "c.png", "t.png", "-output", "out.png"]
-        if peer := run_peer(command, {"z.png": z.texture, "c.png": z.control, "t.png": control}):
-            ratios = {"over rebuild": peer[1] / rebuilding, "over compact": peer[1] / compacting}
-            peers[path.name] |= {"ebsynth s": peer[1], **ratios, **likeness(peer[0], x)}
-    print_table("The starting point", with_means(starts, ["coverage"]))
-    print_table("After the iterations", with_means(finals, ["coverage"]))
-    title = "Time, and ebsynth's rebuilding" if peer else "Time (ebsynth is not installed)"
-    print_table(title, with_means(peers))
+def compact(data: Data) -> Iterator[Trial]:
+    """A 128 x 128 compaction. No peer makes one."""
+    for name, x in data.pictures("varying"):
+        x = data.scaled(x)
+        control, crop = measures.standard_control(x), measures.best_crop(x, 128)
+        entrants = {
+            "InverseSynthesis": ours(data, tt.InverseSynthesis(128), x, control),
+            "its starting point": ours(data, tt.InverseSynthesis(128, iterations=0), x, control),
+        }
+        yield Trial(name, entrants, partial(_summary, x, measures.coverage(x, crop)), x)
 
 
-def likeness(rebuilt: Tensor, original: Tensor) -> dict[str, float]:
+def _summary(x: Tensor, of_crop: float, z: tt.Compaction) -> dict[str, float]:
     return {
-        "rebuilt style": measures.style_distance(rebuilt, original),
-        "rebuilt sharpness": measures.sharpness(rebuilt, original),
-        "rebuilt layout": measures.layout_error(rebuilt, original),
+        "coverage": measures.coverage(x, z.texture) / of_crop,
+        "sharpness": measures.sharpness(z.texture, x),
+        "wrap seam": measures.wrap_seam(z.texture),
     }
 
 
-def search(_: list[Path], options: argparse.Namespace) -> None:
-    try:
-        import faiss
-    except ImportError:
-        faiss = None
-    rows = {}
+def rebuild(data: Data) -> Iterator[Trial]:
+    """The original, from its compaction and its control map."""
+    for name, x in data.pictures("varying"):
+        control = measures.standard_control(x)
+        z = tt.InverseSynthesis(128)(x, control, generator=data.generator())
+        x, control = data.scaled(x), data.scaled(control)
+        prepared = tt.ParallelSynthesis().prepare(z.to(data.device), generator=data.generator())
+        entrants = {
+            "TextureOptimization": ours(data, tt.TextureOptimization(), z, None, control),
+            "ParallelSynthesis, prepared": ours(data, prepared, control),
+            "ebsynth": peers.ebsynth(z.texture, z.control, control),
+        }
+        yield Trial(name, entrants, partial(_likeness, x), x)
+
+
+def _likeness(original: Tensor, result: object) -> dict[str, float]:
+    rebuilt = picture_of(result)
+    return {
+        "style": measures.style_distance(rebuilt, original),
+        "sharpness": measures.sharpness(rebuilt, original),
+        "layout": measures.layout_error(rebuilt, original),
+    }
+
+
+def oriented(data: Data) -> Iterator[Trial]:
+    """A 64 x 64 compaction of a texture with a grain, and the original rebuilt from it."""
+    for name, x in data.pictures("oriented"):
+        x = data.scaled(x)
+        control = measures.standard_control(x)
+        entrants = {
+            f"oriented={flag}": ours(data, tt.InverseSynthesis(64, oriented=flag), x, control)
+            for flag in (False, True)
+        }
+        yield Trial(name, entrants, partial(_rebuilt, data, x, control), x)
+
+
+def _rebuilt(data: Data, x: Tensor, control: Tensor, z: tt.Compaction) -> dict[str, float]:
+    y = tt.TextureOptimization()(z, None, control, generator=data.generator())
+    return {"energy": z.energy[-1].item(), **_likeness(x, y)}
+
+
+def search(data: Data) -> Iterator[Trial]:
+    """Each of 16,384 queries' nearest of 16,384 keys, and bare products of as many operations."""
     for dimensions in (32, 192):
-        queries, keys = torch.randn(2, 16384, dimensions, generator=seeded(options.seed))
-        jobs = [partial(tt.PatchSearch(), queries.to(options.device), keys.to(options.device))]
-        if faiss:
-            index = faiss.IndexFlatL2(dimensions)
-            index.add(keys.numpy())
-            jobs.append(partial(index.search, queries.numpy(), 1))
-        rounds = [[timed(job) for job in jobs] for _ in range(5)]
-        ours, *theirs = (min(runs, key=lambda run: run[1]) for runs in zip(*rounds, strict=True))
-        row = rows[f"{dimensions} dimensions"] = {"PatchSearch s": ours[1]}
-        for (distances, _), seconds in theirs:
-            gap = (ours[0].distances.cpu() / torch.from_numpy(distances) - 1).abs().max().item()
-            row |= {"faiss s": seconds, "ratio": seconds / ours[1], "largest relative gap": gap}
-    print_table("Search, 16,384 x 16,384" + ("" if faiss else " (faiss is not installed)"), rows)
+        count = data.side(16384, 2048)
+        queries, keys = torch.randn(2, count, dimensions, generator=data.generator())
+        moved = queries.to(data.device), keys.to(data.device)
+        operations = 2 * count**2 * dimensions
+        entrants = {
+            "PatchSearch": partial(_distances, *moved),
+            "faiss IndexFlatL2": peers.if_installed("faiss", peers.faiss_search, queries, keys),
+            "torch.mm": partial(_products, operations, data.device, False),
+            "1 x 1 convolution": partial(_products, operations, data.device, True),
+        }
+        exact = torch.cdist(queries[:256].double(), keys.double()).amin(1).square()
+        yield Trial(f"{dimensions} dimensions", entrants, partial(_gap, exact))
 
 
-def scaling(files: list[Path], options: argparse.Namespace) -> None:
-    rows = {
-        f"{n} x {n}": isolated(compact_large, files[0], n, options.device) for n in (1024, 4096)
-    }
-    print_table("Compacting large textures", rows)
+def _distances(queries: Tensor, keys: Tensor) -> Tensor:
+    return tt.PatchSearch()(queries, keys).distances
 
 
-def compact_large(path: Path, side: int, device: str) -> dict[str, float]:
-    sample = load(path)
-    rows, columns = (torch.arange(side) % n for n in sample.shape[1:])
-    x = sample[:, rows][:, :, columns].to(device)
-    control = measures.standard_control(x)
-    before = peak_gigabytes()
-    _, seconds = timed(partial(tt.InverseSynthesis(128), x, control))
-    return {"s": seconds, "GB of host memory beyond the input": peak_gigabytes() - before}
+def _products(operations: int, device: str, convolving: bool) -> None:
+    """Square matrices that suit the kernels best: the machine's float32 peak."""
+    side = 1024
+    matrix = torch.ones(side, side, device=device)
+    as_pixels = matrix.view(1, side, 1, side).permute(0, 3, 1, 2)
+    for _ in range(operations // (2 * side**3)):
+        F.conv2d(as_pixels, matrix[..., None, None]) if convolving else torch.mm(matrix, matrix)
+
+
+def _gap(exact: Tensor, distances: Tensor | None) -> dict[str, float]:
+    if distances is None:
+        return {}
+    return {"relative error": (distances[: len(exact), 0] / exact - 1).abs().max().item()}
