@@ -96,10 +96,12 @@ class Candidates:
     def _pictures(self, features: Tensor) -> list[Atlas]:
         height, width = features.shape[1:]
         spare = (0, -width % self.span, 0, -height % self.span)
-        levels = [F.pad(features, spare, mode="replicate")]
+        # With channels last, both the pooling and the atlases' copies run along memory.
+        padded = F.pad(features, spare, mode="replicate")[None]
+        levels = [padded.contiguous(memory_format=torch.channels_last)]
         while len(levels) <= self._level:
             levels.append(halve(levels[-1]))
-        return [Atlas.of_picture(each.permute(1, 2, 0), (False, False), 0) for each in levels]
+        return [Atlas.of_picture(each[0].permute(1, 2, 0), (False, False), 0) for each in levels]
 
     def _sharpened(self, pictures: Sequence[Atlas], places: Tensor, found: Tensor) -> list[Labels]:
         """Follow the middle of each window down the pyramid, stepping to the best neighbor."""

@@ -9,7 +9,7 @@ from torchtex._ops.expansion import expand, seam_rises
 from torchtex._ops.features import roughness
 from torchtex._ops.patchwork import Patchwork, seam_edges
 from torchtex._ops.ssd import box_sums
-from torchtex._ops.stock import Stock
+from torchtex._ops.stock import Stock, take_columns
 from torchtex._ops.tensors import take
 
 _EXACT = 40  # side of the largest box that is cut exactly
@@ -86,8 +86,8 @@ class Labelling:
         index = self.mapped.windows(labels.sheets, corners - before - labels.offsets, wide)
         values = self.mapped.read(index)
         valid = inside & (index >= 0) & (values[-1] > 0)
-        wanted = self.constraint.flatten(1).index_select(1, places.flatten())
-        errors = values[:-1].sub_(wanted.view(-1, *places.shape)).square_().sum(0)
+        wanted = take_columns(self.constraint.flatten(1), places)
+        errors = values[:-1].sub_(wanted).square_().sum(0)
         agreement = self._agreement(errors, valid, places, inside)
         own = (slice(None), slice(before, before + side), slice(before, before + side))
         copies = index.masked_fill_(~valid, -1)[own]
@@ -103,7 +103,7 @@ class Labelling:
         agreement = take(self.agreement.flatten(), places)
         change = proposed.agreement - agreement
         free = torch.zeros_like(inside)
-        free[:, 1:-1, 1:-1] = proposed.copies[:, 1:-1, 1:-1] >= 0
+        free[:, 1:-1, 1:-1] = ((proposed.copies >= 0) & (proposed.copies != current))[:, 1:-1, 1:-1]
         # Stacked, the boxes are one picture, in which their fixed rims keep them apart.
         rings = (False, False)
         edges = seam_edges(
@@ -126,11 +126,12 @@ class Labelling:
         self._seams = None
         places, inside = self._places(corners, expansion.copies.shape[1])
         chosen = (inside & (expansion.copies >= 0)).flatten().nonzero()[:, 0]
+        places = take(places.flatten(), chosen)
         for grid, values in (
             (self.work.index, expansion.copies),
             (self.agreement, expansion.agreement),
         ):
-            grid.view(-1)[places.flatten()[chosen]] = values.flatten()[chosen]
+            grid.view(-1).scatter_(0, places, take(values.flatten(), chosen))
 
     def _agreement(self, errors: Tensor, valid: Tensor, places: Tensor, inside: Tensor) -> Tensor:
         """`A'` from the squared errors around boxes, `valid` where both sides have pixels."""

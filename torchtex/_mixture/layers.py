@@ -77,7 +77,6 @@ def mix(
             Box.of((0, 0), table.shape[1:]).moved(box.start, -1).read(work.index, outside=-1)
         )
         progress((count + 1) / (len(used) + 2))
-    chosen = table[used].argmax(0)
     if ((table > 0).sum(0) > 1).any():
         element = element or min(
             element_size([textures[n] for n in used]), max(max(table.shape) // 10, 8)
@@ -86,4 +85,6 @@ def mix(
             [variants.stock.read(x) for x in layers], table[used], element, draws
         )
         energy += between
+    else:
+        chosen = table[used].max(0).indices
     return variants.lookup(torch.stack(layers).gather(0, chosen[None])[0]), energy

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchtex._ops.boxes import Box
 from torchtex._ops.expansion import EdgeCosts, colour_distance, expand
 from torchtex._ops.ssd import box_sums
-from torchtex._ops.stock import Stock
+from torchtex._ops.stock import Stock, take_columns
 
 
 class Patch(NamedTuple):
@@ -134,15 +134,16 @@ def seam_edges(
     for axis, stride in enumerate(stock.strides):
         # Inside one old patch, a new seam needs only the gap at its two ends.
         after = both.roll(-1, axis + 1)
-        whole = (after - both == stride).all(0)
+        whole = torch.logical_and(*(after - both == stride))
         costs = gap.new_zeros(4, *gap.shape)
-        steepness = stock.steepness(both, axis)
-        costs[1:3] = gap.add(gap.roll(-1, axis)).div_(steepness.sum(0)).mul_(whole)
+        steepness = torch.add(*stock.steepness(both, axis))
+        costs[1:3] = gap.roll(-1, axis).add_(gap).div_(steepness).mul_(whole)
         broken = ~whole & (filled | (after[0] >= 0) | closed[axis])
         if not closed[axis]:
             broken.select(axis, -1).zero_()
         at = broken.flatten().nonzero()[:, 0]
-        s, t = both.flatten(1)[:, None, at], after.flatten(1)[None, :, at]
-        costs.view(4, -1)[:, at] = stock.seam(s, t, axis).flatten(0, 1)
+        s, t = (take_columns(each.flatten(1), at) for each in (both, after))
+        seams = stock.seam(s[:, None], t[None], axis).flatten(0, 1)
+        costs.view(4, -1).scatter_(1, at.expand(4, -1), seams)
         edges.append(EdgeCosts(*costs))
     return edges

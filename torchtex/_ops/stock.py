@@ -83,7 +83,7 @@ class Stock:
 
     def read(self, index: Tensor) -> Tensor:
         """The values `(C, *grid)` of pixels; arbitrary where the index is -1."""
-        return _take(self._values.flatten(1), index.clamp(min=0))
+        return take_columns(self._values.flatten(1), index.clamp(min=0))
 
     def seam(self, s: Tensor, t: Tensor, axis: int) -> Tensor:
         """What it costs for pixel `t` of patch `B` to follow pixel `s` of `A`; 0 if either is -1.
@@ -94,16 +94,18 @@ class Stock:
         """
         stride, first = self.strides[axis], self.strides[0]
         a, b = s.clamp(min=first), t.clamp(min=first) - stride
-        ends = (self.read(torch.stack([each, each + stride])) for each in (a, b))
+        table = self._values.flatten(1)
+        ends = (take_columns(table, torch.stack([each, each + stride])) for each in (a, b))
         steepness = self.steepness(a, axis) + self.steepness(b, axis)
-        return colour_distance(*ends).sum(0) / steepness * ((s >= 0) & (t >= 0))
+        near, far = colour_distance(*ends)
+        return (near + far).div_(steepness).mul_((s >= 0) & (t >= 0))
 
     def steepness(self, index: Tensor, axis: int) -> Tensor:
         """One patch's half of the divisor in `seam`, for the edges that start at pixels."""
         weight = self._time_weight if axis == 0 else 1
         if self._steepness is None:
             return torch.full_like(index, 0.5 / weight, dtype=torch.float32)
-        return _take(self._steepness[axis][None], index.clamp(min=0))[0].div_(weight)
+        return take_columns(self._steepness[axis][None], index.clamp(min=0))[0].div_(weight)
 
     def _steepness_along(self, stride: int) -> Tensor:
         """`|G(s)| + |G(t)|` for the edge from each pixel; `|G|` is the mean of its two steps."""
@@ -119,9 +121,7 @@ class Stock:
         )
 
 
-def _take(table: Tensor, index: Tensor) -> Tensor:
-    taken = table.new_empty(len(table), index.numel())
-    # One row at a time is several times faster than selecting columns.
-    for row, out in zip(table, taken, strict=True):
-        torch.index_select(row, 0, index.flatten(), out=out)
+def take_columns(table: Tensor, index: Tensor) -> Tensor:
+    """`table[:, index]`; gathering is two to three times faster than indexing."""
+    taken = table.gather(1, index.flatten().long().expand(len(table), -1))
     return taken.view(len(table), *index.shape)
