@@ -59,3 +59,11 @@ def test_errors(torchtex, line, message):
     status, shown = torchtex(line)
     assert (status, shown.count("\n")) == (1, 1)
     assert message in shown
+
+
+@pytest.mark.parametrize("foreign", [False, True])
+def test_luminance_matching_is_suggested_for_foreign_colours(torchtex, foreign):
+    picture = read_image("x.png")[:, :24, :24] / 255
+    write_image(picture * torch.tensor([1, 1, 1 - foreign])[:, None, None], "t.png")
+    status, shown = torchtex("analogy x.png x.png t.png --iterations 1 -o y.png")
+    assert (status, "--match-luminance" in shown) == (0, foreign)

@@ -1,5 +1,6 @@
 """`analogy` and `upscale`."""
 
+import sys
 from argparse import Namespace
 from collections.abc import Sequence
 
@@ -9,6 +10,7 @@ from torchtex._cli.carried import Carried
 from torchtex._cli.job import Job
 from torchtex._constrained.analogy import ConstrainedSynthesis
 from torchtex._constrained.detail import DetailSynthesis
+from torchtex._constrained.paint import colours_are_foreign
 from torchtex._ops.maps import fit_map
 from torchtex.io._meaning import alike, as_labels, without_redundant_channels
 
@@ -54,6 +56,9 @@ def analogy(arguments: Namespace) -> None:
         )
     first = controls[names[0]]
     sources.write(y, {"its control": first[0] if first else None, "target": targets[names[0]]})
+    hints = not (arguments.match_luminance or arguments.labels or arguments.quiet)
+    if hints and first and colours_are_foreign(first, targets[names[0]]):
+        print("torchtex: CONTROL lacks TARGET's colours; try --match-luminance", file=sys.stderr)
 
 
 def upscale(arguments: Namespace) -> None:

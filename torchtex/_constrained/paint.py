@@ -1,16 +1,19 @@
-"""Painted guides: the check that a target uses no paint that the sources lack."""
+"""Painted guides: checks that a target uses no colours that the sources lack."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from torchtex._ops.draws import Draws
+from torchtex._ops.search import nearest
 from torchtex._ops.tensors import split_alpha, to_amount
 
 _LEVELS = 16  # of each channel: JPEG noise stays within one or two
 _PAINTS = 24  # a painting has nine tenths of its pixels in this many colours
 _LEAST_SHARE = 0.005  # of the target; an anti-aliased edge has less of any one colour
 _FAR = 4  # levels
+_FOREIGN = 0.02  # of the variance; like guides give under 0.001, and unlike photographs over 0.04
 
 
 def check_paints(guides: Sequence[Tensor], masks: Sequence[Tensor | None], target: Tensor) -> None:
@@ -48,6 +51,17 @@ def check_paints(guides: Sequence[Tensor], masks: Sequence[Tensor | None], targe
             f"target_control has the colour #{name} (from row {row}, column {column}), which no "
             "source's control has; paint with its colours, or use match_luminance"
         )
+
+
+def colours_are_foreign(guides: Sequence[Tensor], target: Tensor) -> bool:
+    """Whether most of the target lies far from every colour of the guides `(K, h, w)`."""
+    draws = Draws.fixed(target.device)
+    known, wanted = (
+        draws.sample(torch.cat([_rgb(x).flatten(1).T for x in maps]), 4096).float()
+        for maps in (guides, [target])
+    )
+    errors = (known[nearest(wanted, known)[:, 0]] - wanted).square().sum(1)
+    return bool(errors.median() > _FOREIGN * known.var(0, correction=0).sum())
 
 
 def _rgb(guide: Tensor) -> Tensor:

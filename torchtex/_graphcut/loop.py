@@ -43,7 +43,8 @@ class VideoLoop(nn.Module):
         min_frames: By default a third of the clip.
         seam_frames: The frames that the seam may span; at most a third of the clip.
         transitions: How many are tried, at a low resolution.
-        seam_cost: `"gradient"` (Equation 5) or `"difference"` (Equation 1).
+        seam_cost: `"difference"` (Equation 1), or `"gradient"` (Equation 5), which can leave a
+            notch in a moving outline.
         blend: `"feather"` or `"spline"` mixes the two parts near the seam.
         blend_width: How far from it, in pixels and frames.
 
@@ -58,7 +59,7 @@ class VideoLoop(nn.Module):
         min_frames: int | None = None,
         seam_frames: int = 60,
         transitions: int = 6,
-        seam_cost: str = "gradient",
+        seam_cost: str = "difference",
         blend: str | None = None,
         blend_width: int | None = None,
     ) -> None:
