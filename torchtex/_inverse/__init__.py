@@ -98,10 +98,9 @@ class InverseSynthesis(nn.Module):
             progress: Called with the share of the work done, from 0 to 1.
         """
         inputs, fields = _inputs(source, control, orientation, source_mask)
-        chosen = self._settings(
-            self._side(inputs, fields) if isinstance(self.size, str) else self.size
-        )
-        if self.oriented or fields is not None:
+        size = self._side(inputs, fields) if isinstance(self.size, str) else self.size
+        chosen = self._settings(size, fields)
+        if chosen.straight:
             return self._straightened(inputs, fields, chosen, generator, progress)
         if self.solver == "basic":
             return _averaged(inputs, chosen, generator, progress)
@@ -142,8 +141,8 @@ class InverseSynthesis(nn.Module):
         The arguments are those of a call; a batch gives its mean. A field is not refined.
         """
         settings.numbers("sizes", sizes)
-        each = {side: self._settings(side) for side in sorted(sizes)}
         inputs, fields = _inputs(source, control, orientation, source_mask)
+        each = {side: self._settings(side, fields) for side in sorted(sizes)}
 
         def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Tensor:
             sources, levels = self._analysed(sources, _fields_of(fields, item), max(each), draws)
@@ -160,10 +159,10 @@ class InverseSynthesis(nn.Module):
     def extra_repr(self) -> str:
         return settings.describe(self)
 
-    def _settings(self, size: Size) -> discrete.Settings:
-        shape = settings.height_width("size", size)
+    def _settings(self, size: Size, fields: list[Tensor] | None) -> discrete.Settings:
+        shape, straight = settings.height_width("size", size), self.oriented or fields is not None
         return discrete.Settings(
-            shape, self.alpha, self.neighborhood, self.iterations, self.control_weight
+            shape, self.alpha, self.neighborhood, self.iterations, self.control_weight, straight
         )
 
     def _side(self, inputs: Inputs, fields: list[Tensor] | None) -> int:
@@ -179,8 +178,8 @@ class InverseSynthesis(nn.Module):
     def _analysed(
         self, sources: list[Source], fields: list[Tensor] | None, side: int, draws: Draws
     ) -> tuple[list[Source], list[Level]]:
-        chosen = self._settings(side)
-        if self.oriented or fields is not None:
+        chosen = self._settings(side, fields)
+        if chosen.straight:
             sources = [along_field.straighten(sources, fields, 0, chosen, draws)[0].straight]
         return sources, discrete.analyse(sources, chosen, draws)
 

@@ -41,11 +41,16 @@ class _Layout(NamedTuple):
     block: tuple[int, int]
 
 
-def cover(levels: Sequence[Level], shape: Sequence[int], torus: Torus, draws: Draws) -> Tensor:
-    """Atlas indices `(*shape)` at the last and coarsest of the levels."""
+def cover(
+    levels: Sequence[Level], shape: Sequence[int], strips: bool, torus: Torus, draws: Draws
+) -> Tensor:
+    """Atlas indices `(*shape)` at the last and coarsest of the levels.
+
+    With `strips` the blocks are long and low, which keeps a grain along the rows unbroken.
+    """
     coarsest = levels[-1].windows
     atlas = coarsest.atlas
-    layout = _layout(atlas, shape, coarsest.size, 4 * coarsest.size >> (len(levels) - 1))
+    layout = _layout(atlas, shape, coarsest.size, 4 * coarsest.size >> (len(levels) - 1), strips)
     count = layout.counts[0] * layout.counts[1]
     pool = draws.sample(atlas.corners(layout.block), max(_POOL, 2 * count))
     errors = torch.cat([_errors(levels, number, pool, layout) for number in range(len(levels))], 1)
@@ -62,17 +67,23 @@ def cover(levels: Sequence[Level], shape: Sequence[int], torus: Torus, draws: Dr
     return index
 
 
-def _layout(atlas: Atlas, shape: Sequence[int], window: int, side: int) -> _Layout:
+def _layout(atlas: Atlas, shape: Sequence[int], window: int, side: int, strips: bool) -> _Layout:
     """Cells of about `side`, or the largest smaller ones whose blocks reach most of the source."""
     side = max(side, int((shape[0] * shape[1]) ** 0.5) // 16)
     enough = atlas.fits((window, window)).sum() / 4
     while True:
-        rows, columns = (max(round(length / side), 1) for length in shape)
-        cell, margin = (-(-shape[0] // rows), -(-shape[1] // columns)), side // 4
+        height, width, margin = (
+            (0.66 * side, 2 * side, side // 5) if strips else (side, side, side // 4)
+        )
+        rows, columns = (
+            min(max(round(length / step), 1), length)
+            for length, step in zip(shape, (height, width), strict=True)
+        )
+        cell = -(-shape[0] // rows), -(-shape[1] // columns)
         block = max(cell[0] + 2 * margin, window), max(cell[1] + 2 * margin, window)
-        if block == (window, window) or atlas.fits(block).sum() >= enough:
+        if block == (window, window) or atlas.fits(block).sum() >= enough / (1 + strips):
             return _Layout((rows, columns), cell, margin, block)
-        side = max(3 * side // 4, 1)
+        side, strips = (side, False) if strips else (max(3 * side // 4, 1), False)
 
 
 def _errors(levels: Sequence[Level], number: int, pool: Tensor, layout: _Layout) -> Tensor:

@@ -40,6 +40,7 @@ class Settings:
     neighborhood: int
     iterations: int
     control_weight: float
+    straight: bool  # the source's grain runs along its rows
 
     def weights(self, of_roughness: float) -> Weights:
         return Weights(_CONTROL * self.control_weight, of_roughness)
@@ -83,7 +84,7 @@ def solve(
     def refine(number: int, index: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
         solver = _Solver(levels[number], settings, number, draws)
         if index is None:
-            index = cover(levels, solver.lattice.shape, solver.torus, draws)
+            index = cover(levels, solver.lattice.shape, settings.straight, solver.torus, draws)
         kept = torch.zeros_like(index, dtype=torch.bool)
         if number == 0 and sources[0].control is not None and is_label(sources[0].control):
             index, kept = plant_classes(index, atlases[0], sources, settings.neighborhood)

@@ -1,7 +1,7 @@
 """Forward synthesis by discrete optimization (Kwatra et al. 2005, Han et al. 2006)."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 import torch.nn.functional as F
@@ -29,7 +29,6 @@ from torchtex._optimization.variety import Variety
 _SEARCHED = 2**14  # source windows; a source with no more than these is searched whole
 _ROUGHNESS = 2.0
 _CONTROL = 3.0
-_ROUGHNESS_GAIN = 1.3
 
 
 @dataclass(frozen=True)
@@ -39,6 +38,12 @@ class Settings:
     control_weight: float
     variety: float
     wrap: tuple[bool, ...]
+    roughness_gain: float = 1.3  # smooth windows suit a control best, so more is asked for
+
+    def for_a_grain(self, labels: bool) -> "Settings":
+        """Whatever pulls a window from its neighbors breaks a grain's lines, so it counts less."""
+        weight = self.control_weight * (1 if labels else 0.3)
+        return replace(self, control_weight=weight, variety=self.variety / 2, roughness_gain=1.15)
 
 
 def synthesize(
@@ -53,6 +58,8 @@ def synthesize(
     """A picture of `shape` that follows any `target` control `(K, *shape)` and `field` `shape`."""
     if target is None:
         sources = [each.unguided() for each in sources]
+    elif field is not None:
+        settings = settings.for_a_grain(is_label(target))
     features = Features(sources, Weights(_CONTROL * settings.control_weight, _ROUGHNESS), draws)
     size = settings.neighborhood
     # A control map lays the picture out; without one, coarser levels have to.
@@ -82,7 +89,7 @@ def synthesize(
         frame = Upright(lattice, atlas) if field is None else Turned(lattice, atlas, field, level)
         frames[:] = [frame]
         guide = Guide(targets[level], source, frame, tolerance, draws) if targets else None
-        return _iterate(index, source, frame, guide, features.roughness, settings.variety, draws)
+        return _iterate(index, source, frame, guide, features.roughness, settings, draws)
 
     steps = [settings.iterations] * len(atlases)
     found = coarse_to_fine(atlases, canvas, steps, refine, progress)
@@ -100,12 +107,12 @@ def _iterate(
     frame: Upright,
     guide: Guide | None,
     roughness: slice,
-    strength: float,
+    settings: Settings,
     draws: Draws,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Match every window, then join the matches; yields the picture and the matches' error."""
     atlas, lattice = source.atlas, frame.lattice
-    variety = Variety(source, lattice, strength, draws)
+    variety = Variety(source, lattice, settings.variety, draws)
     if index is None and guide is not None:
         matches, start = guide.start()
         index = frame.join(matches, start)
@@ -116,8 +123,7 @@ def _iterate(
         pixels, goal = atlas.read(index), None
         if guide is not None:
             goal = guide.steer(pixels)
-            # Smooth windows suit a control best, so ask for more roughness than there is.
-            pixels[..., roughness] *= _ROUGHNESS_GAIN
+            pixels[..., roughness] *= settings.roughness_gain
         matches, distances = _match(pixels, index, source, frame, variety, draws)
         index = frame.join(matches, goal)
         yield index, distances.mean() / lattice.size**2

@@ -13,10 +13,11 @@ from torchtex._ops.inputs import Solution, Source
 from torchtex._ops.tensors import area_means, indexable, is_label
 
 _MOST_PIXELS = 2**20
+_RARE_CLASSES = 32  # that get a chart of their own, however small a source's share is
 
 
 class Charts(NamedTuple):
-    """A column of square charts, whose windows are the `x_p(w_p)` of Equation 1.
+    """A column of charts, whose windows are the `x_p(w_p)` of Equation 1.
 
     Attributes:
         straight: The column, as a source. An unusable row parts each chart from the next.
@@ -47,20 +48,21 @@ def chart(
     draws: Draws,
 ) -> Charts:
     """Overlapping charts of everything, or of an even sample of large sources."""
-    reach = 4 * neighborhood
+    reach, length = 4 * neighborhood, 6 * neighborhood  # from a chart's middle, down and along
     area = sum(sheet.usable.sum() for sheet in colours)
     parts = []
     for number, (source, sheet, field) in enumerate(zip(sources, colours, fields, strict=True)):
-        most = max(int(_MOST_PIXELS / (2 * reach) ** 2 * sheet.usable.sum() / area), 1)
+        most = max(int(_MOST_PIXELS / (4 * reach * length) * sheet.usable.sum() / area), 1)
         every = _centres(sheet.usable, 5 * reach // 4)
         centres = draws.sample(every, most)
         if not len(centres):
             continue
         if len(centres) < len(every):
-            centres = torch.cat([centres, draws.sample(_missed_classes(source, centres), most)])
+            missed = _missed_classes(source, centres)
+            centres = torch.cat([centres, draws.sample(missed, max(most, _RARE_CLASSES))])
         lines = doubled(field)
         spine = trace(lines, centres.float(), field[centres.unbind(1)], reach, across=True)
-        position, angle = trace(lines, *spine, reach, across=False)
+        position, angle = trace(lines, *spine, length, across=False)
         rows, columns = (
             position[..., a].round().long().clamp_(0, field.shape[a] - 1) for a in (0, 1)
         )
