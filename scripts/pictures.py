@@ -1,6 +1,7 @@
 """Make the manual's pictures from the shipped samples: all, or those named."""
 
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch.nn.functional as F
 from PIL import Image, ImageDraw, ImageFont
 
 import torchtex as tt
+from torchtex._cli import main
 from torchtex._cli.sheet import write_sheet
 
 ROOT = Path(__file__).parents[1]
@@ -93,6 +95,57 @@ def augmentation() -> list[dict]:
     ]
 
 
+def video() -> list[dict]:
+    stones = tt.io.read_image(ROOT / "samples" / "ballast.png")[:, :160, :240] / 255
+    ripples = F.interpolate(torch.randn(1, 2, 16, 8, 12), (60, 160, 240), mode="trilinear")[0]
+    grid = F.affine_grid(0.9 * torch.eye(2, 3)[None], [1, *stones.shape], align_corners=False)
+    grids = grid + 0.03 * ripples.permute(1, 2, 3, 0)
+    clip = F.grid_sample(stones.expand(60, -1, -1, -1), grids, align_corners=False)
+    y = tt.VideoLoop()(clip)
+    seams, busiest = y.draw_seams(), int(y.seams.sum((1, 2)).argmax())
+    shown = [(busiest + step) % len(seams) for step in (-3, 0, 3)]
+    return [
+        {"stones under rippling water": clip[0], **{f"loop, frame {n}": seams[n] for n in shown}}
+    ]
+
+
+def batch() -> list[dict]:
+    names = ("ballast.png", "stone_wall.png", "tissue_ihc.png")
+    with tempfile.TemporaryDirectory() as folder:
+        job = ["--config", ROOT / "configs" / "augment.yaml", "-i", ROOT / "samples", "-o", folder]
+        main(["batch", "-q", "--samples", "1", *map(str, job)])
+        made = {f"{name}.png": tt.io.read_image(Path(folder, f"{name}.png")) for name in names}
+    return [
+        {name: tt.io.read_image(ROOT / "samples" / name)[:, :224, :224] for name in names},
+        made,
+    ]
+
+
+def failures() -> list[dict]:
+    rock, bricks = (
+        tt.io.read_image(ROOT / "samples" / name) for name in ("grass_to_rock.jpg", "brick.png")
+    )
+    z = tt.load_compaction(ROOT / "checkpoints" / "grass_to_rock.safetensors")
+    rebuilt = tt.TextureOptimization()(z, target_control=tt.estimate_control(rock)).texture
+    hole = torch.zeros(512, 512, dtype=torch.bool)
+    hole[40:216, 40:216] = True
+    corner = (..., slice(-256, None), slice(256))
+    return [
+        {
+            "rock": rock[corner],
+            "a compaction": z.texture,
+            "bricks in perspective": bricks[:, 128:384, 128:384],
+            "a large hole": (bricks * ~hole)[:, :256, :256],
+        },
+        {
+            "1. rebuilt": rebuilt[corner],
+            "2. under a flat control": tt.ParallelSynthesis(256)(z, None, torch.ones(1, 1)).texture,
+            "3. as a tile": tt.GraphcutSynthesis(256, tileable=True)(bricks).texture,
+            "4. filled": tt.TextureReplacement()(bricks, hole).texture[:, :256, :256],
+        },
+    ]
+
+
 PICTURES = (
     graphcut,
     constrained_settings,
@@ -101,6 +154,9 @@ PICTURES = (
     orientation,
     parallel,
     augmentation,
+    video,
+    batch,
+    failures,
 )
 
 if __name__ == "__main__":
