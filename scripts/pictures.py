@@ -129,7 +129,7 @@ def failures() -> list[dict]:
     rebuilt = tt.TextureOptimization()(z, target_control=tt.estimate_control(rock)).texture
     hole = torch.zeros(512, 512, dtype=torch.bool)
     hole[40:216, 40:216] = True
-    corner = (..., slice(-256, None), slice(256))
+    corner = (..., slice(-256, None), slice(-256, None))
     return [
         {
             "rock": rock[corner],
