@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 import torch.nn.functional as F
-from benchmarks.harness import IMAGES, load
+from benchmarks.data import IMAGES, load
 from torch import Tensor, nn
 from torchvision.transforms import v2
 
