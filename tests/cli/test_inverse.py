@@ -53,6 +53,7 @@ def test_an_estimated_control(torchtex):
 
 def test_painted_labels_and_a_mask(torchtex):
     right = ramp(48, 64) > 0.5
+    tt.io.write_image((read_image("x.png") // 2 + 120 * right).byte(), "x.png")
     tt.io.write_image(torch.cat([right, ~right, right]), "labels.png")
     tt.io.write_image(torch.cat([right, ~right, right]).flip(2), "flipped.png")
     tt.io.write_image(ramp(48, 64) > 0.2, "mask.jpg")
@@ -65,7 +66,7 @@ def test_painted_labels_and_a_mask(torchtex):
     assert tt.load_compaction("z.safetensors").coords[1].min() >= 13
     assert torchtex("resynthesize z.safetensors --control flipped.png -o y.png")[0] == 0
     y = read_image("y.png").float()
-    assert y[..., :24].mean() > y[..., -24:].mean() + 20
+    assert y[..., :24].mean() > y[..., -24:].mean() + 80
 
 
 def test_fields_on_the_command_line(torchtex):

@@ -41,7 +41,8 @@ def test_refinement_improves_the_field(straightened):
 
 def test_the_compaction_is_straight_and_covers_better(straightened):
     z = straightened
-    assert degrees_off(tt.estimate_orientation(z.texture), 0).median() < 3
+    slant = degrees_off(tt.estimate_orientation(z.texture), 0).median()
+    assert slant < degrees_off(WAVE, 0).median() / 3
     assert torch.equal(z.apply(wavy()), z.texture)
     assert torch.equal(z.position.round().long(), z.coords)
     assert z.energy[-1] < 0.8 * tt.InverseSynthesis(32, iterations=2)(wavy()).energy[-1]

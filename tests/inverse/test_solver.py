@@ -84,13 +84,19 @@ def test_the_energy_never_rises_within_a_level(solver, alpha):
 @pytest.mark.parametrize("name", ["grass_to_rock.jpg", "tissue_ihc.png"])
 def test_a_photograph_s_compaction_beats_crops_and_its_start(name):
     x = photograph(name)
-    start, z = (
-        tt.InverseSynthesis(64, iterations=n)(x, generator=seeded()).texture for n in (0, 6)
+    starts, ends = (
+        tt.InverseSynthesis(64, iterations=n)(x.expand(4, -1, -1, -1), generator=seeded()).texture
+        for n in (0, 6)
     )
     crops = [x[:, r : r + 64, c : c + 64] for r in (0, 96, 192) for c in (0, 96, 192)]
-    assert coverage(x, z) < min(coverage(x, each) for each in [start, *crops])
-    assert sharpness(z) > 0.9 * sharpness(x)
-    assert max(border_step(z, 1), border_step(z, 2)) < 1.6
+    assert coverage(x, ends[0]) < min(coverage(x, each) for each in [starts[0], *crops])
+    assert sharpness(ends[0]) > 0.9 * sharpness(x)
+    # One border may fall on a real edge, so several are averaged.
+    before, after = (
+        torch.stack([border_step(z, axis) for z in each for axis in (1, 2)]).mean()
+        for each in (starts, ends)
+    )
+    assert after < min(before, 1.6)
 
 
 def test_least_squares_reaches_a_lower_energy_than_copying():
