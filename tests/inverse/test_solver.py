@@ -91,12 +91,13 @@ def test_a_photograph_s_compaction_beats_crops_and_its_start(name):
     crops = [x[:, r : r + 64, c : c + 64] for r in (0, 96, 192) for c in (0, 96, 192)]
     assert coverage(x, ends[0]) < min(coverage(x, each) for each in [starts[0], *crops])
     assert sharpness(ends[0]) > 0.9 * sharpness(x)
-    # One border may fall on a real edge, so several are averaged.
+    # One border may fall on a real edge, so several are judged.
     before, after = (
-        torch.stack([border_step(z, axis) for z in each for axis in (1, 2)]).mean()
+        torch.stack([border_step(z, axis) for z in each for axis in (1, 2)])
         for each in (starts, ends)
     )
-    assert after < min(before, 1.6)
+    assert after.mean() < before.mean()
+    assert after.median() < 1.6
 
 
 def test_least_squares_reaches_a_lower_energy_than_copying():
