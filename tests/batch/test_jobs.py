@@ -118,6 +118,7 @@ def test_partners_are_paired_by_name(batch):
         ("TextureMixture --others o.png --targets m.png", (3, 32, 40)),
         ("GraphcutMerge --others o.png --masks m.png --targets n.png", (3, 32, 40)),
         ("TextureReplacement --masks m.png", (3, 32, 40)),
+        ("GraphcutSynthesis --settings.size 30x50", (3, 30, 50)),
     ],
 )
 def test_every_method(batch, job, shape):

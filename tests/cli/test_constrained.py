@@ -41,7 +41,7 @@ def test_each_colour_is_a_label(torchtex):
 @pytest.mark.parametrize("channels", [1, 3, 4])
 def test_upscale(torchtex, channels):
     write_image(blotches(channels, 9, 11), "small.png")
-    assert torchtex(f"upscale x.png small.png --scale 3 --match-colours {QUICK}") == (0, "")
+    assert torchtex(f"upscale x.png small.png --scale 3 --match-colors {QUICK}") == (0, "")
     assert read_image("y.png").shape == (max(channels, 3), 27, 33)
 
 

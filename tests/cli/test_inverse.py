@@ -57,12 +57,8 @@ def test_painted_labels_and_a_mask(torchtex):
     tt.io.write_image(torch.cat([right, ~right, right]), "labels.png")
     tt.io.write_image(torch.cat([right, ~right, right]).flip(2), "flipped.png")
     tt.io.write_image(ramp(48, 64) > 0.2, "mask.jpg")
-    assert (
-        torchtex(f"{COMPACT} --control labels.png --labels --source-mask mask.jpg --compare a.png")[
-            0
-        ]
-        == 0
-    )
+    flags = "--size 40 --control labels.png --labels --source-mask mask.jpg --compare a.png"
+    assert torchtex(f"{COMPACT} {flags}")[0] == 0
     assert tt.load_compaction("z.safetensors").coords[1].min() >= 13
     assert torchtex("resynthesize z.safetensors --control flipped.png -o y.png")[0] == 0
     y = read_image("y.png").float()

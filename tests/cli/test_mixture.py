@@ -13,7 +13,7 @@ RIGHT = ramp(30, 48)[0] > 0.5
         ("--weights right.png", False),
         ("--weights right.png --weights left.png", True),
         ("--paint paint.jpg", True),
-        ("--paint paint.jpg --colours 00ff00,0000ff", False),
+        ("--paint paint.jpg --colors 00ff00,0000ff", False),
     ],
 )
 def test_mix(torchtex, flags, swapped):
@@ -49,7 +49,7 @@ def test_fill(torchtex, inputs):
         ("fill x.png c.png -o c.png", "same file as the input"),
         ("fill x.png -o y.png", "no alpha channel"),
         ("mix x.png x.png --weights c.png --weights c.png -o y.png", "all zero"),
-        ("mix x.png x.png --paint c.png --colours red -o y.png", "RRGGBB"),
+        ("mix x.png x.png --paint c.png --colors red -o y.png", "RRGGBB"),
     ],
 )
 def test_errors(torchtex, line, message):

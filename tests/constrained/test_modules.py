@@ -101,13 +101,13 @@ def test_a_filter_keeps_the_target_s_colours():
     assert torch.equal(batch.texture[0], y.texture)
 
 
-@pytest.mark.parametrize("match_colours", [False, True])
+@pytest.mark.parametrize("match_colors", [False, True])
 @pytest.mark.parametrize("scale", [1, 4])
-def test_detail_is_sharp_and_agrees_with_the_picture(scale, match_colours):
+def test_detail_is_sharp_and_agrees_with_the_picture(scale, match_colors):
     x = photograph("ballast.png", 1)
     sample, truth = x[:, :96, :96], x[:, 100:164, 100:164]
     small = F.avg_pool2d(truth, 4) if scale == 4 else blur_within(truth, 2)
-    y = tt.DetailSynthesis(scale, match_colours=match_colours)(sample, small, generator=seeded())
+    y = tt.DetailSynthesis(scale, match_colors=match_colors)(sample, small, generator=seeded())
     assert 0.75 < sharpness(y.texture) / sharpness(truth) < 1.2
     coarse = F.avg_pool2d(truth, 8)
     assert F.mse_loss(F.avg_pool2d(y.texture, 8), coarse) < 0.3 * coarse.var()
@@ -128,7 +128,7 @@ def test_a_dim_photograph_is_no_painting():
 
 def test_a_grey_picture_leaves_alpha_alone():
     opaque = torch.cat([blotches(), torch.ones(1, 32, 40)])
-    y = tt.DetailSynthesis(2, match_colours=True, iterations=1)(opaque, noise(1, 8, 8))
+    y = tt.DetailSynthesis(2, match_colors=True, iterations=1)(opaque, noise(1, 8, 8))
     assert (y.texture[3] == 1).all()
 
 

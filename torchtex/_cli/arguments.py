@@ -1,6 +1,8 @@
 """The subcommands and their arguments."""
 
 import argparse
+import re
+import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -57,11 +59,22 @@ def build_parser() -> argparse.ArgumentParser:
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = build_parser()
-    arguments, rest = parser.parse_known_args(argv)
+    arguments, rest = parser.parse_known_args(_joined(sys.argv[1:] if argv is None else argv))
     if rest and arguments.job != "batch:batch":
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     arguments.overrides = rest
     return arguments
+
+
+def _joined(words: Sequence[str]) -> list[str]:
+    """`--offset -5,0` as `--offset=-5,0`, since argparse would take the list for a flag."""
+    joined: list[str] = []
+    for word in words:
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-[\d.]+,", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def _batch(parser: argparse.ArgumentParser) -> None:
@@ -161,7 +174,7 @@ def _analogy(parser: argparse.ArgumentParser) -> None:
         "--match-luminance", action="store_true", help="for filters: keep TARGET's colours"
     )
     parser.add_argument(
-        "--keep-best", action="store_true", help="make only the best expansion at each place"
+        "--keep-best", action="store_true", help="use only the best of the patches tried at a place"
     )
     flags.labels(parser)
     flags.size(parser, "of the output (default: the largest TARGET's)")
@@ -179,7 +192,7 @@ def _upscale(parser: argparse.ArgumentParser) -> None:
         "--blur", type=float, metavar="PIXELS", help="IMAGE's blur; estimated at scale 1"
     )
     parser.add_argument(
-        "--match-colours", action="store_true", help="keep IMAGE's colours, and add only detail"
+        "--match-colors", action="store_true", help="keep IMAGE's colours, and add only detail"
     )
     parser.add_argument(
         "--control-weight",
@@ -201,7 +214,9 @@ def _minimizer(parser: argparse.ArgumentParser) -> None:
         help="quarter turns to use (default: all)",
     )
     parser.add_argument("--mirror", action="store_true", help="also use mirrored sources")
-    parser.add_argument("--iterations", type=int, metavar="N", help="rounds with each size of box")
+    parser.add_argument(
+        "--iterations", type=int, metavar="N", help="rounds with each size of patch"
+    )
     flags.seam_picture(parser)
     flags.synthesis(parser, "an aligned map; give one of each NAME for each source", several=True)
 
@@ -250,11 +265,12 @@ def _weights(parser: argparse.ArgumentParser) -> None:
         "--weights",
         action="append",
         metavar="MAP",
-        help="a grey map for each texture; or for two, one that is white for the second",
+        help="a grey map for each texture; or for two, one that is white for the second "
+        "(default: all equal)",
     )
     table.add_argument("--paint", metavar="MAP", help="a map with one colour for each texture")
     parser.add_argument(
-        "--colours", metavar="RRGGBB,...", help="each texture's paint (default: from dark to light)"
+        "--colors", metavar="RRGGBB,...", help="each texture's paint (default: from dark to light)"
     )
     parser.add_argument(
         "--element-size", type=int, metavar="PIXELS", help="of the pieces that interleave"

@@ -1,6 +1,7 @@
 """`batch`."""
 
 import logging
+import re
 import sys
 import warnings
 from argparse import Namespace
@@ -41,7 +42,10 @@ def batch(arguments: Namespace) -> None:
     kinds = {kind.__name__: kind for kind in METHODS}
     kind = kinds[settings.choice("method", config["method"], list(kinds))]
     check_keys(section(config, "settings"), list(signature(kind).parameters), "settings.")
-    config["method"] = kind(**section(config, "settings"))
+    given = section(config, "settings")
+    if found := re.fullmatch(r"(\d+)x(\d+)", str(given.get("size"))):
+        given["size"] = tuple(map(int, found.groups()))
+    config["method"] = kind(**given)
     module = SynthesisModule(**{key: config[key] for key in of_module if key in config})
     data = FolderDataModule(**{key: config[key] for key in of_data if key in config})
     input_names(data, module)

@@ -64,7 +64,7 @@ def analogy(arguments: Namespace) -> None:
 def upscale(arguments: Namespace) -> None:
     job = Job(arguments)
     module = DetailSynthesis(
-        **job.settings(*_SHARED, "scale", "blur", "match_colours", "control_weight")
+        **job.settings(*_SHARED, "scale", "blur", "match_colors", "control_weight")
     )
     sources, picture = Carried(job, arguments.samples), job.read(arguments.image)
     if len(picture) > 1:

@@ -113,7 +113,9 @@ def placement(parser: Parser) -> None:
         choices=("sub-patch", "entire-patch", "random"),
         help="how patches are matched",
     )
-    parser.add_argument("--randomness", type=float, metavar="K", help="in the choice of a match")
+    parser.add_argument(
+        "--randomness", type=float, metavar="K", help="higher takes worse matches more often"
+    )
     parser.add_argument("--iterations", type=int, metavar="N", help="rounds of seam repair")
 
 

@@ -154,7 +154,7 @@ def _interpolated(targets: Sequence[Tensor], steps: int) -> Iterator[Tensor]:
 def _field(job: Job) -> Tensor | float | None:
     text = job.arguments.orientation
     try:
-        return text if text is None else torch.pi * float(text) / 180
+        return text if text is None else torch.pi * (float(text) % 360) / 180
     except ValueError:
         return read_field(job, text)
 

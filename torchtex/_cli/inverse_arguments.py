@@ -67,6 +67,7 @@ def resynthesize(parser: ArgumentParser) -> None:
     method = parser.add_mutually_exclusive_group()
     method.add_argument(
         "--orientation",
+        "--target-orientation",
         metavar="FIELD",
         help="the grain to follow: a field, or an angle in degrees",
     )
@@ -130,6 +131,9 @@ def _estimating(parser: ArgumentParser) -> None:
     )
     flags.source_mask(parser)
     flags.device(parser)
+    parser.add_argument(
+        "-q", "--quiet", action="store_true", help="as elsewhere; this shows no bar"
+    )
 
 
 def _marks(parser: flags.Parser, description: str) -> None:

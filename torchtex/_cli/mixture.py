@@ -65,21 +65,19 @@ def fill(arguments: Namespace) -> None:
 def _weights(job: Job, count: int) -> Tensor | list[Tensor] | None:
     arguments = job.arguments
     if arguments.paint is None:
-        if arguments.colours is not None:
-            raise ValueError("--colours names the paints of --paint; give that too")
+        if arguments.colors is not None:
+            raise ValueError("--colors names the paints of --paint; give that too")
         return arguments.weights and [luminance(job.read(path)) for path in arguments.weights]
     if not count:
         raise ValueError("--paint chooses among textures; give --texture too")
     painted = to_amount(job.read(arguments.paint))
     pixels = split_alpha(painted)[0].expand(3, -1, -1).flatten(1).T.float()
-    if arguments.colours is None:
+    if arguments.colors is None:
         paints = _commonest(pixels, count, arguments.paint)
     else:
-        names = arguments.colours.replace("#", "").split(",")
+        names = arguments.colors.replace("#", "").split(",")
         if len(names) != count or not all(re.fullmatch("[0-9a-fA-F]{6}", name) for name in names):
-            raise ValueError(
-                f"--colours needs {count} colours as RRGGBB, got {arguments.colours!r}"
-            )
+            raise ValueError(f"--colors needs {count} colours as RRGGBB, got {arguments.colors!r}")
         paints = pixels.new_tensor([list(bytes.fromhex(name)) for name in names]) / 255
     return nearest(pixels, paints).view(painted.shape[1:])
 
@@ -93,7 +91,7 @@ def _commonest(pixels: Tensor, count: int, path: str) -> Tensor:
     for _ in range(count):
         if not areas.any():
             raise ValueError(
-                f"{path} has {len(paints)} colours for {count} textures; name them with --colours"
+                f"{path} has {len(paints)} colours for {count} textures; name them with --colors"
             )
         paints.append(colours[areas.argmax()])
         areas = areas * ((colours - paints[-1]).abs().amax(1) > _ALIKE)

@@ -34,7 +34,7 @@ class DetailSynthesis(Minimizer):
         scale: The enlargement, from 1 to 16.
         blur: The picture's Gaussian blur, as a deviation in output pixels. By default it is
             estimated at `scale=1`, and is 0 otherwise.
-        match_colours: Keep the picture's own colours, and add only the samples' detail. Colours are
+        match_colors: Keep the picture's own colours, and add only the samples' detail. Colours are
             then computed, so `apply(source)` is not the texture.
         control_weight: Higher follows the picture more closely, and lower hides seams better.
         neighborhood: The side over which agreement is measured; by default 1 to 7.
@@ -51,7 +51,7 @@ class DetailSynthesis(Minimizer):
         scale: float = 4,
         *,
         blur: float | None = None,
-        match_colours: bool = False,
+        match_colors: bool = False,
         control_weight: float = 1.0,
         neighborhood: int | None = None,
         rotations: Sequence[float] = QUARTER_TURNS,
@@ -65,7 +65,7 @@ class DetailSynthesis(Minimizer):
             raise ValueError(f"scale must be from 1 to {_LARGEST_SCALE}, got {scale}")
         if (self.blur or 0) > 64:
             raise ValueError(f"blur must be at most 64 pixels, got {blur}")
-        self.match_colours = settings.flag("match_colours", match_colours)
+        self.match_colors = settings.flag("match_colors", match_colors)
         self.control_weight = settings.amount("control_weight", control_weight)
 
     def forward(
@@ -107,7 +107,7 @@ class DetailSynthesis(Minimizer):
             items.append((mapped, _enlarged(picture, shape)))
             # The nearest patches have less contrast than the picture, so more of it is asked for.
             target = items[-1][1] + _CONTRAST * local(items[-1][1], None, 1, self.scale + blur)
-            if self.match_colours:
+            if self.match_colors:
                 sources = [
                     replace(s, image=_plus(s.image, -q))
                     for s, q in zip(sources, mapped, strict=True)
@@ -119,11 +119,11 @@ class DetailSynthesis(Minimizer):
                 target = local(target, sigma=sigma)
             constraints = [Constraint(mapped, target, self.control_weight)]
             return self._solve(
-                sources, constraints, ADDED if self.match_colours else DETAILED, draws, report
+                sources, constraints, ADDED if self.match_colors else DETAILED, draws, report
             )
 
         y = inputs.render(Synthesis, inputs.solve(solve, generator, progress), (False, False))
-        if not self.match_colours:
+        if not self.match_colors:
             return y
         mapped, targets = zip(*items, strict=True)
         missed = inputs.stack(targets) - y.apply(list(map(inputs.stack, zip(*mapped, strict=True))))

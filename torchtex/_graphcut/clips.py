@@ -11,6 +11,7 @@ from torchtex._ops.maps import as_list, fit_clip
 from torchtex._ops.pyramid import colour_sheets
 from torchtex._ops.result import Synthesis
 from torchtex._ops.tensors import check_tensor
+from torchtex.io import Clip
 
 
 class Clips(Inputs):
@@ -21,6 +22,8 @@ class Clips(Inputs):
     """
 
     def __init__(self, source: Sources, control: Maps | None, source_mask: Maps | None) -> None:
+        if isinstance(source, Clip):
+            raise TypeError("source is what read_video returns; pass its .frames")
         given = list(source) if isinstance(source, list | tuple) else [source]
         layouts = {4: "(T, C, H, W)", 5: "(B, T, C, H, W)"}
         self._clips = [

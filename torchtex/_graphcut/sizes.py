@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torchtex._ops.atlas import erode
+from torchtex._ops.tensors import layout_hint
 
 LEAST = 4  # a source needs a usable box of this side
 
@@ -34,6 +35,7 @@ def no_room(shapes: Sequence[Sequence[int]], masked: bool, scale: float = 1) -> 
     where = (" inside source_mask" if masked else "") + (f" at scale {scale:.3g}" * (scale != 1))
     return ValueError(
         f"source ({sizes}) has no patch of {patch} pixels{where}; use a larger source"
+        + layout_hint(shapes)
     )
 
 

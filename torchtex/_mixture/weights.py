@@ -10,6 +10,7 @@ from torchtex._ops.maps import MAP_LAYOUTS, as_batch, fit_map
 from torchtex._ops.tensors import check_finite, check_tensor, is_label, to_amount
 
 Weights = Tensor | Sequence[Tensor]
+_ONE_SOURCE = "; there is one source, and several are a list, not a batch"
 
 
 def weight_table(weights: Weights, count: int, shape: Sequence[int] | None) -> Tensor:
@@ -43,7 +44,7 @@ def normalized(table: Tensor, needed: Tensor | None = None) -> Tensor:
     _refuse(
         (empty if needed is None else empty & needed)[None],
         "are all zero",
-        "give a source some weight there",
+        "give a source some weight there" + _ONE_SOURCE * (len(table) == 1),
     )
     table = (table / peak).masked_fill(empty, 1).float()
     return table / table.sum(0)

@@ -114,6 +114,7 @@ class Inputs:
         progress: Progress | None,
     ) -> list[Answer]:
         """Run `solver(item number, sources, draws, progress)` on each item in turn."""
+        check_progress(progress)
 
         def run(number: int) -> Answer:
             def report(done: float) -> None:
@@ -198,6 +199,11 @@ class Inputs:
                         name, used, "replace those pixels or leave them out by source_mask"
                     )
         return sources
+
+
+def check_progress(progress: object) -> None:
+    if progress is not None and not callable(progress):
+        raise TypeError(f"progress must be a function of the share done, got {progress!r}")
 
 
 def _batch_size(sizes: set[int]) -> int | None:

@@ -10,6 +10,7 @@ from torchtex._ops.atlas import Atlas, Sheet
 from torchtex._ops.draws import Draws
 from torchtex._ops.features import Features, Weights
 from torchtex._ops.inputs import Progress, Solution, Source
+from torchtex._ops.tensors import layout_hint
 
 FEWEST_WINDOWS = 64  # a source with fewer has too little to choose from
 
@@ -52,7 +53,7 @@ def sheet_pyramid(
         masked = " inside source_mask" if any(s.mask is not None for s in sources) else ""
         raise ValueError(
             f"source ({shapes}) has no neighborhood of {window} x {window} pixels{masked}; "
-            f"use {remedy}"
+            f"use {remedy}{layout_hint([s.image.shape for s in sources])}"
         )
     while len(atlases) < levels:
         sheets = [Sheet(halve(s.features), _halve_mask(s.usable), s.wrap) for s in sheets]

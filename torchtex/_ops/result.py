@@ -10,7 +10,14 @@ from torch import Tensor
 from torchtex._ops.blend import Blend
 from torchtex._ops.lookup import Lookup, check_normals, normal_centre
 from torchtex._ops.maps import as_batch, as_list, copy_pixels, fit_clip, fit_map, match_channels
-from torchtex._ops.tensors import check_device, from_amount, is_label, split_alpha, to_amount
+from torchtex._ops.tensors import (
+    check_device,
+    from_amount,
+    indexable,
+    is_label,
+    split_alpha,
+    to_amount,
+)
 
 _GEOMETRY = ("position", "scale", "angle", "blend", "orientation")
 
@@ -132,6 +139,24 @@ class Synthesis:
     def detach(self) -> Self:
         """The same result, cut off from the source's gradients."""
         return self._map(Tensor.detach)
+
+    def __getstate__(self) -> tuple[dict[str, Any], list[torch.dtype]]:
+        """Plain pickle cannot load torch's uint16, so it travels as int16."""
+        dtypes = []
+
+        def stored(tensor: Tensor) -> Tensor:
+            dtypes.append(tensor.dtype)
+            return indexable(tensor)
+
+        return vars(self._map(stored)), dtypes
+
+    def __setstate__(self, state: tuple[dict[str, Any], list[torch.dtype]]) -> None:
+        values, dtypes = state[0], iter(state[1])
+
+        def restored(tensor: Tensor) -> Tensor:
+            return tensor.view(torch.uint16) if next(dtypes) == torch.uint16 else tensor
+
+        vars(self).update(vars(type(self)(**values)._map(restored)))
 
     def __repr__(self) -> str:
         texture = self.texture

@@ -12,7 +12,7 @@ Wrap = bool | Sequence[bool]
 
 def whole(name: str, value: object, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be a whole number, got {value!r}")
+        raise TypeError(f"{name} must be a whole number, got {_shown(value)}")
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}")
     return int(value)
@@ -27,7 +27,7 @@ def even(name: str, value: object) -> int:
 
 def amount(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a number, got {value!r}")
+        raise TypeError(f"{name} must be a number, got {_shown(value)}")
     if not math.isfinite(value) or value < 0:
         raise ValueError(f"{name} must be finite and at least 0, got {value}")
     return float(value)
@@ -80,6 +80,12 @@ def per_axis(name: str, value: Wrap, axes: int = 2) -> tuple[bool, ...]:
     if len(flags) != axes:
         raise ValueError(f"{name} needs one flag for each of {axes} axes, got {value!r}")
     return tuple(map(bool, flags))
+
+
+def _shown(value: object) -> str:
+    if getattr(value, "ndim", 0) > 1:
+        return "a picture; build the module with its settings, and then call it on the picture"
+    return repr(value)
 
 
 def public(module: object) -> dict[str, object]:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtex._ops.features import label_classes
-from torchtex._ops.inputs import Inputs, item_of
+from torchtex._ops.inputs import Inputs, Maps, Sources, item_of, own_controls
 from torchtex._ops.limits import check_pixels
 from torchtex._ops.maps import fit_map
 from torchtex._ops.tensors import check_finite, is_label
@@ -22,6 +22,16 @@ def fit_target(target: Tensor, size: Sequence[int] | None, inputs: Inputs) -> Te
         classes = label_classes(controls, [each.mask for each in sources])
         _check_classes(item_of(target, number), classes)
     return target if size is None else fit_map("target_control", target, size, "size")
+
+
+def check_placed(source: Sources, control: Maps | None, target: Tensor | None) -> None:
+    """`module(z, target)` puts the target where the source's control belongs."""
+    given = source if isinstance(source, list | tuple) else [source]
+    if control is not None and target is None and own_controls(given):
+        raise ValueError(
+            "source brings its own control, and the second argument would replace it; pass the "
+            "map to follow as target_control="
+        )
 
 
 def check_kind(target: Tensor, inputs: Inputs) -> None:

@@ -73,6 +73,12 @@ def check_tensor(name: str, value: object, layouts: dict[int, str]) -> Tensor:
     return value
 
 
+def layout_hint(shapes: Sequence[Sequence[int]]) -> str:
+    """For an error about sources of these sizes, which may have their channels last."""
+    narrow = any(shape[-1] <= 4 < shape[-2] for shape in shapes)
+    return ", or move its channels before its height and width" if narrow else ""
+
+
 def check_finite(name: str, tensor: Tensor, remedy: str = "replace those values") -> None:
     if tensor.is_floating_point() and not all_finite(tensor):
         raise ValueError(f"{name} holds NaN or infinity; {remedy}")

@@ -1,5 +1,6 @@
 """Forward synthesis by texture optimization."""
 
+import math
 from numbers import Real
 
 import torch
@@ -23,7 +24,7 @@ from torchtex._ops.maps import MAP_LAYOUTS, check_fits
 from torchtex._ops.result import Synthesis
 from torchtex._ops.settings import Size, Wrap
 from torchtex._ops.soft import softened
-from torchtex._ops.targets import fit_target
+from torchtex._ops.targets import check_placed, fit_target
 from torchtex._ops.tensors import check_tensor
 from torchtex._optimization.solver import Settings, synthesize
 
@@ -99,6 +100,7 @@ class TextureOptimization(nn.Module):
             progress: Called with the share of the work done, from 0 to 1.
         """
         target = target_control
+        check_placed(source, control, target)
         if target is not None:
             check_tensor("target_control", target, MAP_LAYOUTS)
         field = _given_field(target_orientation)
@@ -146,5 +148,10 @@ class TextureOptimization(nn.Module):
 
 def _given_field(field: Tensor | float | None) -> Tensor | float | None:
     if isinstance(field, Real):
+        if abs(float(field)) > math.tau:
+            raise ValueError(
+                f"target_orientation is in radians, and {field} is more than a full turn; "
+                "convert degrees with math.radians"
+            )
         return float(field)
     return None if field is None else check_tensor("target_orientation", field, MAP_LAYOUTS)

@@ -8,7 +8,7 @@ from torchtex._ops.inputs import Inputs, Maps, Progress, Sources, own_orientatio
 from torchtex._ops.maps import MAP_LAYOUTS
 from torchtex._ops.result import Synthesis
 from torchtex._ops.settings import Size
-from torchtex._ops.targets import fit_target
+from torchtex._ops.targets import check_placed, fit_target
 from torchtex._ops.tensors import check_tensor
 from torchtex._parallel.exemplar import Settings
 from torchtex._parallel.prepared import PreparedSynthesis
@@ -77,6 +77,7 @@ class ParallelSynthesis(nn.Module):
         progress: Progress | None = None,
     ) -> Synthesis:
         """Prepare the source and make one picture; the arguments are `TextureOptimization`'s."""
+        check_placed(source, control, target_control)
         _check_upright(source)
         if target_control is not None:
             check_tensor("target_control", target_control, MAP_LAYOUTS)

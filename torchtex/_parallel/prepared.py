@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchtex._ops import settings
 from torchtex._ops.draws import draw_seed
-from torchtex._ops.inputs import Inputs, Progress, Solution, item_of
+from torchtex._ops.inputs import Inputs, Progress, Solution, check_progress, item_of
 from torchtex._ops.limits import check_pixels
 from torchtex._ops.maps import MAP_LAYOUTS, check_fits
 from torchtex._ops.result import Synthesis
@@ -67,6 +67,7 @@ class PreparedSynthesis:
             generator: Draws other seeds for this call, one for each item.
             progress: Called with the share of the work done, from 0 to 1.
         """
+        check_progress(progress)
         inputs = self._inputs_for(target_control)
         shape = self._shape(target_control)
         part = Window(0, 0, *shape) if window is None else _window(window)

@@ -30,6 +30,7 @@ from torchtex._ops.limits import check_pixels
 _Decoded = tuple[np.ndarray, int]
 
 _ORIENTATION_TAG = 274
+_TGA_KINDS = {(1, 1), (1, 9), *((flag, kind) for flag in (0, 1) for kind in (2, 3, 10, 11))}
 _TRUNCATED = "the file is truncated"
 _LOCK = threading.Lock()  # warning and log filters belong to the whole process
 
@@ -77,7 +78,7 @@ def _identify(
     if head.startswith(b"BM"):
         return "BMP", partial(_decode_pillow, BmpImagePlugin.BmpImageFile)
     # TGA has no signature, so look for a valid palette flag and image type.
-    if len(head) == 18 and head[1] in (0, 1) and head[2] in (1, 2, 3, 9, 10, 11):
+    if len(head) == 18 and (head[1], head[2]) in _TGA_KINDS:
         return "TGA", partial(_decode_pillow, TgaImagePlugin.TgaImageFile)
     reason = "not a PNG, JPEG, TIFF, WebP, BMP, TGA or GIF image" if head else "empty"
     raise ValueError(f"cannot read {path}: the file is {reason}")
