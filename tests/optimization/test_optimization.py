@@ -8,6 +8,7 @@ import torchtex as tt
 from tests.helpers import ROOT, blotches, noise, photograph, ramp, seeded, sharpness
 from torchtex._ops.atlas import Atlas
 from torchtex._ops.lattice import Lattice
+from torchtex._optimization.frames import EVERY, AxisAlignedFrame
 from torchtex._optimization.quilt import _cheapest_seams, quilt
 
 
@@ -30,7 +31,8 @@ def test_seams_equal_enumeration():
 def test_windows_that_agree_quilt_into_their_source(shape, wrap):
     atlas = Atlas.of_picture(noise(*shape, 2), wrap, 16)
     lattice = Lattice(shape, 8, wrap, torch.device("cpu"))
-    place = atlas.locate(quilt(lattice.corners(atlas), lattice, atlas))[1]
+    pieces = AxisAlignedFrame(lattice, atlas).pieces(EVERY, lattice.corners(atlas))
+    place = atlas.locate(quilt(pieces, lattice, atlas.read))[1]
     assert torch.equal(place.flatten(0, 1), torch.cartesian_prod(*map(torch.arange, shape)))
 
 

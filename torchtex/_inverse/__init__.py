@@ -1,6 +1,5 @@
 """Inverse texture synthesis (Wei et al. 2008)."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from torchtex._inverse import basic, discrete
+from torchtex._inverse.analysis import Analysis
 from torchtex._inverse.compaction import Compaction
-from torchtex._inverse.cover import Level
 from torchtex._inverse.oriented import solver as along_field
-from torchtex._inverse.size import suggested_side
+from torchtex._inverse.size import largest_side, suggested_side
 from torchtex._ops import settings
 from torchtex._ops.draws import Draws
 from torchtex._ops.fields import fit_field
@@ -30,19 +29,23 @@ class InverseSynthesis(nn.Module):
 
     where `z_p` is the compaction's best match to the source's neighborhood `x_p` (is everything
     there?), and `x_q` the source's best match to the compaction's `z_q` (is all of it real?).
-    `energy` is that sum per pixel, in units of the source's variance, at the start of each level
-    and after each iteration. Within a level it never rises. It is taken over the clusters' centres,
-    on colour, roughness and control, so it exceeds `BidirectionalLoss` on the colours alone.
+    It does so first with whole pieces of the source as the unknowns, for regions as well as small
+    neighborhoods (`energy_level` 1), and then pixel by pixel (level 0). `energy` is taken at the
+    start of each level and after each iteration, and never rises within a level. At level 0 it is
+    that sum per pixel, in units of the source's variance, over the clusters' centres, on colour,
+    roughness and control; so it exceeds `BidirectionalLoss` on the colours alone.
 
     Args:
         size: The compaction's side, `(height, width)`, or `"auto"` for `suggest_size`.
+        element_size: How many pixels a stone, petal or crack spans; estimated if `None`. The
+            compaction is made of pieces that large, and a size too small for them is warned of.
         oriented: Straighten the grain along an orientation field, which the result carries and
             re-synthesis follows. Pixels are then resampled, not copied.
         refinements: How often that field is refined against a compaction; 0 keeps the first one.
-        alpha: The weight of the second term.
+        alpha: The weight of the second term on small neighborhoods.
         neighborhood: The side of the neighborhoods, even.
         control_weight: Higher spends more of the compaction on covering the control's range.
-        iterations: Steps at full resolution; 0 gives the starting point.
+        iterations: Steps on neighborhoods, after half as many on pieces; 0 gives the starting point.
         solver: `"discrete"` copies every pixel from the source. `"basic"` is the paper's slow
             reference, by least squares and exhaustive search, whose colours are averages.
 
@@ -50,10 +53,13 @@ class InverseSynthesis(nn.Module):
     torch.Size([2, 16, 16])
     """
 
+    element_size: int | None = None  # for modules that were pickled without it
+
     def __init__(
         self,
         size: Size | str = 128,
         *,
+        element_size: int | None = None,
         oriented: bool = False,
         refinements: int = 1,
         alpha: float = 0.01,
@@ -68,6 +74,7 @@ class InverseSynthesis(nn.Module):
             if isinstance(size, str)
             else settings.height_width("size", size)
         )
+        self.element_size = settings.element_size(element_size)
         self.oriented = settings.flag("oriented", oriented)
         self.refinements = settings.whole("refinements", refinements, 0)
         self.alpha = settings.amount("alpha", alpha)
@@ -121,7 +128,8 @@ class InverseSynthesis(nn.Module):
     ) -> int:
         """The side that `size="auto"` takes: near the knee of `energy_curve`, whatever the seed.
 
-        It is never more than the source holds. A batch gets the largest that any item needs.
+        It has room for the elements, and is never more than the source holds. A batch gets the
+        largest that any item needs.
         """
         return self._side(*_inputs(source, control, orientation, source_mask))
 
@@ -145,11 +153,11 @@ class InverseSynthesis(nn.Module):
         each = {side: self._settings(side, fields) for side in sorted(sizes)}
 
         def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Tensor:
-            sources, levels = self._analysed(sources, _fields_of(fields, item), max(each), draws)
+            sources, analysis = self._analysed(sources, _fields_of(fields, item), max(each), draws)
             energies: list[Tensor] = []
             for chosen in each.values():
                 report(len(energies) / len(each))
-                found = discrete.solve(levels, sources, chosen, draws, lambda _: None)
+                found = discrete.solve(analysis, sources, chosen, draws, lambda _: None)
                 energies.append(found.energy[-1])
             return torch.stack(energies)
 
@@ -162,7 +170,13 @@ class InverseSynthesis(nn.Module):
     def _settings(self, size: Size, fields: list[Tensor] | None) -> discrete.Settings:
         shape, straight = settings.height_width("size", size), self.oriented or fields is not None
         return discrete.Settings(
-            shape, self.alpha, self.neighborhood, self.iterations, self.control_weight, straight
+            shape,
+            self.alpha,
+            self.neighborhood,
+            self.iterations,
+            self.control_weight,
+            straight,
+            self.element_size,
         )
 
     def _side(self, inputs: Inputs, fields: list[Tensor] | None) -> int:
@@ -170,14 +184,13 @@ class InverseSynthesis(nn.Module):
         for item, sources in enumerate(inputs.items):
             draws = Draws.fixed(inputs.device)
             with solving(inputs.device):
-                _, levels = self._analysed(sources, _fields_of(fields, item), 1, draws)
-                most = math.isqrt(sum(each.image[0].numel() for each in sources))
-                sides.append(min(suggested_side(levels[0], draws), most))
+                _, analysis = self._analysed(sources, _fields_of(fields, item), 1, draws)
+                sides.append(min(suggested_side(analysis, draws), largest_side(sources)))
         return max(sides)
 
     def _analysed(
         self, sources: list[Source], fields: list[Tensor] | None, side: int, draws: Draws
-    ) -> tuple[list[Source], list[Level]]:
+    ) -> tuple[list[Source], Analysis]:
         chosen = self._settings(side, fields)
         if chosen.straight:
             sources = [along_field.straighten(sources, fields, 0, chosen, draws)[0].straight]

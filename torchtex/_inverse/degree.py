@@ -6,32 +6,38 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchtex._inverse.looks import contrasts
 from torchtex._ops import settings
+from torchtex._ops.blur import blur_within
 from torchtex._ops.clusters import grow_tree
 from torchtex._ops.draws import Draws
+from torchtex._ops.elements import estimate_element_size
 from torchtex._ops.features import Features, Weights
 from torchtex._ops.inputs import Inputs, Source
 from torchtex._ops.maps import resize
 from torchtex._ops.neighborhoods import sum_by_index
 from torchtex._ops.tensors import check_tensor, chunk_length, solving
 
-_CELL = 8
+_CELLS_PER_ELEMENT = 3
+_SLOWNESS = 2.4  # the blur's sigma in cells; less draws the elements, and more loses small regions
 _LANDMARKS = 64
 _SAMPLED = 2**13
 _DETOUR = 1.5  # a long hop costs more than a chain of short ones, so paths follow the data
 
 
 def estimate_control(
-    source: Tensor, *, smoothness: int = _CELL, source_mask: Tensor | None = None
+    source: Tensor, *, smoothness: int | None = None, source_mask: Tensor | None = None
 ) -> Tensor:
     """A degree map: a smooth ordering of the texture's local looks, from 0 (darker) to 1.
 
-    The mean colour and roughness of each cell lie near a curve, such as paint, flaking, rust. A
-    cell's degree is its position along that curve (Isomap). The result is deterministic.
+    The mean colour, roughness and contrast of each region lie near a curve, such as paint,
+    flaking, rust. A region's degree is its position along that curve (Isomap). By default regions
+    span several elements, so the map is as slow as a painted one. The result is deterministic.
 
     Args:
         source: `(C, H, W)` or `(B, C, H, W)`.
-        smoothness: The side of a cell in pixels. Detail below it is left to the synthesis.
+        smoothness: If given, regions are separate cells of this many pixels a side, described by
+            colour and roughness. About 8 draws the elements, which suits rebuilding the original.
         source_mask: True or 1 where the texture counts.
 
     Returns:
@@ -42,7 +48,7 @@ def estimate_control(
     >>> degree[0, 0, 0].item(), degree[0, 0, -1].item()
     (0.0, 1.0)
     """
-    cell = settings.whole("smoothness", smoothness)
+    cell = None if smoothness is None else settings.whole("smoothness", smoothness)
     check_tensor("source", source, {3: "(C, H, W)", 4: "(B, C, H, W)"})
     inputs = Inputs(source, None, source_mask)
     with solving(inputs.device):
@@ -53,17 +59,22 @@ def degree_maps(textures: Sequence[Tensor], masks: Sequence[Tensor] | None) -> l
     """`estimate_control` of several pictures `(C, H, W)` of one material, on one scale."""
     inputs = Inputs(textures, None, masks)
     with solving(inputs.device):
-        return _degrees(inputs.items[0], _CELL)
+        return _degrees(inputs.items[0], None)
 
 
-def _degrees(sources: Sequence[Source], cell: int) -> list[Tensor]:
+def _degrees(sources: Sequence[Source], cell: int | None) -> list[Tensor]:
     draws = Draws.fixed(sources[0].image.device)
     features = Features(sources, Weights(control=0, roughness=0.7), draws)
-    cells = [_cells(features.of_source(source), source.mask, cell) for source in sources]
+    colours = features.roughness.start
+    if cell is None:
+        element = estimate_element_size(sources)
+        cells = [_regions(features.of_source(s), s.usable(), colours, element) for s in sources]
+    else:
+        cells = [_cells(features.of_source(source), source.mask, cell) for source in sources]
     looks = torch.cat([means.flatten(1).T for means, _ in cells])
     known = torch.cat([usable.flatten() for _, usable in cells])
     landmarks = _landmarks(draws.sample(looks[known], _SAMPLED), draws)
-    positions = _unroll(landmarks)
+    positions = _unroll(landmarks, colours)
     chunks = looks.split(chunk_length(_LANDMARKS, looks.device))
     degree = torch.cat([_interpolate(chunk, landmarks, positions) for chunk in chunks])
     low, high = degree[known].aminmax()
@@ -73,6 +84,15 @@ def _degrees(sources: Sequence[Source], cell: int) -> list[Tensor]:
         resize(part.view_as(usable), source.image.shape[1:]).clamp_(0, 1)
         for part, (_, usable), source in zip(parts, cells, sources, strict=True)
     ]
+
+
+def _regions(pixels: Tensor, usable: Tensor, colours: int, element: int) -> tuple[Tensor, Tensor]:
+    """As `_cells`, with the contrasts too, and averaged over several elements."""
+    cell = max(element // _CELLS_PER_ELEMENT, 1)
+    means, known = _cells(pixels, usable, cell)
+    octaves = contrasts(pixels[:colours].permute(1, 2, 0), usable, element)
+    looks = [means, *(_cells(each.permute(2, 0, 1) * usable, usable, cell)[0] for each in octaves)]
+    return blur_within(torch.cat(looks), _SLOWNESS, known[0]), known
 
 
 def _cells(pixels: Tensor, mask: Tensor | None, cell: int) -> tuple[Tensor, Tensor]:
@@ -90,7 +110,7 @@ def _landmarks(looks: Tensor, draws: Draws) -> Tensor:
     return totals[:, :-1] / totals[:, -1:]
 
 
-def _unroll(landmarks: Tensor) -> Tensor:
+def _unroll(landmarks: Tensor, colours: int) -> Tensor:
     """Positions `(L,)` on a line whose gaps best match the path lengths between the landmarks."""
     lengths = torch.linalg.vector_norm(landmarks[:, None] - landmarks, dim=2)
     costs = lengths**_DETOUR
@@ -102,7 +122,7 @@ def _unroll(landmarks: Tensor) -> Tensor:
     gram = (squares.mean(0) + squares.mean(1, keepdim=True) - squares - squares.mean()) / 2
     values, vectors = torch.linalg.eigh(gram)
     positions = vectors[:, -1] * values[-1].clamp(min=0).sqrt()
-    brightness = landmarks[:, :-2].sum(1)
+    brightness = landmarks[:, :colours].sum(1)
     return positions.where((positions * brightness).sum() >= 0, -positions)
 
 

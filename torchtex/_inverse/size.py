@@ -1,12 +1,15 @@
 """Choosing a compaction's size (Section 5)."""
 
 import math
+import warnings
+from collections.abc import Sequence
 
 import torch
 
-from torchtex._inverse.cover import Level
+from torchtex._inverse.analysis import Analysis
 from torchtex._ops.clusters import distortions, tree_cuts
 from torchtex._ops.draws import Draws
+from torchtex._ops.inputs import Source
 
 _BOUND = 0.05  # the paper's epsilon, as a share of the greatest distance between neighborhoods
 _PIXELS_PER_CLUSTER = 0.25
@@ -14,18 +17,43 @@ _MOST_CLUSTERS = 2**14
 # The rule gives a plain texture a few pixels, but a tile of under seven neighborhoods a side is
 # mostly seams, and no real curve has its knee there.
 _BASE = 7
+_ROOMY = 5  # elements along the side of a compaction that re-creates its texture well
+_CRAMPED = 2.25  # and of one in which seams cut most of them
 
 
-def suggested_side(level: Level, draws: Draws) -> int:
-    """`M = 0.25 N` pixels and a base, where `N` clusters hold the neighborhoods to epsilon."""
-    keys = level.windows.keys
+def suggested_side(source: Analysis, draws: Draws) -> int:
+    """`M = 0.25 N` pixels and a base, where `N` clusters hold the neighborhoods to epsilon.
+
+    It is never less than the elements need.
+    """
+    keys = source.windows.keys
     some = draws.sample(keys, 2048)
     bound = (_BOUND * torch.cdist(some, some).max()).square().clamp(min=1e-6)
     for clusters, leaves in tree_cuts(keys, min(_MOST_CLUSTERS, len(keys)), draws):
         if distortions(keys, leaves, clusters).mean() <= bound:
             break
-    pixels = _PIXELS_PER_CLUSTER * clusters + (_BASE * level.windows.size) ** 2
-    return 4 * round(math.sqrt(pixels) / 4)
+    pixels = _PIXELS_PER_CLUSTER * clusters + (_BASE * source.windows.size) ** 2
+    return max(4 * round(math.sqrt(pixels) / 4), side_for_elements(source))
+
+
+def side_for_elements(source: Analysis) -> int:
+    """A side with room for several whole elements of each look."""
+    return 16 * math.ceil(_ROOMY * source.element_size / 16)
+
+
+def largest_side(sources: Sequence[Source]) -> int:
+    return math.isqrt(sum(each.image[0].numel() for each in sources))
+
+
+def warn_if_cramped(source: Analysis, shape: Sequence[int], most: int) -> None:
+    """Warn where a compaction of `shape` must break elements that one of side `most` would hold."""
+    element, side = source.element_size, min(side_for_elements(source), most)
+    if element > 2 * source.windows.size and min(shape) < min(_CRAMPED * element, side):
+        warnings.warn(
+            f"a compaction of {shape[0]} x {shape[1]} pixels cannot hold this texture's elements "
+            f"whole; use a size of {side} or more, or a smaller element_size",
+            stacklevel=2,
+        )
 
 
 def knee(curve: dict[int, float]) -> int:

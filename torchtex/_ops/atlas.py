@@ -98,6 +98,11 @@ class Atlas:
         source, place = self.locate(index)
         return self.index(source, place + offset)
 
+    def gap(self, first: Tensor, second: Tensor) -> Tensor:
+        """How many rows or columns of the atlas lie between two indices, whichever is more."""
+        rows, columns = first // self.width, first % self.width
+        return (rows - second // self.width).abs().maximum((columns - second % self.width).abs())
+
 
 def erode(usable: Tensor, size: Sequence[int]) -> Tensor:
     """Whether all of the window that starts at each pixel is usable and inside the picture."""

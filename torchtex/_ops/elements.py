@@ -1,5 +1,6 @@
 """An estimate of how large a texture's elements are: its stones, petals, cracks or treads."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -27,8 +28,11 @@ def estimate_element_size(sources: Sequence[Source]) -> int:
     middles = [_middle(each) for each in sources]
     steps = 2.0 ** torch.arange(_OCTAVES, device=sources[0].image.device, dtype=torch.float32)
     variation = torch.zeros_like(steps)
-    for sheet in colour_sheets(middles):
-        layout = (steps * _STEPS_PER_SIDE / sheet.usable.numel() ** 0.5) ** 4
+    for source, sheet in zip(sources, colour_sheets(middles), strict=True):
+        # A compaction's elements are as large as its original's.
+        largest = map(max, sheet.usable.shape, source.original or (0, 0))
+        sides = [min(side, _SURVEYED) for side in largest]
+        layout = (steps * _STEPS_PER_SIDE / math.sqrt(math.prod(sides))) ** 4
         variation += _edge_variation(sheet.features, sheet.usable) / (1 + layout)
     # Pure noise varies less by a factor of four with each octave, and so stays at the finest.
     weights = (variation * steps).square()

@@ -31,12 +31,16 @@ Result = TypeVar("Result", bound=Synthesis)
 
 @dataclass(frozen=True)
 class Source:
-    """An image `(C, H, W)`, its control `(K, H, W)` and its usable pixels `(H, W)`."""
+    """An image `(C, H, W)`, its control `(K, H, W)` and its usable pixels `(H, W)`.
+
+    `original` is the height and width of the picture that it was synthesized from, if it was.
+    """
 
     image: Tensor
     control: Tensor | None = None
     mask: Tensor | None = None
     wrap: tuple[bool, ...] = (False, False)
+    original: tuple[int, ...] | None = None
 
     def usable(self) -> Tensor:
         return torch.ones_like(self.image[0], dtype=torch.bool) if self.mask is None else self.mask
@@ -70,6 +74,8 @@ class Solution(NamedTuple):
 class Inputs:
     """A call's sources, checked and brought to one layout."""
 
+    _made_from: Sequence[tuple[int, ...] | None] = (None,)  # where a pickle lacks it
+
     def __init__(
         self,
         source: Sources,
@@ -82,6 +88,7 @@ class Inputs:
         self.images = self.images_of(source)
         self.device = self.images[0].device
         self._wraps = [e.tileable if isinstance(e, Synthesis) else (False, False) for e in given]
+        self._made_from = [e.source_shapes[0] if isinstance(e, Synthesis) else None for e in given]
         self.controls = self._aligned(
             "control", own_controls(given) if control is None else control
         )
@@ -178,7 +185,7 @@ class Inputs:
 
         masks = [m if m is None else m.all(0) for m in pick("source_mask", self._masks)]
         images, controls = pick("source", self.images), pick("control", self.controls)
-        return list(map(Source, images, controls, masks, self._wraps))
+        return list(map(Source, images, controls, masks, self._wraps, cycle(self._made_from)))
 
     def _item(self, number: int) -> list[Source]:
         sources = [

@@ -48,13 +48,7 @@ def sheet_pyramid(
     """The same from any sheets; `sources` and `remedy` are what an error names."""
     margin = 4 * window
     atlases = [Atlas(sheets, margin)]
-    if not atlases[0].fits((window, window)).any():
-        shapes = " and ".join(f"{s.image.shape[1]} x {s.image.shape[2]}" for s in sources)
-        masked = " inside source_mask" if any(s.mask is not None for s in sources) else ""
-        raise ValueError(
-            f"source ({shapes}) has no neighborhood of {window} x {window} pixels{masked}; "
-            f"use {remedy}{layout_hint([s.image.shape for s in sources])}"
-        )
+    require_windows(atlases[0], sources, window, remedy)
     while len(atlases) < levels:
         sheets = [Sheet(halve(s.features), _halve_mask(s.usable), s.wrap) for s in sheets]
         atlas = Atlas(sheets, margin)
@@ -62,6 +56,16 @@ def sheet_pyramid(
             break
         atlases.append(atlas)
     return atlases
+
+
+def require_windows(atlas: Atlas, sources: Sequence[Source], window: int, remedy: str) -> None:
+    if not atlas.fits((window, window)).any():
+        shapes = " and ".join(f"{s.image.shape[1]} x {s.image.shape[2]}" for s in sources)
+        masked = " inside source_mask" if any(s.mask is not None for s in sources) else ""
+        raise ValueError(
+            f"source ({shapes}) has no neighborhood of {window} x {window} pixels{masked}; "
+            f"use {remedy}{layout_hint([s.image.shape for s in sources])}"
+        )
 
 
 def colour_sheets(sources: Sequence[Source]) -> list[Sheet]:

@@ -25,6 +25,10 @@ def even(name: str, value: object) -> int:
     return number
 
 
+def element_size(value: object) -> int | None:
+    return None if value is None else whole("element_size", value)
+
+
 def amount(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {_shown(value)}")

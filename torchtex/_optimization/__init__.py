@@ -1,8 +1,5 @@
 """Forward synthesis by texture optimization."""
 
-import math
-from numbers import Real
-
 import torch
 from torch import Tensor, nn
 
@@ -21,6 +18,7 @@ from torchtex._ops.inputs import (
 )
 from torchtex._ops.limits import check_pixels
 from torchtex._ops.maps import MAP_LAYOUTS, check_fits
+from torchtex._ops.orientation import check_hard, check_orientation
 from torchtex._ops.result import Synthesis
 from torchtex._ops.settings import Size, Wrap
 from torchtex._ops.soft import softened
@@ -34,19 +32,23 @@ class TextureOptimization(nn.Module):
 
     It lowers `mean_q |y_q - x_q|^2`, the squared distance from each window `y_q` of the output to
     its match `x_q` in the source (Kwatra et al. 2005), with the control as further channels. Each
-    step copies whole windows and joins them along their least visible seams. `energy` is the error
-    of each step's matches per pixel, on the features searched for, in units of their variance.
+    step copies whole windows and joins them along their least visible seams. Windows larger than
+    the texture's elements lay the picture out. Two levels of smaller ones refine it only where the
+    target has edges or detail. `energy` is the error of each step's matches per pixel, on the
+    features searched for, in units of their variance; a step with nothing to refine repeats it.
 
     Args:
         size: The output's side, or `(height, width)`. By default the size of the target
             control, else of the field, else of the first source.
         tileable: Make the output repeat seamlessly; or one flag each for vertically and
             horizontally.
-        neighborhood: The side of the windows, even; twice that at full resolution if the source has
-            room. Larger keeps bigger features whole, and smaller follows the control more closely.
+        element_size: How many pixels a stone, petal or crack spans; estimated if `None`. Larger
+            keeps bigger things whole, and smaller follows the control more closely.
+        neighborhood: Half the side of the smallest windows, even. They serve labels, and controls
+            that are fine enough to draw the elements.
         control_weight: Higher follows the control more closely, and lower hides seams better.
         variety: How strongly repeats are avoided; 0 always takes the nearest window.
-        iterations: Steps at each level of the pyramid.
+        iterations: Steps at each level of refinement.
         temperature: Above 0, each window is blended with its runners-up, by a softmax of their
             squared distances per pixel, so that gradients reach the control maps. About 0.3 suits
             training. The result tends to the hard one as it falls.
@@ -55,11 +57,14 @@ class TextureOptimization(nn.Module):
     torch.Size([3, 48, 80])
     """
 
+    element_size: int | None = None  # for modules that were pickled without it
+
     def __init__(
         self,
         size: Size | None = None,
         *,
         tileable: Wrap = False,
+        element_size: int | None = None,
         neighborhood: int = 8,
         control_weight: float = 1.0,
         variety: float = 1.0,
@@ -69,6 +74,7 @@ class TextureOptimization(nn.Module):
         super().__init__()
         self.size = None if size is None else settings.height_width("size", size)
         self.tileable = settings.per_axis("tileable", tileable)
+        self.element_size = settings.element_size(element_size)
         self.neighborhood = settings.even("neighborhood", neighborhood)
         self.control_weight = settings.amount("control_weight", control_weight)
         self.variety = settings.amount("variety", variety)
@@ -103,7 +109,7 @@ class TextureOptimization(nn.Module):
         check_placed(source, control, target)
         if target is not None:
             check_tensor("target_control", target, MAP_LAYOUTS)
-        field = _given_field(target_orientation)
+        field = check_orientation(target_orientation)
         stretched = field is None
         field = own_orientation(source) if stretched else field
         inputs = Inputs(
@@ -122,7 +128,12 @@ class TextureOptimization(nn.Module):
             None if field is None else resize_field(check_field("target_orientation", field), shape)
         )
         chosen = Settings(
-            self.neighborhood, self.iterations, self.control_weight, self.variety, self.tileable
+            self.neighborhood,
+            self.iterations,
+            self.control_weight,
+            self.variety,
+            self.tileable,
+            self.element_size,
         )
 
         def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
@@ -130,10 +141,8 @@ class TextureOptimization(nn.Module):
             angles = None if fields is None else item_of(fields, item)[0]
             return synthesize(sources, wanted, angles, shape, chosen, draws, report)
 
-        if self.temperature and fields is not None:
-            raise ValueError(
-                "temperature blends upright windows only; set it to 0 to follow a field"
-            )
+        if fields is not None:
+            check_hard(self.temperature)
         found = inputs.solve(solve, generator, progress)
         for item in range(len(found) if self.temperature else 0):
             goal = None if target is None else item_of(target, item)
@@ -144,14 +153,3 @@ class TextureOptimization(nn.Module):
 
     def extra_repr(self) -> str:
         return settings.describe(self)
-
-
-def _given_field(field: Tensor | float | None) -> Tensor | float | None:
-    if isinstance(field, Real):
-        if abs(float(field)) > math.tau:
-            raise ValueError(
-                f"target_orientation is in radians, and {field} is more than a full turn; "
-                "convert degrees with math.radians"
-            )
-        return float(field)
-    return None if field is None else check_tensor("target_orientation", field, MAP_LAYOUTS)

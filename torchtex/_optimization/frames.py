@@ -1,100 +1,89 @@
-"""How the lattice's windows lie on the source: upright, or each turned along a field."""
+"""How the lattice's windows lie on the source: along its axes, or each turned along a field."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._ops.atlas import Atlas, Sheet, dilate
-from torchtex._ops.fields import sample, turn, window_offsets
+from torchtex._ops.fields import turn, window_offsets
 from torchtex._ops.lattice import Lattice
-from torchtex._ops.neighborhoods import wrap_around
+from torchtex._ops.neighborhoods import corner_grid, window_pixels, wrap_around
 from torchtex._ops.tensors import chunk_length
-from torchtex._optimization.quilt import quilt
+
+EVERY = slice(None)
+Windows = Tensor | slice  # numbers of the lattice's windows, in row-major order
 
 
-class Upright:
-    def __init__(self, lattice: Lattice, atlas: Atlas) -> None:
-        self.lattice, self.atlas = lattice, atlas
-
-    def windows(self, pixels: Tensor) -> tuple[Atlas, Tensor]:
-        """The windows of a picture `(H, W, F)` as the source has them: an atlas and corners."""
-        picture = self.lattice.picture(pixels)
-        return picture, self.lattice.corners(picture)
-
-    def coherent(self, index: Tensor, probes: Sequence[int]) -> Tensor:
-        """`(N, P * P)`: the source windows that continue the pixels at `probes` in each window."""
-        return self.lattice.coherent(index, self.atlas, probes)
-
-    def join(self, matches: Tensor, goal: Tensor | None) -> Tensor:
-        """The atlas index `(H, W)` of each pixel, given the source window `(N,)` of each window."""
-        return quilt(matches, self.lattice, self.atlas, goal)
-
-
-class Turned(Upright):
-    """The source's rows follow a field. The indices name the nearest pixels.
+class AxisAlignedFrame:
+    """Windows that are copied as they lie in the source.
 
     Attributes:
-        rest: `(H, W, 2)`: the step from each pixel of the last `join` to the place it stands for.
-        angle: `(H, W)`: the angle of that pixel's window.
+        origins: `(N, 2)`: the row and column in the picture where each window starts.
     """
 
-    def __init__(self, lattice: Lattice, atlas: Atlas, field: Tensor, level: int) -> None:
+    def __init__(self, lattice: Lattice, atlas: Atlas) -> None:
+        self.lattice, self.atlas = lattice, atlas
+        self.origins = torch.cartesian_prod(*lattice.starts)
+
+    def pixels(self, windows: Windows) -> Tensor:
+        """`(n, size, size)`: the flat pixels of the picture that each window covers."""
+        shape, size, origins = self.lattice.shape, self.lattice.size, self.origins[windows]
+        return window_pixels(origins[:, 0] * shape[1] + origins[:, 1], (size, size), shape)
+
+    def pieces(self, windows: Windows, matches: Tensor) -> Tensor:
+        """`(n, size, size)`: the atlas indices that those pixels copy from the matches `(n,)`."""
+        steps = torch.arange(self.lattice.size, device=matches.device)
+        offsets = corner_grid(steps, steps, self.atlas.width)
+        return matches[:, None, None] + offsets.view(len(steps), -1)
+
+    def places(self, windows: Windows, steps: Tensor) -> Tensor:
+        """`(n, S * S)`: the flat pixels of the picture on which these steps into a match fall."""
+        places = self.origins[windows, None] + self._on_picture(windows, steps)
+        rows, columns = (
+            along % side if wraps else along.clamp(0, side - 1)
+            for along, side, wraps in zip(
+                places.unbind(2), self.lattice.shape, self.lattice.wrap, strict=True
+            )
+        )
+        return rows * self.lattice.shape[1] + columns
+
+    def _on_picture(self, windows: Windows, steps: Tensor) -> Tensor:
+        return torch.cartesian_prod(steps, steps)
+
+
+class OrientedFrame(AxisAlignedFrame):
+    """Windows that are turned so that the source's rows follow a field `(H, W)`.
+
+    Indices name the nearest pixel of the source; `exact` gives what that rounding left.
+    """
+
+    def __init__(self, lattice: Lattice, atlas: Atlas, field: Tensor) -> None:
         super().__init__(lattice, atlas)
         self._middle = (lattice.size - 1) / 2
         self._offsets = window_offsets(lattice.size, field.device)
-        self._corners = torch.cartesian_prod(*lattice.starts)
-        rows, columns = (
-            (starts + lattice.size // 2) % side * 2**level
-            for starts, side in zip(lattice.starts, lattice.shape, strict=True)
-        )
-        rows, columns = rows.clamp(max=len(field) - 1), columns.clamp(max=field.shape[1] - 1)
-        self._angles = field[rows[:, None], columns].reshape(-1, 1)
+        centres = (self.origins + lattice.size // 2) % self.origins.new_tensor(lattice.shape)
+        self._angles = field[centres[:, 0], centres[:, 1], None]
 
-    def windows(self, pixels: Tensor) -> tuple[Atlas, Tensor]:
-        size, planes, centres = (
-            self.lattice.size,
-            pixels.permute(2, 0, 1),
-            self._corners + self._middle,
-        )
-        for axis, wraps in enumerate(self.lattice.wrap):
-            if wraps:
-                planes = wrap_around(planes, 1 + axis, size, 2 * size)
-                centres[:, axis] += size
-        turned = sample(planes, centres[:, None] + turn(self._offsets, self._angles))
-        return self._column(turned)
-
-    def coherent(self, index: Tensor, probes: Sequence[int]) -> Tensor:
-        steps = torch.cartesian_prod(*[index.new_tensor(probes)] * 2).view(-1, 2)
-        rows, columns = ((self._corners[:, None] + steps) % index.new_tensor(index.shape)).unbind(2)
-        back = turn(self._middle - steps.float(), -self._angles) - self._middle
-        return self.atlas.shift(index[rows, columns], back.round().long())
-
-    def join(self, matches: Tensor, goal: Tensor | None) -> Tensor:
+    def pieces(self, windows: Windows, matches: Tensor) -> Tensor:
         size = self.lattice.size
         step = chunk_length(size * size, matches.device)
-        parts = zip(matches[:, None].split(step), self._angles.split(step), strict=True)
-        nearest = torch.cat(
-            [self.atlas.shift(own, self._steps(a).round().long()) for own, a in parts]
-        )
-        column, corners = self._column(self.atlas.read(nearest))
-        chosen = quilt(corners, self.lattice, column, goal)
-        line, across = chosen // column.width, chosen % column.width
-        window, inside = line // size, line % size * size + across
-        self.angle = self._angles[window, 0]
-        steps = turn(self._offsets[inside], -self.angle) + self._middle
-        self.rest = steps - steps.round()
-        return self.atlas.shift(matches[window], steps.round().long())
+        parts = zip(matches[:, None].split(step), self._angles[windows].split(step), strict=True)
+        steps = ((own, turn(self._offsets, -angles) + self._middle) for own, angles in parts)
+        pieces = [self.atlas.shift(own, step.round().long()) for own, step in steps]
+        return torch.cat(pieces).view(-1, size, size)
 
-    def _steps(self, angles: Tensor) -> Tensor:
-        return turn(self._offsets, -angles) + self._middle
+    def exact(self, chosen: Tensor) -> Tensor:
+        """`(..., 3)`: the part of a pixel down and across, and the angle, of pixels of `pieces`."""
+        area = self.lattice.size**2
+        angles = self._angles[chosen // area, 0]
+        steps = turn(self._offsets[chosen % area], -angles) + self._middle
+        return torch.cat([steps - steps.round(), angles[..., None]], -1)
 
-    def _column(self, windows: Tensor) -> tuple[Atlas, Tensor]:
-        size = self.lattice.size
-        column = Atlas.of_picture(windows.view(len(windows) * size, size, -1), (False, False), 0)
-        return column, torch.arange(len(windows), device=windows.device) * (size * column.width)
+    def _on_picture(self, windows: Windows, steps: Tensor) -> Tensor:
+        offsets = torch.cartesian_prod(steps, steps) - self._middle
+        return (turn(offsets, self._angles[windows]) + self._middle).round().long()
 
 
 def with_room_to_turn(sheet: Sheet, size: int) -> Sheet:

@@ -1,37 +1,39 @@
-"""The discrete E-step: join overlapping source windows along their cheapest seams."""
+"""The discrete E-step: join overlapping windows along their cheapest seams."""
+
+from collections.abc import Callable
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.atlas import Atlas
 from torchtex._ops.lattice import Lattice
 from torchtex._ops.tensors import chunk_length
 
-_GUIDE_WEIGHT = 0.5
-_RUN = 32  # pixels of seam solved in one piece
+_TARGET_WEIGHT = 0.5  # higher bends seams to the target's edges, and lower to the texture's
+_RUN = 3  # windows along which a seam is solved in one piece; longer takes more steps in turn
+
+Read = Callable[[Tensor], Tensor]
 
 
-def quilt(corners: Tensor, lattice: Lattice, atlas: Atlas, guide: Tensor | None = None) -> Tensor:
-    """The atlas index `(H, W)` of each pixel, given the source window `(N,)` of each window.
+def quilt(pieces: Tensor, lattice: Lattice, read: Read, target: Tensor | None = None) -> Tensor:
+    """The picture `(H, W)` that is joined from one piece `(N, size, size)` for each window.
 
-    Windows are joined into strips, then strips into the picture, all seams at once. A seam costs
-    the difference between the two windows along it, plus the distance from the control that it
-    leaves on either side to `guide` `(H, W, G)`.
+    Pieces hold any numbers whose features `read` gives. They are joined into strips, and strips
+    into the picture, all seams at once. A seam costs the difference between the two pieces along
+    it. With a `target` `(H, W, G)` for the last features, it also costs the distance from the
+    target of what it leaves on either side.
     """
-    step = torch.arange(lattice.size, device=corners.device)
-    rows = lattice.starts[0]
+    rows, size = lattice.starts[0], lattice.size
     # (window column, pixel column, window row and pixel row)
-    lines = corners.view(len(rows), -1).T[:, :, None] + step * atlas.width
-    pieces = lines.flatten(1)[:, None, :] + step[:, None]
-    strip_rows = ((rows[:, None] + step) % lattice.shape[0]).flatten()
-    strip_guide = None if guide is None else guide[strip_rows].transpose(0, 1)
-    strips = _join(pieces, lattice, 1, atlas, strip_guide, lattice.size)
-    return _join(strips.T.reshape(len(rows), lattice.size, -1), lattice, 0, atlas, guide, _RUN)
+    columns = pieces.view(len(rows), -1, size, size).permute(1, 3, 0, 2).flatten(2)
+    strip_rows = (rows[:, None] + torch.arange(size, device=rows.device)) % lattice.shape[0]
+    strip_target = None if target is None else target[strip_rows.flatten()].transpose(0, 1)
+    strips = _join(columns, lattice, 1, read, strip_target, size)
+    return _join(strips.T.reshape(len(rows), size, -1), lattice, 0, read, target, _RUN * size)
 
 
 def _join(
-    pieces: Tensor, lattice: Lattice, axis: int, atlas: Atlas, guide: Tensor | None, run: int
+    pieces: Tensor, lattice: Lattice, axis: int, read: Read, target: Tensor | None, run: int
 ) -> Tensor:
     """`(side, L)` from `pieces` `(n, size, L)` that begin at the lattice's starts on `axis`."""
     starts, side = lattice.starts[axis], lattice.shape[axis]
@@ -43,9 +45,14 @@ def _join(
     earlier = pieces.flatten(0, 1)[tails[:, None] + across]
     later = pieces[:, :half]
     places = (starts[:, None] + across) % side
-    step = chunk_length(half * length * atlas.channels, device)
+    step = chunk_length(8 * half * length, device)
     chunks = zip(earlier.split(step), later.split(step), places.split(step), strict=True)
-    costs = torch.cat([_seam_costs(*chunk, atlas, guide) for chunk in chunks])
+    costs = torch.cat(
+        [
+            _seam_costs(read(a), read(b), None if target is None else target[at])
+            for a, b, at in chunks
+        ]
+    )
     seams = _cheapest_seams(F.pad(costs, (0, -length % run)).unflatten(2, (-1, run)))
     cells = earlier.where(across[:, None] < seams.flatten(1)[:, None, :length], later)
     if not lattice.wrap[axis]:
@@ -57,20 +64,16 @@ def _join(
     return cells[cell, place - starts[cell]]
 
 
-def _seam_costs(
-    earlier: Tensor, later: Tensor, places: Tensor, atlas: Atlas, guide: Tensor | None
-) -> Tensor:
+def _seam_costs(earlier: Tensor, later: Tensor, target: Tensor | None) -> Tensor:
     """`(n, across, L)`: the cost of changing from `earlier` to `later` just before each pixel."""
-    first, second = atlas.read(earlier), atlas.read(later)
-    costs = torch.linalg.vector_norm(first - second, dim=-1)
-    if guide is None:
+    costs = torch.linalg.vector_norm(earlier - later, dim=-1)
+    if target is None:
         return costs
-    wanted = guide[places]
     first, second = (
-        torch.linalg.vector_norm(each[..., -guide.shape[2] :] - wanted, dim=-1)
-        for each in (first, second)
+        torch.linalg.vector_norm(each[..., -target.shape[-1] :] - target, dim=-1)
+        for each in (earlier, later)
     )
-    regret = (first - second) * _GUIDE_WEIGHT
+    regret = (first - second) * _TARGET_WEIGHT
     return costs + regret.cumsum(1) - regret
 
 

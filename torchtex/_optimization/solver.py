@@ -1,34 +1,34 @@
-"""Forward synthesis by discrete optimization (Kwatra et al. 2005, Han et al. 2006)."""
+"""Forward synthesis by discrete optimization, large windows first (Kwatra et al. 2005)."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from copy import copy
+from dataclasses import dataclass
+from itertools import islice, repeat
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchtex._ops.detail import detail
 from torchtex._ops.draws import Draws
+from torchtex._ops.elements import estimate_element_size
 from torchtex._ops.features import Features, Weights
 from torchtex._ops.inputs import Progress, Solution, Source
 from torchtex._ops.lattice import Lattice
-from torchtex._ops.matching import WindowIndex, window_distances
-from torchtex._ops.pyramid import (
-    FEWEST_WINDOWS,
-    coarse_to_fine,
-    feature_sheets,
-    halve,
-    level_shape,
-    sheet_pyramid,
-    source_pyramid,
-)
+from torchtex._ops.pyramid import feature_sheets
 from torchtex._ops.tensors import is_label
-from torchtex._optimization.frames import Turned, Upright, with_room_to_turn
-from torchtex._optimization.guide import Guide
-from torchtex._optimization.variety import Variety
+from torchtex._optimization.frames import EVERY, AxisAlignedFrame, OrientedFrame
+from torchtex._optimization.layout import lay_out
+from torchtex._optimization.picture import Picture
+from torchtex._optimization.refinement import Matcher
+from torchtex._optimization.target import TargetControl, interpret
+from torchtex._optimization.windows import atlas_with_room, wanted_size
 
-_SEARCHED = 2**14  # source windows; a source with no more than these is searched whole
-_ROUGHNESS = 2.0
-_CONTROL = 3.0
+_ROUGHNESS = 2.0  # beside colour; less drifts to smooth windows, and more to noisy ones
+_ROUGHNESS_GAIN = 1.4  # smooth windows suit a control best, so refinement asks for more
+_CONTROL = 1.75  # in refinement; more follows the target closer, and shows more seams
+_GRAIN = 0.3  # the share of that under a field, where each jump breaks the grain's lines
+_VISIBLE_EDGE = 0.2  # a painted edge is refined if it changes the look by this much of its spread
 
 
 @dataclass(frozen=True)
@@ -38,12 +38,7 @@ class Settings:
     control_weight: float
     variety: float
     wrap: tuple[bool, ...]
-    roughness_gain: float = 1.3  # smooth windows suit a control best, so more is asked for
-
-    def for_a_grain(self, labels: bool) -> "Settings":
-        """Whatever pulls a window from its neighbors breaks a grain's lines, so it counts less."""
-        weight = self.control_weight * (1 if labels else 0.3)
-        return replace(self, control_weight=weight, variety=self.variety / 2, roughness_gain=1.15)
+    element_size: int | None
 
 
 def synthesize(
@@ -58,110 +53,116 @@ def synthesize(
     """A picture of `shape` that follows any `target` control `(K, *shape)` and `field` `shape`."""
     if target is None:
         sources = [each.unguided() for each in sources]
-    elif field is not None:
-        settings = settings.for_a_grain(is_label(target))
-    features = Features(sources, Weights(_CONTROL * settings.control_weight, _ROUGHNESS), draws)
-    size = settings.neighborhood
-    # A control map lays the picture out; without one, coarser levels have to.
-    levels = 4 if target is None else 2
-    if field is None:
-        atlases = source_pyramid(sources, features, size, levels)
-    else:
-        sheets = [with_room_to_turn(each, 2 * size) for each in feature_sheets(sources, features)]
-        remedy = "a larger source, since windows need room to turn"
-        atlases = sheet_pyramid(sheets, sources, size, levels, remedy)
-    # Windows must fit on the picture at every level, so a small one is cut from a larger canvas.
-    least = max(2 * size, size << (len(atlases) - 1))
-    canvas = [s if wraps else max(s, least) for s, wraps in zip(shape, settings.wrap, strict=True)]
-    targets = [] if target is None else _targets(features, target, canvas, len(atlases))
-    tolerance = 0 if target is None or is_label(target) else 1 / max(settings.control_weight, 1)
+    solver = _Solver(sources, target, field, shape, settings, draws)
+    energies, levels = [solver.lay_out(lambda done: progress(done / 2))], [2]
+    for level in (1, 0) if target is not None else ():
+        for energy in islice(solver.refine(level, energies[-1]), settings.iterations):
+            progress(0.5 + len(energies) / (4 * settings.iterations + 2))
+            energies.append(energy)
+            levels.append(level)
+    energy_level = torch.tensor(levels, device=energies[0].device)
+    return solver.picture.solution(solver.crop, torch.stack(energies), energy_level)
 
-    frames: list[Upright] = []
 
-    def refine(level: int, index: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
-        atlas = atlases[level]
-        # Twice the window keeps features whole at full resolution, if the source has the room.
-        wide = level == 0 and bool(atlas.fits((2 * size, 2 * size)).sum() >= FEWEST_WINDOWS)
-        lattice = Lattice(
-            level_shape(canvas, level), size * (1 + wide), settings.wrap, atlas.pixels.device
+class _Solver:
+    """Level 2 lays the picture out. Levels 1 and 0 refine it where the target has detail."""
+
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        target: Tensor | None,
+        field: Tensor | None,
+        shape: Sequence[int],
+        settings: Settings,
+        draws: Draws,
+    ) -> None:
+        self._settings, self._draws, least = settings, draws, settings.neighborhood
+        self._features = Features(sources, Weights(1, _ROUGHNESS), draws)
+        size = wanted_size(settings.element_size or estimate_element_size(sources), least, field)
+        tile = [side // 2 * 2 for side, wraps in zip(shape, settings.wrap, strict=True) if wraps]
+        sheets, turned = feature_sheets(sources, self._features), field is not None
+        self._atlas, size = atlas_with_room(sheets, sources, min([size, *tile]), least, turned)
+        finest = min(2 * least, size)
+        self._sizes = [finest, max(size // 4 * 2, finest), size]
+        # The picture's border shows the outer part of its windows, which no neighbor constrains.
+        margins = [0 if wraps else size // 4 for wraps in settings.wrap]
+        self.crop = (
+            slice(margins[0], margins[0] + shape[0]),
+            slice(margins[1], margins[1] + shape[1]),
         )
-        source = WindowIndex.sampled(atlas, lattice.size, _SEARCHED, draws)
-        frame = Upright(lattice, atlas) if field is None else Turned(lattice, atlas, field, level)
-        frames[:] = [frame]
-        guide = Guide(targets[level], source, frame, tolerance, draws) if targets else None
-        return _iterate(index, source, frame, guide, features.roughness, settings, draws)
+        self._shape = [
+            side if wraps else max(side + 2 * margin, size)
+            for side, margin, wraps in zip(shape, margins, settings.wrap, strict=True)
+        ]
+        self._field = None if field is None else self._on_canvas(field[None])[..., 0]
+        self._target = None
+        if target is not None:
+            values = self._on_canvas(self._features.of_control(target))
+            self._target = interpret(values, is_label(target), self._frame(0), size, draws)
+        self.picture = Picture(self._atlas, self._shape)
 
-    steps = [settings.iterations] * len(atlases)
-    found = coarse_to_fine(atlases, canvas, steps, refine, progress)
-    crop = (..., slice(shape[0]), slice(shape[1]))
-    found = found._replace(source_index=found.source_index[crop], coords=found.coords[crop])
-    if isinstance(frames[0], Turned):
-        position = found.coords + frames[0].rest.permute(2, 0, 1)[crop]
-        return found.resampled(position, frames[0].angle[crop])
-    return found
+    def lay_out(self, progress: Progress) -> Tensor:
+        frame, settings = self._frame(2), self._settings
+        matches, energy = lay_out(
+            frame, self._target, settings.control_weight, settings.variety, self._draws, progress
+        )
+        self.picture.e_step(frame, EVERY, matches, self._colours())
+        return energy
 
+    def refine(self, level: int, energy: Tensor) -> Iterator[Tensor]:
+        """The energy after each M- and E-step; the one given, if there is nothing to refine."""
+        assert self._target is not None
+        frame, settings = self._frame(level), self._settings
+        windows = self._unsettled(self._target, frame, level)
+        if not len(windows):
+            yield from repeat(energy)
+        # A copy, so that each level weighs the layout's features.
+        frame.atlas = atlas = copy(self._atlas)
+        atlas.pixels, target = self._weighed(self._target)
+        matcher = Matcher(frame, windows, settings.neighborhood, settings.variety, self._draws)
+        # Seams follow a target that draws the elements, and otherwise the texture's own edges.
+        seams = (self._colours(), None) if self._target.is_painted else (atlas.pixels, target)
+        while True:
+            pixels = atlas.read(self.picture.index)
+            wanted = torch.cat([pixels[..., : -target.shape[2]], target], 2)
+            wanted[..., self._features.roughness] *= _ROUGHNESS_GAIN
+            matches, energy = matcher.m_step(wanted, self.picture.index)
+            taken = EVERY if self._target.is_detailed else matcher.closer(matches, pixels, target)
+            self.picture.e_step(frame, windows[taken], matches[taken], *seams)
+            yield energy
 
-def _iterate(
-    index: Tensor | None,
-    source: WindowIndex,
-    frame: Upright,
-    guide: Guide | None,
-    roughness: slice,
-    settings: Settings,
-    draws: Draws,
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """Match every window, then join the matches; yields the picture and the matches' error."""
-    atlas, lattice = source.atlas, frame.lattice
-    variety = Variety(source, lattice, settings.variety, draws)
-    if index is None and guide is not None:
-        matches, start = guide.start()
-        index = frame.join(matches, start)
-    elif index is None:
-        count = len(lattice.starts[0]) * len(lattice.starts[1])
-        index = frame.join(source.corners[draws.integers(len(source.corners), count)], None)
-    while True:
-        pixels, goal = atlas.read(index), None
-        if guide is not None:
-            goal = guide.steer(pixels)
-            pixels[..., roughness] *= settings.roughness_gain
-        matches, distances = _match(pixels, index, source, frame, variety, draws)
-        index = frame.join(matches, goal)
-        yield index, distances.mean() / lattice.size**2
+    def _unsettled(self, target: TargetControl, frame: AxisAlignedFrame, level: int) -> Tensor:
+        """The windows `(n,)` in which the target asks for more than larger ones could give."""
+        if target.is_labels:
+            copied = self._atlas.read(self.picture.index)[..., -target.values.shape[2] :]
+            wrong = (copied != target.values).any(2).flatten()
+            return wrong[frame.pixels(EVERY)].flatten(1).any(1).nonzero()[:, 0]
+        edges = detail(target.samples(frame)) * target.effect.sqrt() > _VISIBLE_EDGE
+        return ((edges & (level == 1)) | target.is_detailed).nonzero()[:, 0]
 
+    def _weighed(self, target: TargetControl) -> tuple[Tensor, Tensor]:
+        """The atlas's features and the target's, with the control's weight in refinement."""
+        weight: Tensor | float = _CONTROL * self._settings.control_weight
+        if target.is_painted:
+            weight = weight * target.effect.clamp(max=1)
+        if self._field is not None and not target.is_labels:
+            weight = weight * _GRAIN
+        pixels = self._atlas.pixels.clone()
+        pixels[..., -target.values.shape[2] :] *= weight**0.5
+        return pixels, target.values * weight**0.5
 
-def _match(
-    pixels: Tensor,
-    index: Tensor,
-    source: WindowIndex,
-    frame: Upright,
-    variety: Variety,
-    draws: Draws,
-) -> tuple[Tensor, Tensor]:
-    """The M-step: among the windows that continue a patch and the one that the search finds."""
-    atlas, size, (picture, corners) = source.atlas, source.size, frame.windows(pixels)
-    used = frame.coherent(index, [size // 2])[:, 0]
-    variety.record(used)
-    coherent = source.usable(frame.coherent(index, [size // 4, size - 1 - size // 4]))
-    known = window_distances(picture, corners, atlas, coherent, size)
-    errors = known.mean(1, keepdim=True)
-    found = source.similar(source.describe(picture, corners), 1, variety.search_penalty(errors))
-    if len(source.corners) == _SEARCHED:
-        # The sample has gaps, which small steps from the best candidates explore.
-        seeds = torch.cat([found, coherent.gather(1, known.argmin(1, keepdim=True))], 1)
-        steps = draws.integers(3, *seeds.shape, 2) - 1
-        found = torch.cat([found, source.usable(atlas.shift(seeds, steps))], 1)
-    candidates = torch.cat([coherent, found], 1)
-    distances = torch.cat([known, window_distances(picture, corners, atlas, found, size)], 1)
-    best = variety.choose(candidates, distances, errors, used)
-    return candidates.gather(1, best)[:, 0], distances.gather(1, best)
+    def _frame(self, level: int) -> AxisAlignedFrame:
+        device = self._atlas.pixels.device
+        lattice = Lattice(self._shape, self._sizes[level], self._settings.wrap, device)
+        if self._field is None:
+            return AxisAlignedFrame(lattice, self._atlas)
+        return OrientedFrame(lattice, self._atlas, self._field)
 
+    def _colours(self) -> Tensor:
+        return self._atlas.pixels[..., : self._features.roughness.start]
 
-def _targets(
-    features: Features, target: Tensor, canvas: Sequence[int], levels: int
-) -> list[Tensor]:
-    """The target's features `(h, w, G)` at each level."""
-    spare = (0, canvas[1] - target.shape[2], 0, canvas[0] - target.shape[1])
-    targets = [F.pad(features.of_control(target), spare, mode="replicate")]
-    while len(targets) < levels:
-        targets.append(halve(targets[-1]))
-    return [each.permute(1, 2, 0).contiguous() for each in targets]
+    def _on_canvas(self, values: Tensor) -> Tensor:
+        """`(H, W, C)` on the canvas, from `(C, h, w)` on the part of it that is kept."""
+        rows, columns = self.crop
+        spare = columns.start, self._shape[1] - columns.stop, rows.start, self._shape[0] - rows.stop
+        return F.pad(values, spare, mode="replicate").permute(1, 2, 0).contiguous()

@@ -5,10 +5,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._ops.draws import Draws
-from torchtex._ops.lattice import Lattice
-from torchtex._ops.matching import WindowIndex
 from torchtex._ops.neighborhoods import corner_grid, sum_by_index
 from torchtex._ops.search import Penalty
+from torchtex._optimization.frames import AxisAlignedFrame
 
 _OVERUSE = 0.5
 _REPEAT = 0.4
@@ -26,29 +25,32 @@ class Variety:
     """
 
     def __init__(
-        self, source: WindowIndex, lattice: Lattice, strength: float, draws: Draws
+        self,
+        corners: Tensor,
+        frame: AxisAlignedFrame,
+        windows: Tensor,
+        strength: float,
+        draws: Draws,
     ) -> None:
-        self._source, self._lattice, self._strength, self._draws = source, lattice, strength, draws
-        self._slots = (
-            4 * (len(lattice.starts[0]) * len(lattice.starts[1]) + len(source.corners)) + 1
-        )
+        """`corners` are the searched source windows, and `windows` those that are matched."""
+        self._corners, self._frame, self._windows = corners, frame, windows
+        self._lattice, self._strength, self._draws = frame.lattice, strength, draws
+        self._slots = 4 * (len(windows) + len(corners)) + 1
         self._overuse: Tensor | None = None
 
     def record(self, used: Tensor) -> None:
         """Note the source windows `(N,)` that the picture now copies."""
         counts = self._count(self._cells(used, _USAGE_CELL))
-        fair = counts[self._cells(self._source.corners, _USAGE_CELL)].mean().clamp(min=1)
+        fair = counts[self._cells(self._corners, _USAGE_CELL)].mean().clamp(min=1)
         overuse = (counts / fair).log1p_() * _OVERUSE
         # All windows react at once; without a memory they would swing between two favourites.
         self._overuse = overuse if self._overuse is None else (self._overuse + overuse) / 2
 
     def search_penalty(self, errors: Tensor) -> Penalty:
         """Overuse and jitter, for a search by windows whose `errors` are `(N, 1)`."""
-        own, theirs = jitter(len(errors), len(self._source.corners), self._draws)
+        own, theirs = jitter(len(errors), len(self._corners), self._draws)
         of_queries = F.pad(own * _JITTER, (0, 1), value=1.0) * errors * self._strength
-        return Penalty(
-            of_queries, torch.cat([theirs, self._used(self._source.corners)[:, None]], 1)
-        )
+        return Penalty(of_queries, torch.cat([theirs, self._used(self._corners)[:, None]], 1))
 
     def choose(self, candidates: Tensor, distances: Tensor, errors: Tensor, used: Tensor) -> Tensor:
         """The best column `(N, 1)` of `candidates` `(N, K)`, with the penalties added."""
@@ -69,14 +71,14 @@ class Variety:
             (torch.arange(len(starts), device=used.device) + self._draws.integer(_BLOCK)) // _BLOCK
             for starts in self._lattice.starts
         )
-        blocks = corner_grid(rows, columns, len(columns))[:, None]
+        blocks = corner_grid(rows, columns, len(columns))[self._windows, None]
         cell = self._lattice.size // 2
         own, wanted = self._cells(used, cell, blocks), self._cells(candidates, cell, blocks)
         return (self._count(own)[wanted] - (wanted == own).float()).log1p_() * _REPEAT
 
     def _cells(self, corners: Tensor, side: int, blocks: Tensor | int = 0) -> Tensor:
         """A hash of the source's cell and the picture's block, for a table of bounded size."""
-        width = self._source.atlas.width
+        width = self._frame.atlas.width
         cells = corners // (width * side) * 7919 + corners % width // side
         return (cells + blocks * 15485863) % self._slots
 

@@ -1,0 +1,47 @@
+"""How large the windows of each level are."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchtex._ops.atlas import Atlas, Sheet
+from torchtex._ops.fields import doubled
+from torchtex._ops.inputs import Source
+from torchtex._ops.pyramid import require_windows
+from torchtex._optimization.frames import with_room_to_turn
+
+_ELEMENTS = 2.0  # across a window; more keeps them whole, and follows the target less closely
+_SOURCE_SHARE = 0.55  # of a source's side; larger windows would all be alike
+_REACHED = 0.15  # windows must fit at this share of the places where the smallest ones do
+_BEND = 0.35  # radians that the field may turn across a window
+
+
+def wanted_size(element_size: int, neighborhood: int, field: Tensor | None) -> int:
+    """The side of the layout's windows, if the source has room for them."""
+    size = max(_ELEMENTS * element_size, 3 * neighborhood)
+    if field is not None and min(field.shape) > 1:
+        turns = (torch.linalg.vector_norm(doubled(field).diff(dim=a), dim=0) / 2 for a in (1, 2))
+        size = min(size, _BEND / max(sum(turn.mean() for turn in turns).item() / 2, 1e-6))
+    return max(_even(size), 2 * neighborhood)
+
+
+def atlas_with_room(
+    sheets: Sequence[Sheet], sources: Sequence[Source], size: int, least: int, turned: bool
+) -> tuple[Atlas, int]:
+    """The sources' atlas, and the largest side from `least` to `size` whose windows it offers."""
+    shortest = min(min(sheet.usable.shape) for sheet in sheets)
+    size = max(min(size, _even(_SOURCE_SHARE * shortest)), least)
+    places = Atlas(sheets, least).fits((least, least)).sum() if size > least else 0
+    while True:
+        atlas = Atlas([with_room_to_turn(s, size) for s in sheets] if turned else sheets, size)
+        if size == least or atlas.fits((size, size)).sum() > _REACHED * places:
+            break
+        size = max(_even(0.8 * size), least)
+    remedy = ", since windows need room to turn" if turned else " or a smaller neighborhood"
+    require_windows(atlas, sources, least, f"a larger source{remedy}")
+    return atlas, size
+
+
+def _even(size: float) -> int:
+    return int(size) // 2 * 2
