@@ -3,7 +3,7 @@ import torch
 
 import torchtex as tt
 from tests.helpers import blotches, noise, photograph, seeded, stripes
-from torchtex._inverse import discrete
+from torchtex._inverse import analysis
 from torchtex._inverse.size import knee
 
 
@@ -20,8 +20,8 @@ def test_plain_textures_get_less_room():
 
 def test_the_curve_falls_and_builds_one_tree(monkeypatch):
     trees = []
-    cluster = discrete.cluster
-    monkeypatch.setattr(discrete, "cluster", lambda *call: trees.append(1) or cluster(*call))
+    cluster = analysis.cluster
+    monkeypatch.setattr(analysis, "cluster", lambda *call: trees.append(1) or cluster(*call))
     module = tt.InverseSynthesis(iterations=0)
     curve = module.energy_curve(blotches(3, 64, 64), sizes=[24, 8, 16], generator=seeded())
     assert curve[8] > curve[16] > curve[24]

@@ -45,7 +45,7 @@ class InverseSynthesis(nn.Module):
         alpha: The weight of the second term on small neighborhoods.
         neighborhood: The side of the neighborhoods, even.
         control_weight: Higher spends more of the compaction on covering the control's range.
-        iterations: Steps on neighborhoods, after half as many on pieces; 0 gives the starting point.
+        iterations: Steps on neighborhoods, after half as many on pieces; 0 gives the start.
         solver: `"discrete"` copies every pixel from the source. `"basic"` is the paper's slow
             reference, by least squares and exhaustive search, whose colours are averages.
 

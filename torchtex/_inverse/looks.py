@@ -1,4 +1,4 @@
-"""Statistics of a texture's look, whose means tell regions apart whatever their elements' places."""
+"""Statistics of a texture's look, whose means tell regions apart wherever their elements lie."""
 
 from collections.abc import Iterator
 

@@ -42,8 +42,7 @@ class Pieces:
         self._errors = torch.cat([coarse, fine * (1 if source.element_size else _DETAIL)], 1)
         self._borders = _Borders(source, grid, pool)
         self._strips = self._borders.of(pool)
-        middle = corner_grid(*self._borders.along, self._atlas.width)
-        roughness = self._atlas.read(pool[:, None] + middle)[..., source.roughness]
+        roughness = self._atlas.read(pool[:, None] + self._borders.inside)[..., source.roughness]
         self._roughness = roughness.mean((1, 2)) / source.usual_roughness()
         self._usual_error = draws.sample(self._errors, cells).amin(0).sum()
 
@@ -83,7 +82,7 @@ class Pieces:
         return corners
 
     def _greedy(self) -> Tensor:
-        """Pieces `(cells,)`, each the one that most lowers the inverse term left by those before."""
+        """Pieces `(cells,)`, each the one that most lowers what is left of the inverse term."""
         left, chosen = self._errors.amax(0, keepdim=True), []
         for _ in range(self._cells):
             chosen.append(self._inverse_terms(left).argmin(1))
@@ -142,9 +141,10 @@ class _Borders:
     def __init__(self, source: Analysis, grid: Grid, pool: Tensor) -> None:
         atlas, overlap = source.windows.atlas, max(2 * grid.margin, 1)
         across = sample_steps(overlap, 6, pool.device)
-        self.along = rows, columns = [
+        rows, columns = [
             grid.margin + sample_steps(cell, 14, pool.device) for cell in grid.cell
         ]
+        self.inside = corner_grid(rows, columns, atlas.width)
         below, beyond = (across + piece - overlap for piece in grid.piece)
         strips = (across, columns), (below, columns), (rows, across), (rows, beyond)
         self._offsets = [corner_grid(*strip, atlas.width) for strip in strips]

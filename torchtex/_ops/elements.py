@@ -42,11 +42,11 @@ def estimate_element_size(sources: Sequence[Source]) -> int:
 
 def _middle(source: Source) -> Source:
     starts = [max(side - _SURVEYED, 0) // 2 for side in source.image.shape[1:]]
-    box = (..., *(slice(start, start + _SURVEYED) for start in starts))
-    mask = None if source.mask is None else source.mask[box]
+    rows, columns = (slice(start, start + _SURVEYED) for start in starts)
+    mask = None if source.mask is None else source.mask[rows, columns]
     if mask is not None and any(starts) and not mask.any():
         return source
-    return Source(source.image[box], None, mask)
+    return Source(source.image[:, rows, columns], None, mask)
 
 
 def _edge_variation(colour: Tensor, usable: Tensor) -> Tensor:

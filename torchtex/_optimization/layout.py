@@ -40,7 +40,8 @@ def lay_out(
     rows, columns = (torch.arange(len(starts), device="cpu") for starts in frame.lattice.starts)
     diagonals = (rows[:, None] + columns).flatten()
     order = diagonals.argsort(stable=True).to(frame.origins.device)
-    counts, errors = diagonals.bincount().tolist(), []
+    counts = diagonals.bincount().tolist()
+    errors: list[Tensor] = []
     for number, diagonal in enumerate(order.split(counts)):
         progress(number / len(counts))
         errors += map(layout.place, diagonal.split(_AT_ONCE))

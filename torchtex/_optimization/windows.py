@@ -21,8 +21,9 @@ def wanted_size(element_size: int, neighborhood: int, field: Tensor | None) -> i
     """The side of the layout's windows, if the source has room for them."""
     size = max(_ELEMENTS * element_size, 3 * neighborhood)
     if field is not None and min(field.shape) > 1:
-        turns = (torch.linalg.vector_norm(doubled(field).diff(dim=a), dim=0) / 2 for a in (1, 2))
-        size = min(size, _BEND / max(sum(turn.mean() for turn in turns).item() / 2, 1e-6))
+        steps = (doubled(field).diff(dim=axis) for axis in (1, 2))
+        down, across = (torch.linalg.vector_norm(step, dim=0).mean() / 2 for step in steps)
+        size = min(size, _BEND / max((down + across).item() / 2, 1e-6))
     return max(_even(size), 2 * neighborhood)
 
 
