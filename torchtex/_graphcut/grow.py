@@ -1,28 +1,30 @@
 """One picture's synthesis: the transformed sources, the pinned start, and the solver's run."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchtex._graphcut.crevices import CreviceCost
 from torchtex._graphcut.pins import Placed, join, with_kept
 from torchtex._graphcut.placement import Placer
-from torchtex._graphcut.sizes import fitted, largest_box, no_room, squarish
+from torchtex._graphcut.sizes import Structure, fitted, largest_box, no_room, squarish
 from torchtex._graphcut.solver import band_for, synthesize
+from torchtex._graphcut.tiling import shape_to_solve, stretched
 from torchtex._ops.atlas import Sheet
 from torchtex._ops.boxes import Box
 from torchtex._ops.draws import Draws
 from torchtex._ops.finish import finish
 from torchtex._ops.inputs import Progress, Solution, Source
 from torchtex._ops.patchwork import Patchwork
+from torchtex._ops.periods import Periods
 from torchtex._ops.pyramid import colour_sheets
 from torchtex._ops.tensors import to_amount
 from torchtex._ops.variants import Variant, Variants, variants_of
 
-_SHARE = 0.7  # of the largest box that the sources allow; the rest is room to choose an offset
-_FITTING_SHARE = 0.5  # where patches must suit kept pixels or a changing scale
+_FITTING_SHARE = 0.5  # of the largest box, where patches must suit kept pixels or a changing scale
 _LARGEST = 1024  # bounds a cut's memory
 _SCALES_PER_OCTAVE = 6
 
@@ -40,6 +42,14 @@ class Settings(NamedTuple):
     blend: str | None
     blend_width: int | None
 
+    def tile_periods(self, structure: Structure) -> Periods:
+        """The periods that the output's sides must fit: those of one lattice that lies one way."""
+        upright = all(angle % 180 == 0 for angle in self.rotations) and set(self.scales) == {1}
+        if not upright or len(set(structure.periods)) > 1:
+            return None, None
+        down, across = structure.periods[0]
+        return down if self.tileable[0] else None, across if self.tileable[1] else None
+
 
 class Start(NamedTuple):
     """Each source's kept pixels, if it is laid, and where; `middle` stands for the first mask."""
@@ -51,6 +61,7 @@ class Start(NamedTuple):
 
 def grow(
     sources: Sequence[Source],
+    structure: Structure,
     shape: Sequence[int],
     start: Start,
     item: int,
@@ -78,14 +89,17 @@ def grow(
         sheet if source.mask is None else sheet._replace(usable=source.mask)
         for sheet, source in zip(present, sources, strict=True)
     ]
-    variants = Variants(sheets, chosen, settings.seam_cost)
-    work = Patchwork(variants.stock, shape, settings.tileable)
+    variants = Variants(sheets, chosen, "difference")
+    if settings.seam_cost == "gradient":
+        variants.stock.own_cost = CreviceCost(variants, structure.element_size)
     laid = any(keep is not None for keep in keeps)
+    periods = settings.tile_periods(structure) if steps is None else (None, None)
+    work = Patchwork(variants.stock, shape_to_solve(shape, periods, not laid), settings.tileable)
     if laid:
         _lay(work, present, keeps, start.corners)
-    share = _FITTING_SHARE if laid or steps is not None else _SHARE
+    side_for = _fitting_side if laid or steps is not None else structure.patch_side
     placers = {
-        level: _placer(work, variants, group, share, len(levels) == 1, settings, draws)
+        level: _placer(work, variants, group, side_for, len(levels) == 1, settings, draws)
         for level, group in groups.items()
     }
 
@@ -97,8 +111,17 @@ def grow(
         return placers[steps[_inside([at + ahead for at in place], shape)].item()]
 
     smallest = [min(sides) for sides in zip(*(each.size for each in placers.values()), strict=True)]
-    energies = synthesize(work, placer_at, smallest, settings.iterations, progress)
-    return finish(work, variants, energies, settings.blend, settings.blend_width)
+    energies = synthesize(
+        work, placer_at, smallest, settings.iterations, progress, structure.element_size
+    )
+    solution = finish(work, variants, energies, settings.blend, settings.blend_width)
+    if work.shape == tuple(shape):
+        return solution
+    return stretched(solution, work.stock.read(work.index), shape)
+
+
+def _fitting_side(room: int) -> int:
+    return round(room * _FITTING_SHARE)
 
 
 def _as_laid(source: Source) -> Source:
@@ -118,7 +141,7 @@ def _placer(
     work: Patchwork,
     variants: Variants,
     group: Sequence[Variant],
-    share: float,
+    side_for: Callable[[int], int],
     runs_on: bool,
     settings: Settings,
     draws: Draws,
@@ -136,7 +159,7 @@ def _placer(
         masked = not all(mask.all() for mask in variants.masks)
         raise no_room([mask.shape for mask in variants.masks], masked, group[0].scale)
     room = [min(sides) for sides in zip(*rooms.values(), strict=True)]
-    size = [min(settings.patch_size or min(round(side * share), _LARGEST), side) for side in room]
+    size = [min(settings.patch_size or min(side_for(side), _LARGEST), side) for side in room]
     size = fitted(size, work.shape, work.wrap)
     return Placer(
         work, variants, rooms, size, settings.placement, settings.randomness, draws, runs_on

@@ -10,16 +10,18 @@ from numpy.typing import NDArray
 from torchtex._ops.boxes import Box, cell_sums
 from torchtex._ops.patchwork import Patchwork
 
-_OVERLAP = 0.3  # of a box's side
-_RUN_ON = 0.6  # likewise
+_OVERLAP = 0.3  # of a box's side, where the elements' size is not known
+_ELEMENTS, _OVERLAPS = 2, (0.2, 0.4)  # otherwise this many elements, within these shares
+_RUN_BACK = 1.5  # elements
+_RUN_ON = 0.6  # of a box's side
 
 
 class Frontier:
     """Which cells of the picture are full. It is kept on the host, where boxes are decided."""
 
-    def __init__(self, work: Patchwork, smallest: Sequence[int]) -> None:
+    def __init__(self, work: Patchwork, smallest: Sequence[int], element_size: int | None = None) -> None:
         """`smallest` is the least size that a box will have."""
-        self._shape, self._wrap = work.shape, work.wrap
+        self._shape, self._wrap, self._element_size = work.shape, work.wrap, element_size
         self._cell = [max(side // 10, 1) for side in smallest]
         self._full = (~cell_sums(work.index < 0, self._cell)).cpu().numpy()
         self.done = 0.0
@@ -48,6 +50,8 @@ class Frontier:
             return 0, 0, size
         low, high = self._run(gap, axis)
         overlap = size * _OVERLAP
+        if self._element_size is not None:
+            overlap = float(np.clip(_ELEMENTS * self._element_size, *np.multiply(_OVERLAPS, size)))
         if math.isfinite(high - low):
             # The last box of the run needs its share of overlap at both ends.
             count = math.ceil((high - low + overlap) / (size - overlap))
@@ -62,7 +66,12 @@ class Frontier:
         # Beyond its box a patch is not matched, so it stops short of meeting anything there.
         spare = min(int(size * _RUN_ON), max(side - size - 2 * step, 0) // 2 if wraps else side)
         least, most = max(start - spare, low + step), min(start + size + spare, high - step)
-        return start, int(min(least, start)), int(max(most, start + size))
+        # It also runs back over what is full, so that a seam can go round an element there.
+        back = min(int(_RUN_BACK * (self._element_size or 0)), spare)
+        least, most = min(least, start - back), max(most, start + size + back)
+        if not wraps and self._element_size:
+            least, most = max(least, min(start, 0)), min(most, max(start + size, side))
+        return start, int(least), int(most)
 
     def _run(self, gap: Sequence[int], axis: int) -> tuple[float, float]:
         """The ends of the empty run through the gap; infinite on a side with nothing full."""

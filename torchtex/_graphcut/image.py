@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from torchtex._graphcut.grow import Settings, Start, grow
 from torchtex._graphcut.pins import Keep, Offsets, check_offsets, keep_masks
 from torchtex._graphcut.placement import PLACEMENTS
+from torchtex._graphcut.sizes import Structure
+from torchtex._graphcut.tiling import own_tile_shape
 from torchtex._ops import settings
 from torchtex._ops.draws import Draws
 from torchtex._ops.finish import check_blend
@@ -18,7 +20,7 @@ from torchtex._ops.maps import MAP_LAYOUTS, as_batch, fit_map
 from torchtex._ops.result import Synthesis
 from torchtex._ops.settings import Size, Wrap
 from torchtex._ops.stock import SEAM_COSTS
-from torchtex._ops.tensors import check_tensor
+from torchtex._ops.tensors import check_tensor, solving
 
 _SCALES = (1 / 16, 16)
 
@@ -114,22 +116,27 @@ class GraphcutSynthesis(nn.Module):
         if scale_map is not None:
             scale_map = _checked_scale_map(scale_map, self.size)
         shape = self.size or tuple((images[0] if scale_map is None else scale_map).shape[-2:])
-        if keep is None and self.size is None and scale_map is None and any(self.tileable):
+        own_tile = keep is None and self.size is None and scale_map is None and any(self.tileable)
+        if own_tile:
             keep = "middle"
         middle = isinstance(keep, str) and bool(settings.choice("keep", keep, ["middle"]))
         masks = keep_masks(None if isinstance(keep, str) else keep, images)
         inputs = Inputs(source, control, source_mask, scale_map, *masks)
         if offsets is not None and keep is None:
             raise ValueError("offsets place the sources that keep names; pass keep as well")
+        chosen = Settings(**{name: getattr(self, name) for name in Settings._fields})
+        with solving(inputs.device):
+            structures = [Structure.of(sources) for sources in inputs.items]
+        if own_tile and offsets is None:
+            shape = own_tile_shape(shape, [chosen.tile_periods(each) for each in structures])
         corners = [((shape[0] - x.shape[-2]) // 2, (shape[1] - x.shape[-1]) // 2) for x in images]
         start = Start(
             masks, corners if offsets is None else check_offsets(offsets, len(images)), middle
         )
-        chosen = Settings(**{name: getattr(self, name) for name in Settings._fields})
 
         def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
             scales = None if scale_map is None else item_of(scale_map, item)[0]
-            return grow(sources, shape, start, item, scales, chosen, draws, report)
+            return grow(sources, structures[item], shape, start, item, scales, chosen, draws, report)
 
         return inputs.render(Synthesis, inputs.solve(solve, generator, progress), self.tileable)
 

@@ -1,13 +1,42 @@
 """How large the boxes are that patches must cover."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from torchtex._ops.atlas import erode
+from torchtex._ops.elements import estimate_element_size
+from torchtex._ops.inputs import Source
+from torchtex._ops.periods import Periods, estimate_periods
+from torchtex._ops.pyramid import colour_sheets
 from torchtex._ops.tensors import layout_hint
 
 LEAST = 4  # a source needs a usable box of this side
+_CHOICE, _CHOICES = 2, (0.15, 0.3)  # a box can move this many elements, within these shares
+
+
+class Structure(NamedTuple):
+    """The size of some sources' elements, and each source's periods."""
+
+    element_size: int
+    periods: list[Periods]
+
+    @classmethod
+    def of(cls, sources: Sequence[Source]) -> "Structure":
+        size = estimate_element_size(sources)
+        return cls(size, [estimate_periods(sheet, size) for sheet in colour_sheets(sources)])
+
+    def patch_side(self, room: int) -> int:
+        """As much of the `room` as leaves a choice of offsets, since larger patches save seams.
+
+        A lattice needs more choice: at least a period, to be met in step.
+        """
+        choice = float(np.clip(_CHOICE * self.element_size / room, *_CHOICES))
+        if found := [period for pair in self.periods for period in pair if period]:
+            choice = float(np.clip(max(found) / room, _CHOICES[1], 0.5))
+        return round(room * (1 - choice))
 
 
 def largest_box(usable: Tensor, shape: Sequence[int]) -> list[int] | None:

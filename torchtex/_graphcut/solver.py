@@ -28,12 +28,14 @@ def synthesize(
     smallest: Sequence[int],
     iterations: int,
     progress: Progress,
+    element_size: int | None = None,
 ) -> list[Tensor]:
     """Fill `work`; returns its mean seam cost once covered, and after each round of repair.
 
-    `placer_at(place)` draws the patches there, and none has boxes below the size `smallest`.
+    `placer_at(place)` draws the patches there, and none has boxes below the size `smallest`. With
+    an `element_size`, overlaps are wide enough for a seam to go round an element.
     """
-    frontier, covering = Frontier(work, smallest), 1 / (1.1 + iterations / 5)
+    frontier, covering = Frontier(work, smallest, element_size), 1 / (1.1 + iterations / 5)
     for gap in frontier.gaps():
         placer = placer_at(gap)
         box, limit = frontier.frame(gap, placer.size)

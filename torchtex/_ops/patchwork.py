@@ -136,8 +136,7 @@ def seam_edges(
         after = both.roll(-1, axis + 1)
         whole = torch.logical_and(*(after - both == stride))
         costs = gap.new_zeros(4, *gap.shape)
-        steepness = torch.add(*stock.steepness(both, axis))
-        costs[1:3] = gap.roll(-1, axis).add_(gap).div_(steepness).mul_(whole)
+        costs[1:3] = stock.edge_cost(gap, gap.roll(-1, axis), current, proposed, axis).mul_(whole)
         broken = ~whole & (filled | (after[0] >= 0) | closed[axis])
         if not closed[axis]:
             broken.select(axis, -1).zero_()

@@ -1,7 +1,7 @@
 """The pictures that patches are cut from, and what a seam between two of their pixels costs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -13,12 +13,18 @@ SEAM_COSTS = ("gradient", "difference")
 _STEEPEST = 1.2  # a stronger gradient hides no more, and would let glaring seams through
 _FLAT = 0.1  # added to the gradients, in units of the data's spread: flat areas stay finite
 
+# From the colour gaps at an edge's two ends, and each patch's index at its start.
+SeamCost = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
+
 
 class Stock:
     """Sheets `(C, *grid)` of any dimension in one table, so that an int32 names any pixel.
 
     Each sheet's border is repeated once, so every pixel has neighbors. That is how old seams are
     remembered: the two indices at a seam tell what both patches hold on its other side.
+
+    Attributes:
+        own_cost: If set, it takes the place of the paper's seam costs.
     """
 
     def __init__(self, sheets: Sequence[Tensor], seam_cost: str, time_weight: float = 1) -> None:
@@ -45,6 +51,7 @@ class Stock:
             for axis in range(1, sheet.ndim):
                 rimmed.select(axis, 0).copy_(rimmed.select(axis, 1))
                 rimmed.select(axis, -1).copy_(rimmed.select(axis, -2))
+        self.own_cost: SeamCost | None = None
         self._steepness = None
         if seam_cost == "gradient":
             self._steepness = [self._steepness_along(stride) for stride in self.strides]
@@ -96,11 +103,16 @@ class Stock:
         a, b = s.clamp(min=first), t.clamp(min=first) - stride
         table = self._values.flatten(1)
         ends = (take_columns(table, torch.stack([each, each + stride])) for each in (a, b))
-        steepness = self.steepness(a, axis) + self.steepness(b, axis)
         near, far = colour_distance(*ends)
-        return (near + far).div_(steepness).mul_((s >= 0) & (t >= 0))
+        return self.edge_cost(near, far, a, b, axis).mul_((s >= 0) & (t >= 0))
 
-    def steepness(self, index: Tensor, axis: int) -> Tensor:
+    def edge_cost(self, near: Tensor, far: Tensor, a: Tensor, b: Tensor, axis: int) -> Tensor:
+        """`seam` from the gaps at the edge's two ends, and both patches' indices at its start."""
+        if self.own_cost is not None:
+            return self.own_cost(near, far, a, b)
+        return (near + far).div_(self._divisor(a, axis) + self._divisor(b, axis))
+
+    def _divisor(self, index: Tensor, axis: int) -> Tensor:
         """One patch's half of the divisor in `seam`, for the edges that start at pixels."""
         weight = self._time_weight if axis == 0 else 1
         if self._steepness is None:

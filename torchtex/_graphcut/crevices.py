@@ -1,0 +1,87 @@
+"""A seam cost that leads seams between a texture's elements, and through its calmest grain."""
+
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchtex._ops.blur import blur_within
+from torchtex._ops.boxes import Box
+from torchtex._ops.stock import Stock
+from torchtex._ops.variants import Variants
+
+_CREVICE, _SURROUNDINGS = 1 / 48, 1 / 8  # blurs, as shares of an element's side
+_DEPTH = 1.5  # a crevice one standard deviation deep is e^this times cheaper to follow
+_ALIKE = 0.1  # patches whose colours are nearer than this are joined nearly for free
+_GRAINY = 0.15  # the median grain at which mismatches count about as much as cut elements
+_LEAST_WEIGHT = 0.1  # of a mismatch, where there is no grain
+
+
+class CreviceCost:
+    """`(d(s)^2 + d(t)^2) (w_A + w_B) + 2 m / (m + 0.1) / (c_A + c_B)` for an edge from `s` to `t`.
+
+    `d` is the difference between the patches' colours, and `m = d(s) + d(t)`. The first term is
+    the mismatch, weighted by the grain `w` that the seam would break. The second is the cost of
+    cutting an element, which is low where either patch has a crevice `c`. It does not fall with
+    the difference as Equation 5 does, which fuses two objects of one colour.
+    """
+
+    def __init__(self, variants: Variants, element_size: float) -> None:
+        maps = []
+        for number, (variant, usable) in enumerate(
+            zip(variants.chosen, variants.usable, strict=True)
+        ):
+            colours = variants.stock.sheet(number)
+            depth = crevice_depth(colours, usable, element_size * variant.scale)
+            maps.append(torch.stack([_mismatch_weight(colours, usable), (_DEPTH * depth).exp_()]))
+        self._maps = Stock(maps, "difference")
+
+    def __call__(self, near: Tensor, far: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        weight, crevices = self._maps.read(a) + self._maps.read(b)
+        both = near + far
+        cutting = both.div(both + _ALIKE).mul_(2).div_(crevices.clamp_(min=1e-3))
+        return cutting.addcmul_(near.square().addcmul_(far, far), weight)
+
+
+def crevice_depth(colours: Tensor, usable: Tensor, element_size: float) -> Tensor:
+    """`(H, W)` from -1 to 2: how much darker than its surroundings a pixel is, in deviations."""
+    step = max(min(int(element_size * _CREVICE * 2), *usable.shape), 1)
+    lightness, known = _shrunk(colours.mean(0, keepdim=True), usable, step)
+    fine, wide = (
+        blur_within(lightness, element_size * share / step, known)
+        for share in (_CREVICE, _SURROUNDINGS)
+    )
+    depth = (wide - fine) * known
+    deviation = (depth.square().sum() / known.sum().clamp(min=1)).sqrt()
+    return _enlarged(depth / deviation.clamp(min=1e-3), step, usable.shape).clamp_(-1, 2)
+
+
+def _mismatch_weight(colours: Tensor, usable: Tensor) -> Tensor:
+    """`(H, W)`: high in a grainy texture, and highest where its grain is roughest.
+
+    Grain is the structure tensor's lesser eigenvalue, so that a clean outline has none.
+    """
+    corner = colours[:, :-1, :-1]
+    down, across = colours[:, 1:, :-1] - corner, colours[:, :-1, 1:] - corner
+    inside = F.pad(usable[:-1, :-1] & usable[1:, :-1] & usable[:-1, 1:], (0, 1, 0, 1))
+    pairs = ((down, down), (across, across), (down, across))
+    products = F.pad(torch.stack([(a * b).sum(0) for a, b in pairs]), (0, 1, 0, 1))
+    step = min(2, *usable.shape)
+    products, known = _shrunk(products, inside, step)
+    rows, columns, mixed = blur_within(products, 1.2, known)
+    grain = ((rows + columns) / 2 - torch.hypot((rows - columns) / 2, mixed)).clamp_(min=0)
+    median = grain.where(known, torch.nan).nanmedian().nan_to_num(0)
+    weight = (grain + 0.3 * median) * median.square() / _GRAINY**3 + _LEAST_WEIGHT
+    return _enlarged(weight[None] / 2, step, usable.shape)
+
+
+def _shrunk(values: Tensor, usable: Tensor, step: int) -> tuple[Tensor, Tensor]:
+    """The means `(C, h, w)` of the usable pixels in cells, and which cells have any."""
+    sums = F.avg_pool2d(torch.cat([values.where(usable, 0), usable[None]]), step, ceil_mode=True)
+    return sums[:-1] / sums[-1].clamp(min=1e-9), sums[-1] > 0
+
+
+def _enlarged(values: Tensor, step: int, shape: Sequence[int]) -> Tensor:
+    larger = F.interpolate(values[None], scale_factor=step, mode="bilinear")[0]
+    return Box.of((0, 0), shape).view(larger)[0]
