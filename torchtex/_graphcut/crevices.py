@@ -8,10 +8,13 @@ from torch import Tensor
 
 from torchtex._ops.blur import blur_within
 from torchtex._ops.boxes import Box
+from torchtex._ops.ssd import box_sums
 from torchtex._ops.stock import Stock
 from torchtex._ops.variants import Variants
 
-_CREVICE, _SURROUNDINGS = 1 / 48, 1 / 8  # blurs, as shares of an element's side
+# The blurs of two differences of Gaussians, as shares of an element's side.
+_CREVICES, _ISLANDS = (1 / 48, 1 / 8), (1 / 12, 1 / 3)
+_MANY_ISLANDS = 0.4  # in an element's area
 _DEPTH = 1.5  # a crevice one standard deviation deep is e^this times cheaper to follow
 _ALIKE = 0.1  # patches whose colours are nearer than this are joined nearly for free
 _GRAINY = 0.15  # the median grain at which mismatches count about as much as cut elements
@@ -45,16 +48,29 @@ class CreviceCost:
 
 
 def crevice_depth(colours: Tensor, usable: Tensor, element_size: float) -> Tensor:
-    """`(H, W)` from -1 to 2: how much darker than its surroundings a pixel is, in deviations."""
-    step = max(min(int(element_size * _CREVICE * 2), *usable.shape), 1)
-    lightness, known = _shrunk(colours.mean(0, keepdim=True), usable, step)
-    fine, wide = (
-        blur_within(lightness, element_size * share / step, known)
-        for share in (_CREVICE, _SURROUNDINGS)
-    )
-    depth = (wide - fine) * known
-    deviation = (depth.square().sum() / known.sum().clamp(min=1)).sqrt()
-    return _enlarged(depth / deviation.clamp(min=1e-3), step, usable.shape).clamp_(-1, 2)
+    """`(H, W)` from -1 to 2: how deep in a crevice each pixel lies, in standard deviations.
+
+    Crevices are darker than their surroundings, unless it is the light parts that form a net, as
+    mortar does. The dark parts are then islands, which the Euler number counts.
+    """
+    lightness = colours.mean(0, keepdim=True)
+    depth, step = _darkness(lightness, usable, *(element_size * share for share in _CREVICES))
+    coarse, _ = _darkness(lightness, usable, *(element_size * share for share in _ISLANDS))
+    dark = F.pad((coarse[0] > 0).float(), (0, 1, 0, 1))
+    corners = box_sums(dark, (2, 2))
+    islands = ((corners == 1).sum() - (corners == 3).sum()) / 4
+    light_net = islands > _MANY_ISLANDS * usable.sum() / element_size**2
+    return _enlarged(depth.where(~light_net, -depth), step, usable.shape).clamp_(-1, 2)
+
+
+def _darkness(lightness: Tensor, usable: Tensor, fine: float, wide: float) -> tuple[Tensor, int]:
+    """A difference of Gaussians `(1, h, w)` of unit variance, and the side of its cells."""
+    step = max(min(int(1.5 * fine), *usable.shape), 1)
+    lightness, known = _shrunk(lightness, usable, step)
+    darkness = blur_within(lightness, wide / step, known) - blur_within(lightness, fine / step, known)
+    darkness *= known
+    deviation = (darkness.square().sum() / known.sum().clamp(min=1)).sqrt()
+    return darkness / deviation.clamp(min=1e-3), step
 
 
 def _mismatch_weight(colours: Tensor, usable: Tensor) -> Tensor:

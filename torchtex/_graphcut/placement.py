@@ -130,12 +130,15 @@ class Placer:
         if self._placement == "random":
             costs = self._draws.uniform(*near.size)
         else:
-            stride = max(round((weights.numel() / _PROBES) ** (1 / len(size))), 1)
-            sparse = (slice(None, None, stride),) * len(size)
-            probes = Box.of([0] * len(size), size).flat(stock.strides, stock.device)[sparse]
-            found = stock.read(stock.indices(sheet, near).view(-1, 1) + probes.flatten())
-            errors = found.sub_(values[(slice(None), *sparse)].flatten(1)[:, None]).square_().sum(0)
-            costs = (errors * weights[sparse].flatten()).sum(1).view(near.size)
+            # Probes on a grid would alias with a lattice, and miss a slip of a pixel or two.
+            stride = max(weights.numel() // _PROBES, 1)
+            count = weights.numel() // stride
+            sparse = torch.arange(count, device=stock.device) * stride
+            sparse += self._draws.integers(stride, count)
+            probes = Box.of([0] * len(size), size).flat(stock.strides, stock.device).flatten()
+            found = stock.read(stock.indices(sheet, near).view(-1, 1) + probes[sparse])
+            errors = found.sub_(values.flatten(1)[:, None, sparse]).square_().sum(0)
+            costs = (errors * weights.flatten()[sparse]).sum(1).view(near.size)
         best = int(costs.masked_fill_(~fits[near.slices], torch.inf).argmin())
         return np.add(near.start, np.unravel_index(best, near.size))
 

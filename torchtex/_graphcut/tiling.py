@@ -13,7 +13,8 @@ from torchtex._ops.lookup import Lookup
 from torchtex._ops.periods import Periods
 
 _UNSEEN = 0.03  # a slip of this share of a period, or of one pixel, does not show
-_MOST_STRETCH = 1 / 6
+_OVERHANG = 0.1  # of a period: a source this much short of a further one still gets it
+_MOST_STRETCH = 0.25
 
 
 def own_tile_shape(shape: Sequence[int], periods: Sequence[Periods]) -> tuple[int, ...]:
@@ -100,7 +101,7 @@ def _fitting(shape: Sequence[int], periods: Periods, within: bool) -> tuple[int,
         if period is not None:
             count = max(round(side / period), 1)
             if abs(side - count * period) > max(_UNSEEN * period, 1):
-                side = round(period * (math.floor(side / period) if within else count))
+                side = round(period * (math.floor(side / period + _OVERHANG) if within else count))
         sides.append(side)
     return tuple(sides)
 
