@@ -60,13 +60,13 @@ def crevice_depth(colours: Tensor, usable: Tensor, element_size: float) -> Tenso
     corners = box_sums(dark, (2, 2))
     islands = ((corners == 1).sum() - (corners == 3).sum()) / 4
     light_net = islands > _MANY_ISLANDS * usable.sum() / element_size**2
-    return _enlarged(depth.where(~light_net, -depth), step, usable.shape).clamp_(-1, 2)
+    return enlarged(depth.where(~light_net, -depth), step, usable.shape)[0].clamp_(-1, 2)
 
 
 def _darkness(lightness: Tensor, usable: Tensor, fine: float, wide: float) -> tuple[Tensor, int]:
     """A difference of Gaussians `(1, h, w)` of unit variance, and the side of its cells."""
     step = max(min(int(1.5 * fine), *usable.shape), 1)
-    lightness, known = _shrunk(lightness, usable, step)
+    lightness, known = cell_means(lightness, usable, step)
     darkness = blur_within(lightness, wide / step, known) - blur_within(lightness, fine / step, known)
     darkness *= known
     deviation = (darkness.square().sum() / known.sum().clamp(min=1)).sqrt()
@@ -84,20 +84,21 @@ def _mismatch_weight(colours: Tensor, usable: Tensor) -> Tensor:
     pairs = ((down, down), (across, across), (down, across))
     products = F.pad(torch.stack([(a * b).sum(0) for a, b in pairs]), (0, 1, 0, 1))
     step = min(2, *usable.shape)
-    products, known = _shrunk(products, inside, step)
+    products, known = cell_means(products, inside, step)
     rows, columns, mixed = blur_within(products, 1.2, known)
     grain = ((rows + columns) / 2 - torch.hypot((rows - columns) / 2, mixed)).clamp_(min=0)
     median = grain.where(known, torch.nan).nanmedian().nan_to_num(0)
     weight = (grain + 0.3 * median) * median.square() / _GRAINY**3 + _LEAST_WEIGHT
-    return _enlarged(weight[None] / 2, step, usable.shape)
+    return enlarged(weight[None] / 2, step, usable.shape)[0]
 
 
-def _shrunk(values: Tensor, usable: Tensor, step: int) -> tuple[Tensor, Tensor]:
+def cell_means(values: Tensor, usable: Tensor, step: int) -> tuple[Tensor, Tensor]:
     """The means `(C, h, w)` of the usable pixels in cells, and which cells have any."""
     sums = F.avg_pool2d(torch.cat([values.where(usable, 0), usable[None]]), step, ceil_mode=True)
     return sums[:-1] / sums[-1].clamp(min=1e-9), sums[-1] > 0
 
 
-def _enlarged(values: Tensor, step: int, shape: Sequence[int]) -> Tensor:
+def enlarged(values: Tensor, step: int, shape: Sequence[int]) -> Tensor:
+    """`(C, *shape)` from the values `(C, h, w)` of cells, bilinearly."""
     larger = F.interpolate(values[None], scale_factor=step, mode="bilinear")[0]
-    return Box.of((0, 0), shape).view(larger)[0]
+    return Box.of((0, 0), shape).view(larger)

@@ -57,7 +57,7 @@ class Placer:
     def choose(self, box: Box) -> Patch:
         """A patch that covers the box, drawn by Equation 3: `P(t) ~ exp(-C(t) / (k sigma^2))`."""
         index = self._work.read(box)
-        values, known = self._work.stock.read(index), (index >= 0).float()
+        values, known = self._work.stock.read(index), self.weights(box, index >= 0)
         fields = self.costs(box, values, known)
         costs = torch.cat([field.flatten() for field in fields.values()])
         # The least of the costs with Gumbel noise is a draw from their softmin; sigma is 1.
@@ -70,10 +70,14 @@ class Placer:
         corner = self._sharpen(sheet, np.multiply(cell, self._step), values, known)
         return Patch(sheet, tuple((box.start - corner).tolist()), box)
 
+    def weights(self, box: Box, known: Tensor) -> Tensor:
+        """`(*size)`: how much each pixel of the box counts in a match: 0, or at least 1."""
+        return known.float()
+
     def costs(self, box: Box, values: Tensor, known: Tensor) -> dict[int, Tensor]:
         """`C(t)`, per pixel and with penalties, at each corner the box could have in each sheet.
 
-        The box holds `values` `(C, *size)` where `known` `(*size)` is 1.
+        The box holds `values` `(C, *size)` where `known` `(*size)`, their weight, is not 0.
         """
         mask = block_sums(known, self._step)
         template = block_sums(values * known, self._step) / mask.clamp(min=1)

@@ -1,5 +1,7 @@
 """Filling a hole from its surroundings: inward from the boundary, and then mending the joins."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -7,12 +9,14 @@ from torchtex._constrained.candidates import Candidates
 from torchtex._constrained.labelling import Labelling, Labels, search_features
 from torchtex._constrained.problem import WINDOW, search_pyramid
 from torchtex._constrained.solver import Settings, Stage
-from torchtex._graphcut.placement import Placer
 from torchtex._graphcut.sizes import fitted, largest_box
 from torchtex._mixture.layers import cover, pin, room
-from torchtex._ops.atlas import Sheet, dilate, erode
+from torchtex._mixture.placement import HolePlacer
+from torchtex._ops.atlas import Atlas, Sheet, dilate, erode
 from torchtex._ops.boxes import Box
 from torchtex._ops.draws import Draws
+from torchtex._ops.elements import estimate_element_size
+from torchtex._ops.inputs import Source
 from torchtex._ops.lookup import Lookup
 from torchtex._ops.patchwork import Patchwork
 from torchtex._ops.ssd import box_sums
@@ -61,23 +65,33 @@ class HoleLabelling(Labelling):
 
 def fill(picture: Sheet, hole: Tensor, canvas: Box, draws: Draws) -> tuple[Lookup, Tensor]:
     """Where the pixels of `canvas` in `hole` read in the picture's usable part; and the energy."""
-    variants = Variants([picture], [Variant(0)], "difference")
-    work, hole = Patchwork(variants.stock, canvas.size, (False, False)), hole[canvas.slices]
-    pin(work, 0, canvas, ~hole)
-    thickness = min(largest_box(hole, [min(hole.shape)] * 2) or [1])
-    size = [
-        min(max(round(thickness * 1.3), 32), round(side * 0.7)) for side in room(picture.usable)
-    ]
-    placer = Placer(
-        work, variants, [0], fitted(size, work.shape, work.wrap), "sub-patch", 0.002, draws, False
-    )
-    cover(work, placer)
-    state = HoleLabelling(variants.stock, picture.usable, canvas.view(picture.features), hole)
+    variants, own = Variants([picture], [Variant(0)], "difference"), hole[canvas.slices]
+    thickness, sides = min(largest_box(own, [min(own.shape)] * 2) or [1]), room(picture.usable)
+    work = Patchwork(variants.stock, canvas.size, (False, False))
+    pin(work, 0, canvas, ~own)
+    size = [min(max(round(thickness * 1.3), 32), round(side * 0.7)) for side in sides]
+    size = fitted(size, work.shape, work.wrap)
+    cover(work, HolePlacer(work, variants, hole, canvas, size, draws))
+    state = HoleLabelling(variants.stock, picture.usable, canvas.view(picture.features), own)
     state.start(work.index)
     if erode(picture.usable, (WINDOW, WINDOW)).any():
-        atlases = search_pyramid(variants, None, [], _LEVELS)
-        for level in reversed(range(len(atlases))):
-            rounds = Stage(state, Candidates(atlases, level, WINDOW, draws), _MENDING).improve()
-            for _ in range(_MENDING.iterations):
-                next(rounds, None)
-    return variants.lookup(state.work.index), state.energy() * hole.numel()
+        _mend(state, search_pyramid(variants, None, [], _levels(picture, thickness)), draws)
+    return variants.lookup(state.work.index), state.energy() * own.numel()
+
+
+def _levels(picture: Sheet, thickness: int) -> int:
+    """Enough for the largest windows to hold an element, if they then fit twice in the hole."""
+    fitting = (thickness // (2 * WINDOW)).bit_length()
+    if fitting <= _LEVELS:
+        return _LEVELS
+    element_size = estimate_element_size([Source(picture.features, None, picture.usable)])
+    return min(max((2 * element_size // WINDOW).bit_length(), _LEVELS), fitting)
+
+
+def _mend(state: HoleLabelling, atlases: Sequence[Atlas], draws: Draws) -> None:
+    """Expansions with the largest windows, with the smallest, and with one size between."""
+    top = len(atlases) - 1
+    for level in sorted({top, (top + 1) // 2, 0}, reverse=True):
+        rounds = Stage(state, Candidates(atlases, level, WINDOW, draws), _MENDING).improve()
+        for _ in range(_MENDING.iterations):
+            next(rounds, None)
