@@ -30,13 +30,14 @@ class CreviceCost:
     the difference as Equation 5 does, which fuses two objects of one colour.
     """
 
-    def __init__(self, variants: Variants, element_size: float) -> None:
+    def __init__(self, variants: Variants, element_sizes: Sequence[float]) -> None:
+        """`element_sizes` are those of the sources."""
         maps = []
         for number, (variant, usable) in enumerate(
             zip(variants.chosen, variants.usable, strict=True)
         ):
             colours = variants.stock.sheet(number)
-            depth = crevice_depth(colours, usable, element_size * variant.scale)
+            depth = crevice_depth(colours, usable, element_sizes[variant.source] * variant.scale)
             maps.append(torch.stack([_mismatch_weight(colours, usable), (_DEPTH * depth).exp_()]))
         self._maps = Stock(maps, "difference")
 
@@ -67,17 +68,22 @@ def _darkness(lightness: Tensor, usable: Tensor, fine: float, wide: float) -> tu
     """A difference of Gaussians `(1, h, w)` of unit variance, and the side of its cells."""
     step = max(min(int(1.5 * fine), *usable.shape), 1)
     lightness, known = cell_means(lightness, usable, step)
-    darkness = blur_within(lightness, wide / step, known) - blur_within(lightness, fine / step, known)
+    darkness = blur_within(lightness, wide / step, known) - blur_within(
+        lightness, fine / step, known
+    )
     darkness *= known
     deviation = (darkness.square().sum() / known.sum().clamp(min=1)).sqrt()
     return darkness / deviation.clamp(min=1e-3), step
 
 
 def _mismatch_weight(colours: Tensor, usable: Tensor) -> Tensor:
-    """`(H, W)`: high in a grainy texture, and highest where its grain is roughest.
+    """`(H, W)`: high in a grainy texture, and highest where its grain is roughest."""
+    local, median = grain(colours, usable)
+    return ((local + 0.3 * median) * median.square() / _GRAINY**3 + _LEAST_WEIGHT) / 2
 
-    Grain is the structure tensor's lesser eigenvalue, so that a clean outline has none.
-    """
+
+def grain(colours: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
+    """The structure tensor's lesser eigenvalue `(H, W)`, and its median. Clean outlines have none."""
     corner = colours[:, :-1, :-1]
     down, across = colours[:, 1:, :-1] - corner, colours[:, :-1, 1:] - corner
     inside = F.pad(usable[:-1, :-1] & usable[1:, :-1] & usable[:-1, 1:], (0, 1, 0, 1))
@@ -86,10 +92,9 @@ def _mismatch_weight(colours: Tensor, usable: Tensor) -> Tensor:
     step = min(2, *usable.shape)
     products, known = cell_means(products, inside, step)
     rows, columns, mixed = blur_within(products, 1.2, known)
-    grain = ((rows + columns) / 2 - torch.hypot((rows - columns) / 2, mixed)).clamp_(min=0)
-    median = grain.where(known, torch.nan).nanmedian().nan_to_num(0)
-    weight = (grain + 0.3 * median) * median.square() / _GRAINY**3 + _LEAST_WEIGHT
-    return enlarged(weight[None] / 2, step, usable.shape)[0]
+    lesser = ((rows + columns) / 2 - torch.hypot((rows - columns) / 2, mixed)).clamp_(min=0)
+    median = lesser.where(known, torch.nan).nanmedian().nan_to_num(0)
+    return enlarged(lesser[None], step, usable.shape)[0], median
 
 
 def cell_means(values: Tensor, usable: Tensor, step: int) -> tuple[Tensor, Tensor]:

@@ -91,7 +91,7 @@ def grow(
     ]
     variants = Variants(sheets, chosen, "difference")
     if settings.seam_cost == "gradient":
-        variants.stock.own_cost = CreviceCost(variants, structure.element_size)
+        variants.stock.own_cost = CreviceCost(variants, [structure.element_size] * len(sources))
     laid = any(keep is not None for keep in keeps)
     periods = settings.tile_periods(structure) if steps is None else (None, None)
     work = Patchwork(variants.stock, shape_to_solve(shape, periods, not laid), settings.tileable)

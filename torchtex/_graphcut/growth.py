@@ -19,7 +19,9 @@ _RUN_ON = 0.6  # of a box's side
 class Frontier:
     """Which cells of the picture are full. It is kept on the host, where boxes are decided."""
 
-    def __init__(self, work: Patchwork, smallest: Sequence[int], element_size: int | None = None) -> None:
+    def __init__(
+        self, work: Patchwork, smallest: Sequence[int], element_size: int | None = None
+    ) -> None:
         """`smallest` is the least size that a box will have."""
         self._shape, self._wrap, self._element_size = work.shape, work.wrap, element_size
         self._cell = [max(side // 10, 1) for side in smallest]

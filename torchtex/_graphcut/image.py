@@ -136,7 +136,9 @@ class GraphcutSynthesis(nn.Module):
 
         def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
             scales = None if scale_map is None else item_of(scale_map, item)[0]
-            return grow(sources, structures[item], shape, start, item, scales, chosen, draws, report)
+            return grow(
+                sources, structures[item], shape, start, item, scales, chosen, draws, report
+            )
 
         return inputs.render(Synthesis, inputs.solve(solve, generator, progress), self.tileable)
 

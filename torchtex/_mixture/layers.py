@@ -5,19 +5,20 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchtex._graphcut.crevices import CreviceCost, grain
 from torchtex._graphcut.placement import Placer
-from torchtex._graphcut.sizes import fitted, largest_box, no_room, squarish
+from torchtex._graphcut.sizes import Structure, fitted, largest_box, no_room, squarish
 from torchtex._graphcut.solver import synthesize
-from torchtex._mixture.interleave import element_size, interleave
+from torchtex._mixture.interleave import Layer, interleave
 from torchtex._ops.atlas import Sheet
 from torchtex._ops.boxes import Box
 from torchtex._ops.draws import Draws
-from torchtex._ops.inputs import Progress
+from torchtex._ops.inputs import Progress, Source
 from torchtex._ops.lookup import Lookup
 from torchtex._ops.patchwork import Patch, Patchwork
 from torchtex._ops.variants import Variants, variants_of
 
-_SHARE = 0.7  # of the largest box that a source allows
+_SMALLEST_PIECE = 20  # pixels; finer grain interleaves in clumps, as it would look like noise
 _LARGEST = 512
 
 
@@ -41,9 +42,9 @@ def pin(work: Patchwork, sheet: int, box: Box, stays: Tensor) -> None:
     work.fill(Patch(sheet, (-box.start[0], -box.start[1]), Box.of((0, 0), box.size)), stays)
 
 
-def cover(work: Patchwork, placer: Placer) -> Tensor:
+def cover(work: Patchwork, placer: Placer, element_size: int | None = None) -> Tensor:
     """Fill the empty pixels, starting beside the full ones; returns the seams' cost per pixel."""
-    return synthesize(work, lambda _: placer, placer.size, 0, lambda _: None)[0]
+    return synthesize(work, lambda _: placer, placer.size, 0, lambda _: None, element_size)[0]
 
 
 def mix(
@@ -60,7 +61,9 @@ def mix(
     from source `M`.
     """
     sheets = [*textures, *([] if picture is None else [picture])]
-    variants = Variants(sheets, variants_of(len(sheets)), "gradient")
+    variants = Variants(sheets, variants_of(len(sheets)), "difference")
+    structures = [Structure.of([Source(each.features, None, each.usable)]) for each in sheets]
+    variants.stock.own_cost = CreviceCost(variants, [each.element_size for each in structures])
     used = [number for number, weight in enumerate(table.amax((1, 2)).tolist()) if weight > 0]
     layers, energy = [], table.new_zeros(())
     for count, number in enumerate(used):
@@ -68,23 +71,29 @@ def mix(
         work = Patchwork(variants.stock, box.size, (False, False))
         if picture is not None:
             pin(work, len(textures), box, picture.usable[box.slices])
-        size = [min(round(side * _SHARE), _LARGEST) for side in room(textures[number].usable)]
+        structure = structures[number]
+        size = [min(structure.patch_side(side), _LARGEST) for side in room(textures[number].usable)]
         placer = Placer(
             work, variants, [number], fitted(size, box.size, work.wrap), "sub-patch", 0.01, draws
         )
-        energy += cover(work, placer) / len(used)
+        energy += cover(work, placer, structure.element_size) / len(used)
         layers.append(
             Box.of((0, 0), table.shape[1:]).moved(box.start, -1).read(work.index, outside=-1)
         )
         progress((count + 1) / (len(used) + 2))
     if ((table > 0).sum(0) > 1).any():
-        element = element or min(
-            element_size([textures[n] for n in used]), max(max(table.shape) // 10, 8)
-        )
-        chosen, between = interleave(
-            [variants.stock.read(x) for x in layers], table[used], element, draws
-        )
+        most = max(max(table.shape[1:]) // 8, 4)
+        sizes = [element or min(max(x.element_size, _SMALLEST_PIECE), most) for x in structures]
+        grains = torch.stack([_relative_grain(textures[n]) for n in used]).tolist()
+        finished = map(Layer, map(variants.stock.read, layers), [sizes[n] for n in used], grains)
+        chosen, between = interleave(list(finished), table[used], draws)
         energy += between
     else:
         chosen = table[used].max(0).indices
     return variants.lookup(torch.stack(layers).gather(0, chosen[None])[0]), energy
+
+
+def _relative_grain(sheet: Sheet) -> Tensor:
+    known = sheet.features.where(sheet.usable, torch.nan).flatten(1)
+    variance = (known - known.nanmean(1, keepdim=True)).square_().nanmean(1).sum()
+    return grain(sheet.features, sheet.usable)[1] / variance.clamp(min=1e-8)
