@@ -92,7 +92,7 @@ def _batch(parser: argparse.ArgumentParser) -> None:
 def _grow(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("images", nargs="+", metavar="IMAGE", help="the sources")
     flags.output(parser, "IMAGE", "the new texture; carried maps go beside it as IMAGE_NAME")
-    flags.size(parser, "of the output (default: the first source's)")
+    flags.size(parser, "of the output (default: the first source's, in whole periods for a tile)")
     flags.tileable(parser)
     parser.add_argument("--patch-size", type=int, metavar="PIXELS", help="smaller repeats less")
     parser.add_argument("--mirror", action="store_true", help="also use mirrored sources")

@@ -1,13 +1,14 @@
 """A seam cost that leads seams between a texture's elements, and through its calmest grain."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchtex._graphcut.cells import cell_means, enlarged
 from torchtex._ops.blur import blur_within
-from torchtex._ops.boxes import Box
 from torchtex._ops.ssd import box_sums
 from torchtex._ops.stock import Stock
 from torchtex._ops.variants import Variants
@@ -18,6 +19,7 @@ _MANY_ISLANDS = 0.4  # in an element's area
 _DEPTH = 1.5  # a crevice one standard deviation deep is e^this times cheaper to follow
 _ALIKE = 0.1  # patches whose colours are nearer than this are joined nearly for free
 _GRAINY = 0.15  # the median grain at which mismatches count about as much as cut elements
+_SAMPLED = 2**17  # about this many pixels of a larger source tell its grain
 _LEAST_WEIGHT = 0.1  # of a mismatch, where there is no grain
 
 
@@ -32,16 +34,28 @@ class CreviceCost:
 
     def __init__(self, variants: Variants, element_sizes: Sequence[float]) -> None:
         """`element_sizes` are those of the sources."""
-        maps = []
-        for number, (variant, usable) in enumerate(
-            zip(variants.chosen, variants.usable, strict=True)
-        ):
-            colours = variants.stock.sheet(number)
-            depth = crevice_depth(colours, usable, element_sizes[variant.source] * variant.scale)
-            maps.append(torch.stack([_mismatch_weight(colours, usable), (_DEPTH * depth).exp_()]))
-        self._maps = Stock(maps, "difference")
+        self._sheets = [
+            (variants.stock.sheet(n), variants.usable[n], element_sizes[each.source] * each.scale)
+            for n, each in enumerate(variants.chosen)
+        ]
+
+    @cached_property
+    def _maps(self) -> Stock:
+        """`w` and `c`, laid out as the colours are. A picture of one patch never needs them."""
+        maps = [
+            torch.stack(
+                [
+                    _mismatch_weight(colours, usable),
+                    crevice_depth(colours, usable, size).mul_(_DEPTH).exp_(),
+                ]
+            )
+            for colours, usable, size in self._sheets
+        ]
+        return Stock(maps, "difference")
 
     def __call__(self, near: Tensor, far: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        if not near.numel():
+            return near
         weight, crevices = self._maps.read(a) + self._maps.read(b)
         both = near + far
         cutting = both.div(both + _ALIKE).mul_(2).div_(crevices.clamp_(min=1e-3))
@@ -83,27 +97,17 @@ def _mismatch_weight(colours: Tensor, usable: Tensor) -> Tensor:
 
 
 def grain(colours: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
-    """The structure tensor's lesser eigenvalue `(H, W)`, and its median. Clean outlines have none."""
-    corner = colours[:, :-1, :-1]
-    down, across = colours[:, 1:, :-1] - corner, colours[:, :-1, 1:] - corner
-    inside = F.pad(usable[:-1, :-1] & usable[1:, :-1] & usable[:-1, 1:], (0, 1, 0, 1))
+    """The structure tensor's lesser eigenvalue `(H, W)`, and its median. Outlines have none."""
+    stride = max(round((usable.numel() / _SAMPLED) ** 0.5), 1)
+    even, odd = slice(0, -1, stride), slice(1, None, stride)
+    corner = colours[:, even, even]
+    down, across = colours[:, odd, even] - corner, colours[:, even, odd] - corner
+    inside = F.pad(usable[even, even] & usable[odd, even] & usable[even, odd], (0, 1, 0, 1))
     pairs = ((down, down), (across, across), (down, across))
     products = F.pad(torch.stack([(a * b).sum(0) for a, b in pairs]), (0, 1, 0, 1))
-    step = min(2, *usable.shape)
+    step = min(2, *inside.shape)
     products, known = cell_means(products, inside, step)
     rows, columns, mixed = blur_within(products, 1.2, known)
     lesser = ((rows + columns) / 2 - torch.hypot((rows - columns) / 2, mixed)).clamp_(min=0)
     median = lesser.where(known, torch.nan).nanmedian().nan_to_num(0)
-    return enlarged(lesser[None], step, usable.shape)[0], median
-
-
-def cell_means(values: Tensor, usable: Tensor, step: int) -> tuple[Tensor, Tensor]:
-    """The means `(C, h, w)` of the usable pixels in cells, and which cells have any."""
-    sums = F.avg_pool2d(torch.cat([values.where(usable, 0), usable[None]]), step, ceil_mode=True)
-    return sums[:-1] / sums[-1].clamp(min=1e-9), sums[-1] > 0
-
-
-def enlarged(values: Tensor, step: int, shape: Sequence[int]) -> Tensor:
-    """`(C, *shape)` from the values `(C, h, w)` of cells, bilinearly."""
-    larger = F.interpolate(values[None], scale_factor=step, mode="bilinear")[0]
-    return Box.of((0, 0), shape).view(larger)
+    return enlarged(lesser[None], step * stride, usable.shape)[0], median

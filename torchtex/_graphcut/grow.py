@@ -45,7 +45,7 @@ class Settings(NamedTuple):
     def tile_periods(self, structure: Structure) -> Periods:
         """The periods that the output's sides must fit: those of one lattice that lies one way."""
         upright = all(angle % 180 == 0 for angle in self.rotations) and set(self.scales) == {1}
-        if not upright or len(set(structure.periods)) > 1:
+        if not (upright and any(self.tileable)) or len(set(structure.periods)) > 1:
             return None, None
         down, across = structure.periods[0]
         return down if self.tileable[0] else None, across if self.tileable[1] else None
@@ -61,7 +61,6 @@ class Start(NamedTuple):
 
 def grow(
     sources: Sequence[Source],
-    structure: Structure,
     shape: Sequence[int],
     start: Start,
     item: int,
@@ -90,6 +89,7 @@ def grow(
         for sheet, source in zip(present, sources, strict=True)
     ]
     variants = Variants(sheets, chosen, "difference")
+    structure = Structure(sheets)
     if settings.seam_cost == "gradient":
         variants.stock.own_cost = CreviceCost(variants, [structure.element_size] * len(sources))
     laid = any(keep is not None for keep in keeps)

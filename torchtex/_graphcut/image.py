@@ -17,6 +17,7 @@ from torchtex._ops.finish import check_blend
 from torchtex._ops.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
 from torchtex._ops.limits import check_pixels
 from torchtex._ops.maps import MAP_LAYOUTS, as_batch, fit_map
+from torchtex._ops.pyramid import colour_sheets
 from torchtex._ops.result import Synthesis
 from torchtex._ops.settings import Size, Wrap
 from torchtex._ops.stock import SEAM_COSTS
@@ -31,17 +32,19 @@ class GraphcutSynthesis(nn.Module):
     `energy` is the seams' cost per pixel once the picture is covered, and after each iteration.
 
     Args:
-        size: The output's side, or `(height, width)`; by default the first source's.
+        size: The output's side, or `(height, width)`; by default the first source's, or for
+            a tile of a lattice the whole periods that it holds, with a warning that says so.
         tileable: Make the output repeat seamlessly; or one flag each for vertically and
             horizontally. Without `size`, the source itself is made to tile: its middle stays.
+            A lattice is stretched to fit a `size`, with a warning that names one that suits it.
         placement: `"sub-patch"` matches a box at the patch's edge (Equation 4), `"entire-patch"`
             all that the source would overlap (Equation 2), and `"random"` nothing.
-        patch_size: The side of that box; by default 0.7 of what the source allows. Smaller repeats
-            less and has more seams.
+        patch_size: The side of that box; by default what the source allows, less about two
+            elements. Smaller repeats less and has more seams.
         randomness: `k` in Equation 3. Higher takes worse matches more often.
         iterations: Rounds in which patches are tried over the worst seams.
-        seam_cost: `"gradient"` (Equation 5) also lets seams follow edges; `"difference"` (Equation
-            1) looks for equal colours alone.
+        seam_cost: `"gradient"` leads seams along the outlines of elements, and through calm grain;
+            `"difference"` (Equation 1) looks for equal colours alone.
         mirror: Also use each source mirrored left to right.
         rotations: The angles to use, in degrees counter-clockwise. Quarter turns copy pixels, and
             others resample them.
@@ -125,10 +128,10 @@ class GraphcutSynthesis(nn.Module):
         if offsets is not None and keep is None:
             raise ValueError("offsets place the sources that keep names; pass keep as well")
         chosen = Settings(**{name: getattr(self, name) for name in Settings._fields})
-        with solving(inputs.device):
-            structures = [Structure.of(sources) for sources in inputs.items]
         if own_tile and offsets is None:
-            shape = own_tile_shape(shape, [chosen.tile_periods(each) for each in structures])
+            with solving(inputs.device):
+                periods = [chosen.tile_periods(Structure(colour_sheets(x))) for x in inputs.items]
+            shape = own_tile_shape(shape, periods)
         corners = [((shape[0] - x.shape[-2]) // 2, (shape[1] - x.shape[-1]) // 2) for x in images]
         start = Start(
             masks, corners if offsets is None else check_offsets(offsets, len(images)), middle
@@ -136,9 +139,7 @@ class GraphcutSynthesis(nn.Module):
 
         def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
             scales = None if scale_map is None else item_of(scale_map, item)[0]
-            return grow(
-                sources, structures[item], shape, start, item, scales, chosen, draws, report
-            )
+            return grow(sources, shape, start, item, scales, chosen, draws, report)
 
         return inputs.render(Synthesis, inputs.solve(solve, generator, progress), self.tileable)
 

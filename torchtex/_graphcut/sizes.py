@@ -1,32 +1,38 @@
-"""How large the boxes are that patches must cover."""
+"""How large the boxes are that patches must cover, given the sources and their elements."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 from torch import Tensor
 
-from torchtex._ops.atlas import erode
+from torchtex._graphcut.cells import cell_means
+from torchtex._ops.atlas import Sheet, erode
 from torchtex._ops.elements import estimate_element_size
 from torchtex._ops.inputs import Source
 from torchtex._ops.periods import Periods, estimate_periods
-from torchtex._ops.pyramid import colour_sheets
 from torchtex._ops.tensors import layout_hint
 
 LEAST = 4  # a source needs a usable box of this side
+_SURVEYED = 2**17  # pixels
 _CHOICE, _CHOICES = 2, (0.15, 0.3)  # a box can move this many elements, within these shares
 
 
-class Structure(NamedTuple):
-    """The size of some sources' elements, and each source's periods."""
+class Structure:
+    """The size of some sources' elements, and their lattices."""
 
-    element_size: int
-    periods: list[Periods]
+    def __init__(self, sheets: Sequence[Sheet]) -> None:
+        self._sheets = sheets
+        # Large sources are surveyed at a lower resolution. What is finer than that needs no care.
+        step = round((max(each.usable.numel() for each in sheets) / _SURVEYED) ** 0.5)
+        step = max(min(step, *(min(each.usable.shape) for each in sheets)), 1)
+        small = (cell_means(each.features, each.usable, step) for each in sheets)
+        self.element_size = step * estimate_element_size([Source(x, None, at) for x, at in small])
 
-    @classmethod
-    def of(cls, sources: Sequence[Source]) -> "Structure":
-        size = estimate_element_size(sources)
-        return cls(size, [estimate_periods(sheet, size) for sheet in colour_sheets(sources)])
+    @cached_property
+    def periods(self) -> list[Periods]:
+        """Each source's."""
+        return [estimate_periods(each, self.element_size) for each in self._sheets]
 
     def patch_side(self, room: int) -> int:
         """As much of the `room` as leaves a choice of offsets, since larger patches save seams.

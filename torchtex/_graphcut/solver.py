@@ -42,8 +42,11 @@ def synthesize(
         patch = placer.choose(box)
         placer.repeats.record(patch)
         patch = placer.run_on(patch, limit)
-        margins = [max(round(side * _MARGIN), 1) for side in patch.box.size]
-        work.add(patch, band_for(len(gap)), tax=work.border_tax(patch.box, margins))
+        if work.patches:
+            margins = [max(round(side * _MARGIN), 1) for side in patch.box.size]
+            work.add(patch, band_for(len(gap)), tax=work.border_tax(patch.box, margins))
+        else:
+            work.fill(patch)
         frontier.cover(patch.box)
         progress(frontier.done * covering)
     costs = work.seam_costs()

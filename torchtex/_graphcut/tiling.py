@@ -32,7 +32,7 @@ def own_tile_shape(shape: Sequence[int], periods: Sequence[Periods]) -> tuple[in
 
 
 def shape_to_solve(shape: Sequence[int], periods: Periods, may_stretch: bool) -> tuple[int, ...]:
-    """The nearest shape that fits the periods, if it can be stretched to `shape`; warns if so."""
+    """The nearest shape that fits the periods, if it can be stretched to `shape`; misfits warn."""
     tile = _fitting(shape, periods, within=False)
     if tile == tuple(shape):
         return tile

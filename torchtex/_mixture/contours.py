@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -63,18 +64,17 @@ def find_elements(
     return Elements(labels, centres, rank * (areas_of(labels, len(radii)) / areas).clamp_(max=1))
 
 
-def areas_of(labels: Tensor, count: int, weights: Tensor | None = None) -> Tensor:
-    """`(count,)`: the sum of integer or bool `weights` `(H, W)` in each element; by default of 1."""
-    weights = torch.ones_like(labels) if weights is None else weights.long()
+def areas_of(labels: Tensor, count: int, counted: Tensor | None = None) -> Tensor:
+    """`(count,)`: how many pixels each element has, or how many of them are `counted`."""
+    weights = torch.ones_like(labels) if counted is None else counted.long()
     return labels.new_zeros(count + 1).scatter_add_(0, labels.flatten(), weights.flatten())[:-1]
 
 
 def _contours(maps: Tensor, centres: Tensor, element_size: int) -> tuple[Tensor, Tensor]:
     """The radii `(N, rays)` of the best contour around each centre, and its score `(N,)`."""
-    options = {"device": maps.device, "dtype": maps.dtype}
     rays, steps = min(max(2 * element_size, 8), _RAYS), min(element_size + 1, _STEPS)
-    radii = element_size * torch.logspace(*map(math.log10, _RADII), steps + 1, **options)
-    angles = torch.arange(rays, **options) * (2 * math.pi / rays)
+    radii = element_size * maps.new_tensor(np.geomspace(*_RADII, steps + 1).tolist())
+    angles = torch.arange(rays, device=maps.device, dtype=maps.dtype) * (2 * math.pi / rays)
     around = torch.stack([angles.cos(), angles.sin()], 1)[:, None] * radii[:, None]
     places = centres.flip(1)[:, None] + around.flatten(0, 1) + 0.5
     places = torch.stack([places[..., 0] / maps.shape[2], places[..., 1] / maps.shape[1]], 2)
@@ -91,7 +91,7 @@ def _contours(maps: Tensor, centres: Tensor, element_size: int) -> tuple[Tensor,
 
 
 def best_cycles(gains: Tensor) -> Tensor:
-    """A step `(N, rays)` on each ray, for the greatest sum of `gains` `(N, rays, steps)` less bends.
+    """The steps `(N, rays)` that make the most of `gains` `(N, rays, steps)`, less their bends.
 
     Dynamic programming runs twice round; the middle lap has forgotten the free ends.
     """

@@ -9,14 +9,12 @@ from torchtex._constrained.candidates import Candidates
 from torchtex._constrained.labelling import Labelling, Labels, search_features
 from torchtex._constrained.problem import WINDOW, search_pyramid
 from torchtex._constrained.solver import Settings, Stage
-from torchtex._graphcut.sizes import fitted, largest_box
+from torchtex._graphcut.sizes import Structure, fitted, largest_box
 from torchtex._mixture.layers import cover, pin, room
 from torchtex._mixture.placement import HolePlacer
 from torchtex._ops.atlas import Atlas, Sheet, dilate, erode
 from torchtex._ops.boxes import Box
 from torchtex._ops.draws import Draws
-from torchtex._ops.elements import estimate_element_size
-from torchtex._ops.inputs import Source
 from torchtex._ops.lookup import Lookup
 from torchtex._ops.patchwork import Patchwork
 from torchtex._ops.ssd import box_sums
@@ -84,7 +82,7 @@ def _levels(picture: Sheet, thickness: int) -> int:
     fitting = (thickness // (2 * WINDOW)).bit_length()
     if fitting <= _LEVELS:
         return _LEVELS
-    element_size = estimate_element_size([Source(picture.features, None, picture.usable)])
+    element_size = Structure([picture]).element_size
     return min(max((2 * element_size // WINDOW).bit_length(), _LEVELS), fitting)
 
 

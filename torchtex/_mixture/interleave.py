@@ -16,7 +16,7 @@ _PULL = 2.0  # of the weights against the seams, for elements of one pixel
 _FIRMNESS = 3.0  # of the background's border, against the log of the weights' ratio
 _OUTLINE = 12  # the element size at which a lone outline is cut
 _BAND = 8
-_GRAINY = 0.11
+_GRAINY = 0.08  # less grain than this is a smooth surface
 _BEHIND = 0.3  # added to the log weight of grain, so that objects lie on it where the two are even
 
 
@@ -29,7 +29,7 @@ class Layer(NamedTuple):
 
     def yields_to(self, other: "Layer") -> bool:
         """Whether this is grain, which can be cut anywhere, beside the other's smooth objects."""
-        return self.grain > max(_GRAINY, 2 * other.grain)
+        return self.grain > max(_GRAINY, 1.5 * other.grain)
 
 
 def interleave(layers: Sequence[Layer], table: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ from torchtex._mixture.interleave import Layer, interleave
 from torchtex._ops.atlas import Sheet
 from torchtex._ops.boxes import Box
 from torchtex._ops.draws import Draws
-from torchtex._ops.inputs import Progress, Source
+from torchtex._ops.inputs import Progress
 from torchtex._ops.lookup import Lookup
 from torchtex._ops.patchwork import Patch, Patchwork
 from torchtex._ops.variants import Variants, variants_of
@@ -62,7 +62,7 @@ def mix(
     """
     sheets = [*textures, *([] if picture is None else [picture])]
     variants = Variants(sheets, variants_of(len(sheets)), "difference")
-    structures = [Structure.of([Source(each.features, None, each.usable)]) for each in sheets]
+    structures = [Structure([each]) for each in sheets]
     variants.stock.own_cost = CreviceCost(variants, [each.element_size for each in structures])
     used = [number for number, weight in enumerate(table.amax((1, 2)).tolist()) if weight > 0]
     layers, energy = [], table.new_zeros(())

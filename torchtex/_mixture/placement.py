@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtex._graphcut.crevices import cell_means, enlarged
+from torchtex._graphcut.cells import cell_means, enlarged
 from torchtex._graphcut.placement import Placer
 from torchtex._ops.blur import blur_within
 from torchtex._ops.boxes import Box

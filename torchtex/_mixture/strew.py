@@ -11,13 +11,15 @@ from torchtex._ops.boxes import cell_sums
 from torchtex._ops.draws import Draws
 
 _POOL = 1.5  # an element is paid for by the nearest cells that together are owed this many
+_OWED_NEAR = 0.3  # of its area must still be owed there
+_LEVELS = 10  # of weight, each of which gets its own share
 _JITTER = 0.05  # of the quality; without it, only copies of the one best element would be taken
 
 
 def strewn(
     colours: Tensor, present: Tensor, owed: Tensor, free: Tensor, element_size: int, draws: Draws
 ) -> Tensor:
-    """Bool `(H, W)`: elements whose `free` pixels add up, everywhere, to the share that is `owed`."""
+    """Bool `(H, W)`: elements whose `free` pixels add up, everywhere, to the `owed` share."""
     wanted = dilate(free, element_size // 2) & present
     found = find_elements(colours, present, wanted, element_size, draws)
     if found is None:
@@ -39,19 +41,22 @@ def strewn(
 def choose(dues: NDArray, cells: NDArray, areas: NDArray, flaws: NDArray) -> NDArray[np.bool_]:
     """Which elements to take so that their areas pay the `dues` `(h, w)` around their flat cells.
 
-    Those with the least flaws for their cell's due come first. One is taken if half of its area is
-    still owed, near it and in all. So a rare source gets a few whole elements, not many crumbs.
+    Those with the least flaws for their cell's due come first. One is taken if enough is still
+    owed near it, in the cells of about its weight, and in all. So a rare source gets a few whole
+    elements, not many crumbs.
     """
     taken, left = np.zeros(len(areas), dtype=bool), dues.astype(float)
-    rows, columns = np.divmod(cells.astype(int), dues.shape[1])
-    total, own = float(left.sum()), np.maximum(dues[rows, columns], 1e-6)
-    for number in np.argsort(flaws / own, kind="stable").tolist():
-        area = float(areas[number])
-        if not 0 < area < 2 * total:
+    levels = (left * (_LEVELS / (left.max() * 1.001))).astype(int).ravel()
+    total, by_level = float(left.sum()), np.bincount(levels, left.ravel())
+    cells = cells.astype(int)
+    for number in np.argsort(flaws / np.maximum(left.ravel()[cells], 1e-6), kind="stable").tolist():
+        area, cell = float(areas[number]), int(cells[number])
+        if not 0 < area < 2 * min(total, by_level[levels[cell]]):
             continue
-        near = _pool(dues, int(rows[number]), int(columns[number]), _POOL * area)
-        if left[near].sum() > area / 2:
+        near = _pool(dues, divmod(cell, dues.shape[1]), _POOL * area)
+        if left[near].sum() > _OWED_NEAR * area:
             left[near] -= area * dues[near] / dues[near].sum()
+            by_level[levels[cell]] -= area
             taken[number], total = True, total - area
             # The rest would be made up by ever poorer scraps.
             if total < area / 2:
@@ -59,11 +64,11 @@ def choose(dues: NDArray, cells: NDArray, areas: NDArray, flaws: NDArray) -> NDA
     return taken
 
 
-def _pool(dues: NDArray, row: int, column: int, amount: float) -> tuple[slice, ...]:
+def _pool(dues: NDArray, cell: tuple[int, int], amount: float) -> tuple[slice, ...]:
     """About the smallest square of cells around this one that is owed `amount`."""
     reach = 1
     while True:
-        near = tuple(slice(max(at - reach, 0), at + reach + 1) for at in (row, column))
+        near = tuple(slice(max(at - reach, 0), at + reach + 1) for at in cell)
         if reach >= max(dues.shape) or dues[near].sum() >= amount:
             return near
         reach += reach // 2 + 1

@@ -14,6 +14,7 @@ Periods = tuple[float | None, float | None]
 _SHORTEST = 4  # pixels
 _LEAST_SIDE = 48  # in fewer pixels, chance passes for a lattice
 _SLACK = 0.2  # of an element: slopes are taken over this, so that a lattice may wobble a little
+_ROWS, _ROWS_IN_BAND = 256, 3  # no more are read, so a large source costs little
 _LONGEST_SHIFT = 0.7  # of the side; longer ones leave too little to compare
 _REGULAR = 0.2  # by how much the correlation at a period's multiples must exceed its median
 _AS_GOOD = 0.8  # a period that scores this share of the best one is preferred if it is shorter
@@ -51,7 +52,12 @@ def _slopes(colours: Tensor, usable: Tensor, reach: int) -> tuple[Tensor, Tensor
 
     Slopes disregard the lighting and each brick's own tone.
     """
-    bands = F.avg_pool2d(torch.cat([colours.where(usable, 0), ~usable[None]]), (reach, 1))
+    stride = max(reach // _ROWS_IN_BAND, 1)
+    first = max(len(usable) - _ROWS * stride, 0) // 2
+    rows = slice(first, first + _ROWS * stride, stride)
+    colours, usable = colours[:, rows].contiguous(), usable[rows].contiguous()
+    bands = torch.cat([colours.where(usable, 0), ~usable[None]])
+    bands = F.avg_pool2d(bands, (reach // stride, 1))
     means = box_sums(bands, [reach]) / reach
     here, right, below = means[:, :-1, :-reach], means[:, :-1, reach:], means[:, 1:, :-reach]
     known = here[-1] + right[-1] + below[-1] < 0.5 / reach**2

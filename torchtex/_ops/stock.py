@@ -13,6 +13,7 @@ SEAM_COSTS = ("gradient", "difference")
 _STEEPEST = 1.2  # a stronger gradient hides no more, and would let glaring seams through
 _FLAT = 0.1  # added to the gradients, in units of the data's spread: flat areas stay finite
 
+
 # From the colour gaps at an edge's two ends, and each patch's index at its start.
 SeamCost = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 
