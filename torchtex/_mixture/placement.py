@@ -19,7 +19,7 @@ from torchtex._ops.variants import Variants
 _RANDOMNESS = 0.002
 _EDGE, _EDGE_WEIGHT = 0.08, 20  # pixels within this share of a box from the hole count more
 _CELLS = 8  # across a box, for the statistics
-_COLOUR, _FINE, _COARSE = 2.5, 3.5, 3.5  # weights of the mean colour and of two roughnesses
+_COLOUR, _FINE, _COARSE = 1.2, 3.5, 3.5  # weights of the mean colour and of two roughnesses
 
 
 class HolePlacer(Placer):
