@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+from tests.graphcut.scenes import wall
 from tests.helpers import blotches, ramp
 from torchtex.io import read_image, read_video, write_image, write_video
 
@@ -13,6 +14,15 @@ def test_grow_carries_maps_and_turns_normals(torchtex):
     assert torch.equal(read_image("y.png"), read_image("x.png")[:, place // 64, place % 64])
     assert (read_image("y_n.png")[1] == 255).all()
     assert not torch.equal(read_image("s.png"), read_image("y.png"))
+
+
+def test_grow_says_which_size_fits_a_lattice(torchtex):
+    write_image(wall(), "wall.png")
+    for flags, side in (("", 120), (" --size 128", 128)):
+        status, message = torchtex(f"grow wall.png --tileable -o y.png -q{flags}")
+        assert (status, read_image("y.png").shape[-1]) == (0, side)
+        assert message.startswith("torchtex: note: the source repeats")
+        assert "120 x 120" in message
 
 
 def test_grow_from_unlike_files(torchtex):
