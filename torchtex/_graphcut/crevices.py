@@ -18,9 +18,9 @@ _CREVICES, _ISLANDS = (1 / 48, 1 / 8), (1 / 12, 1 / 3)
 _MANY_ISLANDS = 0.4  # in an element's area
 _DEPTH = 1.5  # a crevice one standard deviation deep is e^this times cheaper to follow
 _ALIKE = 0.1  # patches whose colours are nearer than this are joined nearly for free
-_GRAINY = 0.15  # the median grain at which mismatches count about as much as cut elements
+_GRAINY = 0.1  # the median grain at which mismatches count about as much as cut elements
 _SAMPLED = 2**17  # about this many pixels of a larger source tell its grain
-_LEAST_WEIGHT = 0.1  # of a mismatch, where there is no grain
+_LEAST_WEIGHT = 0.15  # of a mismatch, where there is no grain
 
 
 class CreviceCost:

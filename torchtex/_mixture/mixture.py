@@ -27,7 +27,7 @@ class TextureMixture(nn.Module):
         size: The output's side, or `(height, width)`; by default the weights', else the first
             source's.
         element_size: The side, in pixels, of the pieces that interleave where weights are mixed; by
-            default that of the sources' own elements.
+            default that of each source's own elements.
         solver: `"patches"` is fast. `"icm"` and `"gibbs"` sample the paper's model pixel by pixel,
             for small pictures.
         neighborhood: For those two, the side of a site's round neighborhood; odd.
