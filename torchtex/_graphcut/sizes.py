@@ -1,13 +1,48 @@
-"""How large the boxes are that patches must cover."""
+"""How large the boxes are that patches must cover, given the sources and their elements."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
+import numpy as np
 from torch import Tensor
 
-from torchtex._ops.atlas import erode
+from torchtex._graphcut.cells import cell_means
+from torchtex._ops.atlas import Sheet, erode
+from torchtex._ops.elements import estimate_element_size
+from torchtex._ops.inputs import Source
+from torchtex._ops.periods import Periods, estimate_periods
 from torchtex._ops.tensors import layout_hint
 
 LEAST = 4  # a source needs a usable box of this side
+_SURVEYED = 2**17  # pixels
+_CHOICE, _CHOICES = 2, (0.15, 0.3)  # a box can move this many elements, within these shares
+
+
+class Structure:
+    """The size of some sources' elements, and their lattices."""
+
+    def __init__(self, sheets: Sequence[Sheet]) -> None:
+        self._sheets = sheets
+        # Large sources are surveyed at a lower resolution. What is finer than that needs no care.
+        step = round((max(each.usable.numel() for each in sheets) / _SURVEYED) ** 0.5)
+        step = max(min(step, *(min(each.usable.shape) for each in sheets)), 1)
+        small = (cell_means(each.features, each.usable, step) for each in sheets)
+        self.element_size = step * estimate_element_size([Source(x, None, at) for x, at in small])
+
+    @cached_property
+    def periods(self) -> list[Periods]:
+        """Each source's."""
+        return [estimate_periods(each, self.element_size) for each in self._sheets]
+
+    def patch_side(self, room: int) -> int:
+        """As much of the `room` as leaves a choice of offsets, since larger patches save seams.
+
+        A lattice needs more choice: at least a period, to be met in step.
+        """
+        choice = float(np.clip(_CHOICE * self.element_size / room, *_CHOICES))
+        if found := [period for pair in self.periods for period in pair if period]:
+            choice = float(np.clip(max(found) / room, _CHOICES[1], 0.5))
+        return round(room * (1 - choice))
 
 
 def largest_box(usable: Tensor, shape: Sequence[int]) -> list[int] | None:
