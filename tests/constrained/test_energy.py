@@ -6,7 +6,7 @@ import torch
 
 from tests.helpers import noise, seeded
 from torchtex._constrained.candidates import Candidates
-from torchtex._constrained.labelling import Expansion, Labelling, Labels
+from torchtex._constrained.labelling import Expansion, Labelling, Labels, Share
 from torchtex._constrained.solver import worst_locations
 from torchtex._ops.atlas import Atlas, Sheet
 from torchtex._ops.draws import Draws
@@ -83,6 +83,18 @@ def test_expansions_in_two_boxes_equal_enumeration(seed):
     case.state.make(corners, expansion)
     assert sum(gains) > 0
     assert case.state.energy().item() * 36 == pytest.approx(before - sum(gains), rel=1e-5)
+
+
+def test_shares_weigh_each_channel_at_each_place():
+    source, weights = torch.cat([noise(2, *SHAPE), torch.ones(1, *SHAPE)]), noise(2, *SHAPE, seed=1)
+    stock, shares = Stock([source], "difference"), [Share(1, each) for each in weights]
+    state = Labelling(stock, stock, torch.zeros(2, *SHAPE), 1, shares)
+    corner = torch.zeros(1, 2, dtype=torch.int64)
+    # The only label costs more than nothing, and must still replace the dummy label.
+    state.make(corner, state.expansion(corner, 9, Labels(corner[:, 0], corner)))
+    expected = (weights * source[:2].square()).sum(0)
+    torch.testing.assert_close(state.agreement, expected)
+    torch.testing.assert_close(state.match_errors(), expected)
 
 
 def test_the_report_keeps_each_box_s_best():

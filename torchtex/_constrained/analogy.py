@@ -41,6 +41,8 @@ class ConstrainedSynthesis(Minimizer):
         size: The output's side, or `(height, width)`; by default the largest target's.
         control_weight: The paper's `K`, as a multiple of what the data suggest; or one for each
             named constraint. Higher follows the target more closely, and lower hides seams better.
+        element_size: The side of the texture's stones, petals or cells in pixels; by default it is
+            estimated. Larger copies larger patches, and follows a smooth control more loosely.
         neighborhood: The paper's `N`, the side over which agreement is measured; by default 1 to 7.
             Smaller follows fine lines, and larger keeps the source's structures.
         match_luminance: Compare luminance alone, and paint in the target's colours: for filters.
@@ -63,6 +65,7 @@ class ConstrainedSynthesis(Minimizer):
         size: Size | None = None,
         *,
         control_weight: float | Mapping[str, float] = 1.0,
+        element_size: int | None = None,
         neighborhood: int | None = None,
         match_luminance: bool = False,
         rotations: Sequence[float] = QUARTER_TURNS,
@@ -77,6 +80,9 @@ class ConstrainedSynthesis(Minimizer):
             neighborhood, rotations, mirror, iterations, candidates, keep_best, placement, tolerance
         )
         self.size = None if size is None else settings.height_width("size", size)
+        self.element_size = (
+            None if element_size is None else settings.whole("element_size", element_size)
+        )
         self.control_weight = (
             {name: settings.amount("control_weight", each) for name, each in control_weight.items()}
             if isinstance(control_weight, Mapping)
@@ -163,7 +169,7 @@ class ConstrainedSynthesis(Minimizer):
         if not (self.match_luminance and first):
             if not is_label(target):
                 check_paints(mapped, masks, target)
-            return Constraint(mapped, target, weight)
+            return Constraint(mapped, target, weight, picture=False)
         if is_label(target):
             raise TypeError(
                 f"match_luminance needs pictures, but control has labels ({target.dtype})"

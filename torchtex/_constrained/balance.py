@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchtex._constrained.smooth import Smoothness, attainable, near_edges, smoothness
 from torchtex._ops.atlas import Atlas, Sheet
 from torchtex._ops.draws import Draws
 from torchtex._ops.features import fit_control
@@ -15,41 +16,73 @@ from torchtex._ops.tensors import is_label
 
 _WINDOW = 8
 _WEIGHT = 0.3
+_AT_EDGES = 0.3  # the share of a smooth control near its target's edges: a seam may stray a little
 
 
 class Constraint(NamedTuple):
     """The mapped sources `(K, h, w)`, what they should become `(K, H, W)`, and the user's weight.
 
     `slack` is the error that is put up with even where the constraint could be met exactly.
+    A `picture` is followed pixel by pixel even if it is blurred; a user's map may be smooth.
     """
 
     mapped: list[Tensor]
     target: Tensor
     weight: float
     slack: float = 0.02
+    picture: bool = True
+
+
+class Balance(NamedTuple):
+    """A constraint as features, and how much it counts.
+
+    Attributes:
+        guides: Each source's `(G, h, w)`, scaled by the root of their weight in Equation 8.
+        target: The target's `(G, H, W)`, scaled alike.
+        share: `K` over that weight; a map `(H, W)` if it varies.
+        neighborhood: `N`.
+        broad: From 0 to 1: how far the constraint leaves the elements to the texture.
+    """
+
+    guides: list[Tensor]
+    target: Tensor
+    share: Tensor
+    neighborhood: int
+    broad: float
 
 
 def balanced(
-    colours: Sequence[Sheet], constraints: Sequence[Constraint], draws: Draws
-) -> tuple[list[Tensor], Tensor, int]:
-    """Each source's and the target's features, scaled by the root of `K`; and `N`."""
-    masks: list[Tensor | None] = [sheet.usable for sheet in colours]
-    parts, worst = [], 0.0
-    for mapped, target, weight, slack in constraints:
-        encode = fit_control(mapped, masks, draws)
-        guides = [
-            encode(each).masked_fill_(~s.usable, 0) for each, s in zip(mapped, colours, strict=True)
-        ]
-        wanted = encode(target)
-        error, seam = _probe(colours, guides, wanted, draws)
-        error *= not is_label(target)  # every label exists, so single pixels can meet it
-        # A region is worth its seam when it undoes a few times the error that has to remain.
-        scale = (weight * _WEIGHT * (seam + 0.05) / (error + slack)) ** 0.5
-        parts.append([each.mul_(scale) for each in (*guides, wanted)])
-        worst = max(worst, error)
-    *guides, wanted = (torch.cat(each) for each in zip(*parts, strict=True))
+    colours: Sequence[Sheet], constraint: Constraint, element: int, draws: Draws
+) -> Balance:
+    mapped, target, weight, slack, picture = constraint
+    encode = fit_control(mapped, [sheet.usable for sheet in colours], draws)
+    guides = [
+        encode(each).masked_fill_(~s.usable, 0) for each, s in zip(mapped, colours, strict=True)
+    ]
+    wanted = encode(target)
+    error, seam = _probe(colours, guides, wanted, draws)
+    smooth, broad = Smoothness() if picture else smoothness(colours, guides, element)
+    if is_label(target):
+        error = smooth = 0.0  # every label exists, so single pixels can meet it
+    # A region is worth its seam when it undoes a few times the error that has to remain.
+    # A smooth control counts as much as the colours do, however closely it could be met.
+    weight *= (_WEIGHT * (seam + 0.05) / (error + slack)) ** (1 - smooth)
+    share = torch.full_like(wanted[0], cut_share(element, smooth))
+    if smooth:
+        share.masked_fill_(near_edges(wanted, element), _AT_EDGES**smooth)
+        wanted = attainable(colours, guides, wanted, weight, draws)
     # Where no match is exact, a wider neighborhood averages the noise out.
-    return guides, wanted, 1 + 2 * sum(worst > limit for limit in (0.01, 0.1, 0.2))
+    neighborhood = 1 + 2 * sum(error * (1 - smooth) > limit for limit in (0.01, 0.1, 0.2))
+    *guides, wanted = (each.mul_(weight**0.5) for each in (*guides, wanted))
+    return Balance(guides, wanted, share, neighborhood, broad)
+
+
+def cut_share(element: int, smooth: float) -> float:
+    """`K` over the weight in Equation 8. A smooth control picks patches, but hardly moves seams.
+
+    An element's area is about `element` times its seam, at any resolution.
+    """
+    return element**-smooth
 
 
 def _probe(

@@ -10,12 +10,16 @@ from torchtex._constrained.solver import Settings, minimize
 from torchtex._constrained.usual import Look
 from torchtex._ops import settings
 from torchtex._ops.draws import Draws
+from torchtex._ops.elements import estimate_element_size
 from torchtex._ops.inputs import Progress, Solution, Source
+from torchtex._ops.variants import variants_of
 
 QUARTER_TURNS = (0, 90, 180, 270)
 
 
 class Minimizer(nn.Module):
+    element_size: int | None = None
+
     def __init__(
         self,
         neighborhood: int | None,
@@ -57,8 +61,8 @@ class Minimizer(nn.Module):
         draws: Draws,
         report: Progress,
     ) -> Solution:
-        problem = pose(
-            sources, constraints, look, self.rotations, self.mirror, self.neighborhood, draws
-        )
+        element = self.element_size or estimate_element_size(sources)
+        variants = variants_of(len(sources), self.mirror, self.rotations)
+        problem = pose(sources, constraints, look, variants, element, self.neighborhood, draws)
         chosen = Settings(*(getattr(self, name) for name in Settings._fields))
         return minimize(problem, chosen, draws, report)

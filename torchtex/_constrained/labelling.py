@@ -1,10 +1,13 @@
 """The labelling, its energy (Equation 6), and expansions in many separate boxes at once."""
 
+from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchtex._ops.atlas import Atlas
 from torchtex._ops.expansion import expand, seam_rises
 from torchtex._ops.features import roughness
 from torchtex._ops.patchwork import Patchwork, seam_edges
@@ -15,6 +18,7 @@ from torchtex._ops.tensors import take
 _EXACT = 40  # side of the largest box that is cut exactly
 _BAND = 4
 _ROUGHNESS = 1.5
+_KNOWN = 4.0  # the weight of a new block's overlap, which is only a part of it
 
 
 class Labels(NamedTuple):
@@ -25,6 +29,13 @@ class Labels(NamedTuple):
 
     def of(self, boxes: Tensor | slice) -> "Labels":
         return Labels(self.sheets[boxes], self.offsets[boxes])
+
+
+class Share(NamedTuple):
+    """For some `channels` of the constraint, their `weight` `(H, W)` in `A'` over that in Imprv."""
+
+    channels: int
+    weight: Tensor
 
 
 class Expansion(NamedTuple):
@@ -57,9 +68,18 @@ class Labelling:
     """
 
     def __init__(
-        self, colours: Stock, mapped: Stock, constraint: Tensor, neighborhood: int
+        self,
+        colours: Stock,
+        mapped: Stock,
+        constraint: Tensor,
+        neighborhood: int,
+        shares: Sequence[Share] = (),
     ) -> None:
-        """`mapped` has the layout of `colours`, and a last channel that is 1 at usable pixels."""
+        """`mapped` has the layout of `colours`, and a last channel that is 1 at usable pixels.
+
+        `shares` divide the constraint's channels among them; without any, all count in full.
+        """
+        self._shares = shares
         self.work = Patchwork(colours, constraint.shape[1:], (False, False))
         self.mapped, self.constraint, self._neighborhood = mapped, constraint, neighborhood
         self.agreement = torch.zeros_like(constraint[0])
@@ -73,11 +93,21 @@ class Labelling:
     def match_errors(self) -> Tensor:
         """`(H, W)`: each pixel's part of MatchErr (Equation 7), with the true agreement cost."""
         copied = self.mapped.read(self.work.index)[:-1]
-        return copied.sub_(self.constraint).square_().sum(0) + self._seam_costs()
+        return self._errors(copied, None) + self._seam_costs()
 
     def features(self) -> Tensor:
         """`(F, H, W)`: the picture as Equation 8 compares it with the sources."""
         return search_features(self.work.stock.read(self.work.index), self.constraint)
+
+    def blocks(self, atlas: Atlas, corners: Tensor, side: int) -> tuple[Tensor, Tensor]:
+        """The same `(N, F, side, side)` in boxes, and weights that are 0 where there is no label."""
+        places, inside = self._places(corners, side)
+        index = take(self.work.index.flatten(), places)
+        sheets, there = self.work.stock.locate(index)
+        copied = atlas.read(atlas.index(sheets, there.movedim(0, -1))).movedim(-1, 0)
+        wanted = take_columns(self.constraint.flatten(1), places)
+        features = torch.cat([copied[: -len(wanted)], wanted]).transpose(0, 1)
+        return features, torch.stack([(inside & (index >= 0)).float() * _KNOWN, inside], 1)
 
     def proposal(self, corners: Tensor, side: int, labels: Labels) -> Expansion:
         """Boxes wholly given to their labels, with an index of -1 where a label has no pixel."""
@@ -86,9 +116,7 @@ class Labelling:
         index = self.mapped.windows(labels.sheets, corners - before - labels.offsets, wide)
         values = self.mapped.read(index)
         valid = inside & (index >= 0) & (values[-1] > 0)
-        wanted = take_columns(self.constraint.flatten(1), places)
-        errors = values[:-1].sub_(wanted).square_().sum(0)
-        agreement = self._agreement(errors, valid, places, inside)
+        agreement = self._agreement(self._errors(values[:-1], places), valid, places, inside)
         own = (slice(None), slice(before, before + side), slice(before, before + side))
         copies = index.masked_fill_(~valid, -1)[own]
         if self.domain is not None:
@@ -109,12 +137,13 @@ class Labelling:
         edges = seam_edges(
             self.work.stock, current.flatten(0, 1), proposed.copies.flatten(0, 1), rings
         )
-        allowed = change.masked_fill(~free, torch.inf).flatten(0, 1)
+        dummy = free & (current < 0)  # its cost is infinite, so any label replaces it
+        allowed = change.masked_fill(~free, torch.inf).masked_fill_(dummy, -torch.inf).flatten(0, 1)
         switch = expand(allowed, edges, rings, None if side <= _EXACT else _BAND)
         rises = seam_rises(switch, edges).view_as(change)
         switch = switch.view_as(free)
         gain = -rises.add_(change * switch).sum((1, 2))
-        switch &= gain[:, None, None] > 0
+        switch &= ((gain > 0) | dummy.flatten(1).any(1))[:, None, None]
         return Expansion(
             proposed.copies.where(switch, current)[:, 1:-1, 1:-1],
             proposed.agreement.where(switch, agreement)[:, 1:-1, 1:-1],
@@ -132,6 +161,19 @@ class Labelling:
             (self.agreement, expansion.agreement),
         ):
             grid.view(-1).scatter_(0, places, take(values.flatten(), chosen))
+
+    def _errors(self, copied: Tensor, places: Tensor | None) -> Tensor:
+        """Weighted squared errors of `copied` `(G, ...)` at flat `places`, or else everywhere."""
+
+        def read(maps: Tensor) -> Tensor:
+            return maps if places is None else take_columns(maps.flatten(1), places)
+
+        squares = copied.sub_(read(self.constraint)).square_()
+        if not self._shares:
+            return squares.sum(0)
+        parts = squares.split([share.channels for share in self._shares])
+        weights = (read(share.weight[None])[0] for share in self._shares)
+        return reduce(torch.add, map(torch.mul, (part.sum(0) for part in parts), weights))
 
     def _agreement(self, errors: Tensor, valid: Tensor, places: Tensor, inside: Tensor) -> Tensor:
         """`A'` from the squared errors around boxes, `valid` where both sides have pixels."""

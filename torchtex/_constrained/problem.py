@@ -7,51 +7,71 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._constrained.balance import Constraint, balanced
-from torchtex._constrained.labelling import Labelling, search_features
+from torchtex._constrained.balance import Balance, Constraint, balanced, cut_share
+from torchtex._constrained.labelling import Labelling, Share, search_features
 from torchtex._constrained.usual import Look, usual_look
 from torchtex._ops.atlas import Atlas, Sheet
 from torchtex._ops.draws import Draws
 from torchtex._ops.inputs import Source
 from torchtex._ops.pyramid import colour_sheets, sheet_pyramid
 from torchtex._ops.stock import Stock
-from torchtex._ops.variants import Variant, Variants, variants_of
+from torchtex._ops.variants import Variant, Variants
 
 WINDOW = 8
-_LEVELS = 5
+_TURNED = 20  # whole elements show their grain and lighting, so turning them costs this much more
+_SMALLEST_ELEMENT = 16  # patches of a finer grain would only add seams
 
 
 class Problem(NamedTuple):
+    """`block` is the side of the blocks that the picture starts from."""
+
     variants: Variants
     labelling: Labelling
     atlases: list[Atlas]
+    block: int
 
 
 def pose(
     sources: Sequence[Source],
     constraints: Sequence[Constraint],
     look: Look,
-    rotations: Sequence[float],
-    mirror: bool,
+    chosen: Sequence[Variant],
+    element: int,
     neighborhood: int | None,
     draws: Draws,
 ) -> Problem:
     colours = colour_sheets(sources)
     sheet_pyramid(colours, sources, WINDOW, 1)  # refuses sources that are too small
-    guides, target, derived = balanced(colours, constraints, draws)
+    side = max(min(sheet.usable.shape) for sheet in colours)
+    element = max(min(element, side // 5), _SMALLEST_ELEMENT)
+    parts = [balanced(colours, each, element, draws) for each in constraints]
     # It follows from the constraints, and so fades with them.
     look = look._replace(weight=look.weight * min(sum(each.weight for each in constraints), 1))
-    looks, usual = usual_look(colours, guides, target, look, draws)
-    chosen = variants_of(len(sources), mirror, rotations)
-    variants = Variants(colours, chosen, "difference")
-    mapped = _mapped_stock(
-        colours, [torch.cat(x) for x in zip(guides, looks, strict=True)], chosen, look.turned
-    )
-    target = torch.cat([target, usual, torch.zeros_like(target[:1])])
-    side = min(*target.shape[1:], max(min(sheet.usable.shape) for sheet in colours))
-    levels = min(max((side // (3 * WINDOW)).bit_length(), 1), _LEVELS)
-    labelling = Labelling(variants.stock, mapped, target, neighborhood or derived)
-    return Problem(variants, labelling, search_pyramid(variants, mapped, sources, levels))
+    parts.append(_usual(colours, parts, look, element, draws))
+    variants, (guides, target) = Variants(colours, chosen, "difference"), _joined(parts)
+    mapped = _mapped_stock(colours, guides, chosen, look.turned * _TURNED ** parts[-1].broad)
+    # The last part's share also serves the channel that marks turned sheets.
+    target = F.pad(target, (0, 0, 0, 0, 0, 1))
+    shares = [Share(len(each.target) + (each is parts[-1]), each.share) for each in parts]
+    neighborhood = neighborhood or max(each.neighborhood for each in parts)
+    labelling = Labelling(variants.stock, mapped, target, neighborhood, shares)
+    block = min(2 * element, side // 2)
+    levels = max((block // WINDOW).bit_length(), 1)
+    return Problem(variants, labelling, search_pyramid(variants, mapped, sources, levels), block)
+
+
+def _usual(
+    colours: Sequence[Sheet], parts: Sequence[Balance], look: Look, element: int, draws: Draws
+) -> Balance:
+    """The usual look as one more constraint, as broad as the least broad of the others."""
+    broad = min(each.broad for each in parts)
+    looks, usual = usual_look(colours, *_joined(parts), look, element, broad, draws)
+    return Balance(looks, usual, torch.full_like(usual[0], cut_share(element, broad)), 1, broad)
+
+
+def _joined(parts: Sequence[Balance]) -> tuple[list[Tensor], Tensor]:
+    guides = zip(*(each.guides for each in parts), strict=True)
+    return [torch.cat(each) for each in guides], torch.cat([each.target for each in parts])
 
 
 def search_pyramid(

@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._constrained.candidates import SAMPLING, Candidates
+from torchtex._constrained.growth import Blocks, BlockSearch, waves
 from torchtex._constrained.labelling import Expansion, Labelling, Labels
 from torchtex._constrained.problem import WINDOW, Problem
 from torchtex._ops.draws import Draws
@@ -34,17 +35,29 @@ def minimize(problem: Problem, settings: Settings, draws: Draws, progress: Progr
     state, atlases = problem.labelling, problem.atlases
     # The last stage's windows are nearly pixels, and follow thin strokes and tight curves.
     stages = [(level, WINDOW) for level in reversed(range(len(atlases)))] + [(0, WINDOW // 2)]
-    energies: list[Tensor] = []
+    _grow(problem, settings.placement, draws)
+    energies = [state.energy()]
     for level, size in stages:
         stage = Stage(state, Candidates(atlases, level, size, draws), settings)
-        if not energies:
-            stage.cover()
-            energies.append(state.energy())
         rounds = stage.improve()
         for _ in range(settings.iterations):
             energies.append(next(rounds, energies[-1]))
             progress(len(energies) / (len(stages) * settings.iterations + 2))
     return finish(state.work, problem.variants, energies, None, None)
+
+
+def _grow(problem: Problem, placement: str, draws: Draws) -> None:
+    """Step 0: expand a label over each block in turn, until no pixel has the dummy label."""
+    state, guides = problem.labelling, len(problem.labelling.constraint)
+    search = BlockSearch(problem.atlases, problem.block, guides, draws)
+    for wave in waves(state.work.shape, search.span, state.agreement.device):
+        for corners in wave.split(max(_CHUNK // search.span**2, 1)):
+            if placement == "random":
+                labels = search.random(corners)
+            else:
+                blocks = Blocks(*state.blocks(problem.atlases[0], corners, search.span), guides)
+                labels = search.best(blocks, corners)
+            state.make(corners, state.expansion(corners, search.span, labels))
 
 
 class Stage:
@@ -53,23 +66,6 @@ class Stage:
     def __init__(self, state: Labelling, search: Candidates, settings: Settings) -> None:
         self._state, self._search, self._settings = state, search, settings
         self._span, self._device = search.span, state.agreement.device
-
-    def cover(self) -> None:
-        """Step 0: a label for each block of a grid, and then its expansion to hide the grid."""
-        state, span = self._state, self._span
-        counts = (-(-side // span) for side in state.work.shape)
-        cells = torch.cartesian_prod(*(torch.arange(n, device=self._device) for n in counts))
-        corners = cells * span
-        labels = self._search.random(corners, 1)[0]
-        state.make(corners, state.proposal(corners, span, labels))
-        # Blocks that straddle the grid bring their neighbors' colours into agreement.
-        for places in [corners, corners[(cells > 0).all(1)] - span // 2] * 2 + [corners]:
-            if len(places):
-                labels = self._labels(places, 1)[0]
-                state.make(places, state.proposal(places, span, labels))
-        for phase in range(4):
-            mine = (cells[:, 0] % 2 * 2 + cells[:, 1] % 2 == phase).nonzero()[:, 0]
-            self._expand(corners[mine] - span // 2 + 1, 2 * span - 2, [labels.of(mine)])
 
     def improve(self) -> Iterator[Tensor]:
         """Steps 1 to 4, at all the worst locations at once; yields the energy after each round."""

@@ -38,10 +38,19 @@ TRANSFERRED = Look(0, 1, 0.3)
 
 
 def usual_look(
-    colours: Sequence[Sheet], guides: Sequence[Tensor], target: Tensor, look: Look, draws: Draws
+    colours: Sequence[Sheet],
+    guides: Sequence[Tensor],
+    target: Tensor,
+    look: Look,
+    element: int,
+    broad: float,
+    draws: Draws,
 ) -> tuple[list[Tensor], Tensor]:
-    """Each source's local colour and roughness, and their mean at places like the target's."""
-    looks = [_look(sheet).mul_(look.weight**0.5) for sheet in colours]
+    """Each source's local colour and roughness, and their mean at places like the target's.
+
+    `broad` is 1 if the guides leave the elements to the texture, and 0 if they draw them.
+    """
+    looks = [_look(sheet, element, broad).mul_(look.weight**0.5) for sheet in colours]
     usable = torch.cat([_cells(sheet.usable[None].float())[0].flatten() for sheet in colours])
     chosen = draws.sample((usable == usable.max()).nonzero()[:, 0], 4096)
     keys = torch.cat([_describe(each) for each in guides])[chosen]
@@ -49,15 +58,19 @@ def usual_look(
     # Among equal keys, take a fair sample and not the first ones.
     keys = keys + 1e-2 * draws.normal(*keys.shape)
     mean = values[nearest(_describe(target), keys, min(_PEERS, len(keys)))].mean(1)
-    mean[:, -1] *= look.gain
+    mean[:, -1] *= look.gain ** (1 - broad)
     cells = mean.T.reshape(1, -1, *(-(-side // _CELL) for side in target.shape[1:]))
     wanted = F.interpolate(cells, scale_factor=_CELL, mode="bilinear")[0]
     return looks, wanted[:, : target.shape[1], : target.shape[2]]
 
 
-def _look(sheet: Sheet) -> Tensor:
+def _look(sheet: Sheet, element: int, broad: float) -> Tensor:
+    """A `broad` look is a mean over an element, so that none of its parts counts as unusual."""
+    sigma = broad * element / 4
+    colour = blur_within(sheet.features, max(sigma, 3), sheet.usable)
     rough = roughness(sheet.features, sheet.usable).mean(0, keepdim=True)
-    return torch.cat([blur_within(sheet.features, 3, sheet.usable) * _COLOUR**0.5, rough])
+    rough = blur_within(rough, sigma, sheet.usable)
+    return torch.cat([colour * _COLOUR ** ((1 - broad) / 2), rough])
 
 
 def _cells(values: Tensor) -> Tensor:
