@@ -25,10 +25,10 @@ def overlap(side):
 @pytest.mark.parametrize(("shape", "span"), [((5, 40), 8), ((37, 50), 9), ((70, 61), 20)])
 def test_waves_cover_the_picture_with_blocks_that_do_not_touch(shape, span):
     covered = torch.zeros(shape, dtype=torch.bool)
-    for corners in waves(shape, span, "cpu"):
+    for corners in waves(shape, span, Draws(seeded(), "cpu")):
         assert (torch.pdist(corners.float(), torch.inf) > span).all()
         for row, column in corners.tolist():
-            covered[row : row + span, column : column + span] = True
+            covered[max(row, 0) : row + span, max(column, 0) : column + span] = True
     assert covered.all()
 
 

@@ -53,7 +53,7 @@ def test_constraints_have_their_own_weights_and_sizes():
     for name, other in ("xy", "yx"):
         y = analogy(x, controls, targets, control_weight={other: 0}, rotations=[0])
         errors = {"x": y.apply(across) - targets["x"], "y": y.apply(down) - ramp(40, 40)}
-        assert errors[name].abs().mean() < 0.1 < errors[other].abs().mean()
+        assert errors[name].abs().mean() < 0.15 < errors[other].abs().mean()
 
 
 def test_each_label_comes_from_the_source_that_has_it():

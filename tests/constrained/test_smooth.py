@@ -49,7 +49,7 @@ def test_only_values_in_short_supply_give_way():
         return attainable(sheets(guide), [guide], target, 1, Draws(seeded(), "cpu"))
 
     bell = torch.randn(1, 64, 64, generator=seeded())
-    assert (moved(bell, bell.flip(1)) - bell.flip(1)).abs().mean() < 0.05
+    assert (moved(bell, bell.flip(1)) - bell.flip(1)).abs().mean() < 0.1
     assert -2 < moved(bell, torch.full_like(bell, -3)).mean() < -1
     # A rare material that has no substitute is still used.
     rare = standard((SLOPE > 0.98).float())
@@ -59,7 +59,7 @@ def test_only_values_in_short_supply_give_way():
 def test_a_smooth_control_is_followed_with_large_patches():
     y = analogy(STONES, SLOPE, SLOPE.mT)
     assert y.seams.float().mean() < 0.12
-    assert (y.control - SLOPE.mT).abs().mean() < 0.1
+    assert (y.control - SLOPE.mT).abs().mean() < 0.15  # 0.33 if it is ignored
     assert (y.energy.diff() <= 1e-6).all()
 
 

@@ -16,7 +16,7 @@ from torchtex._ops.tensors import is_label
 
 _WINDOW = 8
 _WEIGHT = 0.3
-_AT_EDGES = 0.3  # the share of a smooth control near its target's edges: a seam may stray a little
+_AT_EDGES = 0.5  # the share of a smooth control near its target's edges: a seam may stray a little
 
 
 class Constraint(NamedTuple):

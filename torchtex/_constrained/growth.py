@@ -29,14 +29,19 @@ _NEARBY = 12  # the earlier blocks within about two steps
 _REPEAT, _OVERUSE, _JITTER = 1.0, 0.3, 0.02
 
 
-def waves(shape: Sequence[int], span: int, device: torch.device) -> Iterator[Tensor]:
+def waves(shape: Sequence[int], span: int, draws: Draws) -> Iterator[Tensor]:
     """Corners `(N, 2)` of blocks that lie apart, and overlap only those of other waves."""
     step = span - int(span * _OVERLAP)
     rows, columns = (max(-(-(side - span) // step), 0) + 1 for side in shape)
+    # The seed shares out what the blocks reach beyond the picture.
+    spare = (
+        span + (count - 1) * step - side for count, side in zip((rows, columns), shape, strict=True)
+    )
+    start = -torch.cat([draws.integers(each + 1, 1) for each in spare])
     for wave in range(2 * rows + columns - 2):
         cells = [(row, wave - 2 * row) for row in range(rows) if 0 <= wave - 2 * row < columns]
         if cells:
-            yield torch.tensor(cells, device=device) * step
+            yield start + torch.tensor(cells, device=start.device) * step
 
 
 class Blocks(NamedTuple):

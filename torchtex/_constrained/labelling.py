@@ -100,7 +100,7 @@ class Labelling:
         return search_features(self.work.stock.read(self.work.index), self.constraint)
 
     def blocks(self, atlas: Atlas, corners: Tensor, side: int) -> tuple[Tensor, Tensor]:
-        """The same `(N, F, side, side)` in boxes, and weights that are 0 where there is no label."""
+        """The same `(N, F, side, side)` in boxes, and the weights of picture and constraint."""
         places, inside = self._places(corners, side)
         index = take(self.work.index.flatten(), places)
         sheets, there = self.work.stock.locate(index)

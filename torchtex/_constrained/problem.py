@@ -20,6 +20,7 @@ from torchtex._ops.variants import Variant, Variants
 WINDOW = 8
 _TURNED = 20  # whole elements show their grain and lighting, so turning them costs this much more
 _SMALLEST_ELEMENT = 16  # patches of a finer grain would only add seams
+_ELEMENTS_A_SIDE = 5  # with fewer, the sources offer no choice of blocks, or the target no layout
 
 
 class Problem(NamedTuple):
@@ -42,8 +43,9 @@ def pose(
 ) -> Problem:
     colours = colour_sheets(sources)
     sheet_pyramid(colours, sources, WINDOW, 1)  # refuses sources that are too small
-    side = max(min(sheet.usable.shape) for sheet in colours)
-    element = max(min(element, side // 5), _SMALLEST_ELEMENT)
+    room = max(min(sheet.usable.shape) for sheet in colours)
+    room = min(room, max(constraints[0].target.shape[1:]))
+    element = max(min(max(element, _SMALLEST_ELEMENT), room // _ELEMENTS_A_SIDE), WINDOW // 2)
     parts = [balanced(colours, each, element, draws) for each in constraints]
     # It follows from the constraints, and so fades with them.
     look = look._replace(weight=look.weight * min(sum(each.weight for each in constraints), 1))
@@ -55,7 +57,7 @@ def pose(
     shares = [Share(len(each.target) + (each is parts[-1]), each.share) for each in parts]
     neighborhood = neighborhood or max(each.neighborhood for each in parts)
     labelling = Labelling(variants.stock, mapped, target, neighborhood, shares)
-    block = min(2 * element, side // 2)
+    block = 2 * element
     levels = max((block // WINDOW).bit_length(), 1)
     return Problem(variants, labelling, search_pyramid(variants, mapped, sources, levels), block)
 

@@ -18,7 +18,7 @@ from torchtex._ops.search import nearest
 
 _SMOOTH, _SHARP = 0.15, 0.35  # noise blurred by a quarter and by a sixth of an element gives these
 _ROUNDING = 0.05  # of a guide's deviation: smaller bends are the steps of 8 bits, or JPEG noise
-_STEP = 0.2  # a blur of two pixels moves a step of half a deviation this far
+_STEP = 0.2  # a blur moves the sides of a step of half a deviation this far
 _VALUES = 512
 _TEMPERATURE = 0.1
 _REUSE = 3.0  # a part of the sources may serve this many times its share of the target for free
@@ -53,8 +53,9 @@ def smoothness(colours: Sequence[Sheet], guides: Sequence[Tensor], element: int)
 
 
 def near_edges(target: Tensor, element: int) -> Tensor:
-    """Bool `(H, W)`: whether a step in the target `(G, H, W)` is within a third of an element."""
-    return dilate((target - blur_within(target, 2)).square_().sum(0) > _STEP**2, element // 3)
+    """Bool `(H, W)`: whether a step in the target `(G, H, W)` is within half an element."""
+    bends = (target - blur_within(target, element / 8)).square_().sum(0)
+    return dilate(bends > _STEP**2, element // 4)
 
 
 def attainable(
