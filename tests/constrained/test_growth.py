@@ -25,7 +25,7 @@ def overlap(side):
 @pytest.mark.parametrize(("shape", "span"), [((5, 40), 8), ((37, 50), 9), ((70, 61), 20)])
 def test_waves_cover_the_picture_with_blocks_that_do_not_touch(shape, span):
     covered = torch.zeros(shape, dtype=torch.bool)
-    for corners in waves(shape, span, Draws(seeded(), "cpu")):
+    for corners in waves(shape, span, 0.45, Draws(seeded(), "cpu")):
         assert (torch.pdist(corners.float(), torch.inf) > span).all()
         for row, column in corners.tolist():
             covered[max(row, 0) : row + span, max(column, 0) : column + span] = True

@@ -39,7 +39,7 @@ class Balance(NamedTuple):
     Attributes:
         guides: Each source's `(G, h, w)`, scaled by the root of their weight in Equation 8.
         target: The target's `(G, H, W)`, scaled alike.
-        share: `K` over that weight; a map `(H, W)` if it varies.
+        share: `K` over that weight, at each pixel `(H, W)`.
         neighborhood: `N`.
         broad: From 0 to 1: how far the constraint leaves the elements to the texture.
     """

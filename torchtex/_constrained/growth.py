@@ -19,7 +19,6 @@ from torchtex._ops.pyramid import FEWEST_WINDOWS, halve
 from torchtex._ops.ssd import box_sums
 from torchtex._ops.tensors import chunk_length, take
 
-_OVERLAP = 0.45  # of a block's side; under a half, so that the blocks of a wave do not touch
 _CELLS = 8  # the least side of a block at the level that is searched
 _SEARCHED = 2**13
 _SHORTLIST = 54  # a coarse level blurs thin ridges away, so many windows must be kept
@@ -29,9 +28,12 @@ _NEARBY = 12  # the earlier blocks within about two steps
 _REPEAT, _OVERUSE, _JITTER = 1.0, 0.3, 0.02
 
 
-def waves(shape: Sequence[int], span: int, draws: Draws) -> Iterator[Tensor]:
-    """Corners `(N, 2)` of blocks that lie apart, and overlap only those of other waves."""
-    step = span - int(span * _OVERLAP)
+def waves(shape: Sequence[int], span: int, overlap: float, draws: Draws) -> Iterator[Tensor]:
+    """Corners `(N, 2)` of blocks that lie apart, and overlap only those of other waves.
+
+    `overlap` is a share of the side, and must be under a half.
+    """
+    step = span - int(span * overlap)
     rows, columns = (max(-(-(side - span) // step), 0) + 1 for side in shape)
     # The seed shares out what the blocks reach beyond the picture.
     spare = (
@@ -95,7 +97,9 @@ class BlockSearch:
         while size > _CELLS and atlas.fits((size, size)).sum() < FEWEST_WINDOWS:
             size -= 1
         self._size, self.span = size, size << self._level
-        self._corners = draws.sample(atlas.corners((size, size)), _SEARCHED)
+        # Small blocks are many, so each is compared with fewer windows.
+        count = min(max(self.span**2, _SEARCHED // 8), _SEARCHED)
+        self._corners = draws.sample(atlas.corners((size, size)), count)
         self._keys = atlas.windows(self._corners, size)
         groups = self._keys.view(-1, size**2, atlas.channels).tensor_split([-guides], 2)
         self._squares = torch.cat([each.square().sum(2) for each in groups], 1)
@@ -144,8 +148,8 @@ class BlockSearch:
             copied = copied[away.topk(min(_NEARBY, len(places)), largest=False).indices][..., None]
             rows = (copied // width).float() - (self._corners // width).float()
             columns = (copied % width).float() - (self._corners % width).float()
-            # A window that continues its neighbor's lies a step away, and so costs nothing.
-            shifts = rows.abs_().maximum(columns.abs_()).div_(size * (1 - _OVERLAP))
+            # A window that continues its neighbor's lies over half a block away, and is free.
+            shifts = rows.abs_().maximum(columns.abs_()).div_(size / 2)
             penalty += (1 - shifts).clamp_(min=0).sum(1) * _REPEAT
         return penalty
 

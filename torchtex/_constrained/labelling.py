@@ -59,7 +59,7 @@ class Labelling:
 
     `A'(p, l)` is the squared difference between the constraint and the mapped source under label
     `l`, averaged over the pixels of `p`'s neighborhood that both have. `K` is part of their scale.
-    `B` is the stock's seam cost.
+    `B` is the stock's seam cost. Pixels start with the dummy label, whose index is -1.
 
     Attributes:
         work: The picture.

@@ -19,17 +19,18 @@ from torchtex._ops.variants import Variant, Variants
 
 WINDOW = 8
 _TURNED = 20  # whole elements show their grain and lighting, so turning them costs this much more
-_SMALLEST_ELEMENT = 16  # patches of a finer grain would only add seams
+_SMALLEST_ELEMENT = 24  # patches of a finer grain would only add seams
 _ELEMENTS_A_SIDE = 5  # with fewer, the sources offer no choice of blocks, or the target no layout
 
 
 class Problem(NamedTuple):
-    """`block` is the side of the blocks that the picture starts from."""
+    """`block` is the side of the blocks that the picture starts from, and `overlap` a share."""
 
     variants: Variants
     labelling: Labelling
     atlases: list[Atlas]
     block: int
+    overlap: float
 
 
 def pose(
@@ -57,9 +58,9 @@ def pose(
     shares = [Share(len(each.target) + (each is parts[-1]), each.share) for each in parts]
     neighborhood = neighborhood or max(each.neighborhood for each in parts)
     labelling = Labelling(variants.stock, mapped, target, neighborhood, shares)
-    block = 2 * element
-    levels = max((block // WINDOW).bit_length(), 1)
-    return Problem(variants, labelling, search_pyramid(variants, mapped, sources, levels), block)
+    atlases = search_pyramid(variants, mapped, sources, (2 * element // WINDOW).bit_length())
+    # Seams need room to go round elements. Where a picture draws those, small boxes move the seams.
+    return Problem(variants, labelling, atlases, 2 * element, 0.2 + 0.25 * parts[-1].broad)
 
 
 def _usual(

@@ -49,7 +49,8 @@ def smoothness(colours: Sequence[Sheet], guides: Sequence[Tensor], element: int)
     bend, slope, bent, count = sums.tolist()
     # Sources that each have one value are classes, whose edges the target draws.
     everywhere = _fade(bend / slope) if slope else 0.0
-    return Smoothness(everywhere, max(everywhere, _fade(bent / count) if count else 0.0))
+    mostly = _fade(bent / count) if count else 0.0
+    return Smoothness(everywhere, max(everywhere, mostly))
 
 
 def near_edges(target: Tensor, element: int) -> Tensor:
@@ -66,8 +67,8 @@ def attainable(
     Otherwise their one darkest spot would tile all of a dark background. Values that are in
     demand get a price, and each target value becomes the mean of those that it then chooses.
     """
-    usable = [guide[:, sheet.usable].T for sheet, guide in zip(colours, guides, strict=True)]
     pixels = target.flatten(1).T
+    usable = [guide[:, sheet.usable].T for sheet, guide in zip(colours, guides, strict=True)]
     supply, demand = (draws.sample(each, _VALUES) for each in (torch.cat(usable), pixels))
     chosen = _transport(weight * (demand[:, None] - supply).square().sum(2)) @ supply
     return target + (chosen - demand)[nearest(pixels, demand)[:, 0]].T.view_as(target)

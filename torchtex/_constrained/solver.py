@@ -50,7 +50,7 @@ def _grow(problem: Problem, placement: str, draws: Draws) -> None:
     """Step 0: expand a label over each block in turn, until no pixel has the dummy label."""
     state, guides = problem.labelling, len(problem.labelling.constraint)
     search = BlockSearch(problem.atlases, problem.block, guides, draws)
-    for wave in waves(state.work.shape, search.span, draws):
+    for wave in waves(state.work.shape, search.span, problem.overlap, draws):
         for corners in wave.split(max(_CHUNK // search.span**2, 1)):
             if placement == "random":
                 labels = search.random(corners)
