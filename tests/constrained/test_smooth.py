@@ -88,7 +88,7 @@ def test_patches_grow_with_the_elements():
     small, large = (
         analogy(
             *(F.interpolate(x[None], scale_factor=n)[0] for x in (STONES, SLOPE, SLOPE.mT)),
-            element_size=16 * n,
+            element_size=24 * n,
             iterations=1,
         )
         for n in (1, 2)
