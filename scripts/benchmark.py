@@ -11,7 +11,7 @@ from benchmarks.report import Report
 JOBS = {
     job.__name__: job
     for job in (
-        *(inverse.compact, inverse.rebuild, inverse.oriented, inverse.search),
+        *(inverse.paint, inverse.compact, inverse.rebuild, inverse.oriented, inverse.search),
         *(graphcut.grow, graphcut.tile, graphcut.seam, graphcut.loop, graphcut.video),
         *(constrained.analogy, constrained.detail, mixture.mix, mixture.fill),
         *(pipelines.loss, pipelines.augment, pipelines.batch, pipelines.refuse),

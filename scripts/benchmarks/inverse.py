@@ -14,6 +14,41 @@ from .data import Data
 from .harness import Trial, ours, picture_of
 
 
+def paint(data: Data) -> Iterator[Trial]:
+    """A new texture under a painted control map: the source's own, turned by half a circle."""
+    for name, x in data.pictures("structured"):
+        x = x[:, :400, :600]
+        control = measures.painted_control(x)
+        target = data.scaled(control.flip(1, 2))
+        z, start = (
+            tt.InverseSynthesis(128, iterations=n)(x, control, generator=data.generator())
+            for n in (6, 0)
+        )
+        crop = measures.best_crop(torch.cat([x, control]), 128).split(3)
+        prepared = tt.ParallelSynthesis().prepare(z.to(data.device), generator=data.generator())
+        optimize, constrain = tt.TextureOptimization(), tt.ConstrainedSynthesis(rotations=(0,))
+        entrants = {
+            "original: TextureOptimization": ours(data, optimize, x, control, target),
+            "original: ConstrainedSynthesis": ours(data, constrain, x, control, target),
+            "original: ebsynth": peers.ebsynth(x, control, target),
+            "compaction: TextureOptimization": ours(data, optimize, z, None, target),
+            "compaction: ParallelSynthesis, prepared": ours(data, prepared, target),
+            "compaction: ebsynth": peers.ebsynth(z.texture, z.control, target),
+            "its starting point: TextureOptimization": ours(data, optimize, start, None, target),
+            "best crop: TextureOptimization": ours(data, optimize, *crop, target),
+        }
+        yield Trial(name, entrants, partial(_painted, x, target), x)
+
+
+def _painted(original: Tensor, target: Tensor, result: object) -> dict[str, float]:
+    picture = picture_of(result)
+    return {
+        "style": measures.style_distance(picture, original),
+        "trend": measures.trend_error(picture, target, original),
+        "repetition": measures.repetition(picture),
+    }
+
+
 def compact(data: Data) -> Iterator[Trial]:
     """A 128 x 128 compaction. No peer makes one."""
     for name, x in data.pictures("varying"):

@@ -24,6 +24,35 @@ def standard_control(texture: Tensor) -> Tensor:
     return F.interpolate(degree, texture.shape[1:], mode="bilinear")[0]
 
 
+def painted_control(texture: Tensor) -> Tensor:
+    """(1, H, W) in [0, 1]: only the slow change of colour, as a user would paint it."""
+    return F.interpolate(_trend(texture, texture)[None], texture.shape[1:], mode="bilinear")[0]
+
+
+def trend_error(image: Tensor, target: Tensor, source: Tensor) -> float:
+    """The RMS distance of the image's slow colour from a painted target, over the target's spread."""
+    cells = F.avg_pool2d(target, 8, ceil_mode=True)
+    return (F.mse_loss(_trend(image, source), cells).sqrt() / cells.std()).item()
+
+
+def _trend(image: Tensor, source: Tensor) -> Tensor:
+    """Slow colour on the scale along which the source's varies most, and runs from 0 to 1."""
+    own, theirs = _blurred(image), _blurred(source).flatten(1)
+    direction = torch.linalg.eigh(theirs.cov()).eigenvectors[:, -1]
+    direction = direction * direction[direction.abs().argmax()].sign()
+    low, high = (direction @ theirs).aminmax()
+    return (torch.tensordot(direction, own, 1)[None] - low) / (high - low).clamp(min=1e-8)
+
+
+def _blurred(image: Tensor) -> Tensor:
+    """Cells of 8 pixels, under a Gaussian of 32 pixels."""
+    bell = (-0.5 * (torch.arange(-10, 11) / 4) ** 2).exp()
+    cells = F.avg_pool2d(image, 8, ceil_mode=True)
+    for _ in range(2):
+        cells = (F.pad(cells, (10, 10), mode="reflect").unfold(2, 21, 1) @ bell / bell.sum()).mT
+    return cells
+
+
 def patch_errors(image: Tensor, other: Tensor, count: int) -> Tensor:
     """The mean squared error from random patches of `image` to their nearest in `other`."""
     own, theirs = (x.unfold(1, SIDE, 1).unfold(2, SIDE, 1).movedim(0, 2) for x in (image, other))
@@ -63,10 +92,10 @@ def repetition(image: Tensor) -> float:
 
 
 def best_crop(texture: Tensor, side: int) -> Tensor:
-    """Of 36 evenly placed crops, the one with the best coverage."""
+    """Of 36 evenly placed crops, the one whose first three channels cover the texture's best."""
     starts = ([step * max(n - side, 0) // 5 for step in range(6)] for n in texture.shape[1:])
     crops = [texture[:, y : y + side, x : x + side] for y, x in product(*starts)]
-    return min(crops, key=lambda crop: coverage(texture, crop, 400))
+    return min(crops, key=lambda crop: coverage(texture[:3], crop[:3], 400))
 
 
 def sharpness(image: Tensor, reference: Tensor) -> float:

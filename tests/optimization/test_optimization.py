@@ -38,7 +38,7 @@ def test_windows_that_agree_quilt_into_their_source(shape, wrap):
 
 def test_the_original_is_rebuilt_from_its_compaction(z):
     x = photograph(shrink=1)[:, 128:384]
-    target = tt.estimate_control(photograph(shrink=1))[:, 128:384]
+    target = tt.estimate_control(photograph(shrink=1), smoothness=8)[:, 128:384]
     y = tt.TextureOptimization()(z, target_control=target, generator=seeded()).texture / 255
     assert (F.avg_pool2d(y - x, 16).square().mean() / F.avg_pool2d(x, 16).var()).sqrt() < 0.25
     assert 0.8 < sharpness(y) / sharpness(x) < 1.2
@@ -88,14 +88,14 @@ def test_a_large_source_is_reached_beyond_its_sample():
 
 
 def test_amounts_agree_across_dtypes():
-    control = (ramp(32, 40) * 255).byte()
-    y = tt.TextureOptimization()(blotches(), control, ramp(48, 48).mT, generator=seeded())
+    control = (ramp(64, 96) * 255).byte()
+    y = tt.TextureOptimization()(blotches(3, 64, 96), control, ramp(48, 48).mT, generator=seeded())
     assert (y.control / 255 - ramp(48, 48).mT).abs().mean() < 0.12
 
 
 def test_one_source_serves_a_batch_of_targets():
     targets = torch.stack([torch.zeros(1, 16, 20), torch.ones(1, 16, 20)])
-    y = tt.TextureOptimization()(blotches(), ramp(32, 40), targets)
+    y = tt.TextureOptimization()(blotches(3, 64, 96), ramp(64, 96), targets)
     assert y.control[0].mean() < 0.3 < 0.7 < y.control[1].mean()
 
 

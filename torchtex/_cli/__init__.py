@@ -1,6 +1,7 @@
 """The `torchtex` command. Nothing here imports torch until the arguments are known to be good."""
 
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -12,7 +13,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse(argv)
     module, function = arguments.job.split(":")
     try:
-        getattr(import_module(f"torchtex._cli.{module}"), function)(arguments)
+        command = getattr(import_module(f"torchtex._cli.{module}"), function)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("default", category=UserWarning, module="torchtex")
+            warnings.showwarning = _note
+            command(arguments)
     except KeyboardInterrupt:
         print("torchtex: interrupted", file=sys.stderr)
         return 130
@@ -23,6 +28,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         return _fail("out of memory; use a smaller input or output")
     return 0
+
+
+def _note(message: object, *_: object, **__: object) -> None:
+    # The carriage return leaves a progress bar's line.
+    start = "\r" if sys.stderr.isatty() else ""
+    print(f"{start}torchtex: note: {one_line(message)}", file=sys.stderr)
 
 
 def _fail(error: object) -> int:

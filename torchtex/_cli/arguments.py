@@ -146,6 +146,7 @@ def _analogy(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("target", metavar="TARGET", help="the map that the output should have")
     flags.output(parser, "IMAGE", "the result; carried maps go beside it as IMAGE_NAME")
+    flags.element_size(parser)
     parser.add_argument(
         "--constraint",
         action="append",

@@ -33,7 +33,7 @@ def analogy(arguments: Namespace) -> None:
     names = [f"constraint {number + 1}" for number in range(len(pairs))]
     module = ConstrainedSynthesis(
         control_weight=dict(zip(names, weights, strict=True)),
-        **job.settings(*_SHARED, "size", "match_luminance", "keep_best"),
+        **job.settings(*_SHARED, "size", "element_size", "match_luminance", "keep_best"),
     )
     sources = Carried(job, [arguments.source, *(each[0] for each in arguments.sources)])
     controls, targets = {}, {}

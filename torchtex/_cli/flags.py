@@ -47,7 +47,14 @@ def device(parser: Parser) -> None:
     parser.add_argument("--device", default="cpu", help="cpu (default), cuda, cuda:1, ...")
 
 
+def element_size(parser: Parser) -> None:
+    parser.add_argument(
+        "--element-size", type=int, metavar="PIXELS", help="of a stone or petal (default: estimated)"
+    )
+
+
 def tuning(parser: Parser) -> None:
+    element_size(parser)
     parser.add_argument(
         "--neighborhood", type=int, metavar="PIXELS", help="side of the compared windows"
     )

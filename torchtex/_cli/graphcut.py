@@ -1,7 +1,5 @@
 """`grow`, `merge` and `video`."""
 
-import sys
-import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -42,11 +40,8 @@ def grow(arguments: Namespace) -> None:
         ramp = torch.linspace(top, bottom, height, device=job.device)
         options["scale_map"] = ramp[:, None].expand(height, width)
     sources.claim()
-    with job.progress("growing") as progress, warnings.catch_warnings(record=True) as notes:
-        warnings.filterwarnings("always", module="torchtex")
+    with job.progress("growing") as progress:
         y = module(sources.images, generator=job.generator(), progress=progress, **options)
-    for note in notes:
-        print(f"torchtex: note: {note.message}", file=sys.stderr)
     sources.write(y)
 
 

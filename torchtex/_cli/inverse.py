@@ -24,7 +24,10 @@ from torchtex._ops.tensors import is_label, to_amount
 from torchtex._optimization import TextureOptimization
 from torchtex.io._atomic import check_destination
 
-_TUNING = ("neighborhood", "control_weight", "iterations", "alpha", "oriented", "refinements")
+_TUNING = (
+    *("element_size", "neighborhood", "control_weight", "iterations"),
+    *("alpha", "oriented", "refinements"),
+)
 
 
 def compact(arguments: Namespace) -> None:
@@ -97,7 +100,7 @@ def _compare(
     job: Job, z: Compaction, image: Tensor, control: Tensor | None, mask: Tensor | None
 ) -> None:
     with job.progress("rebuilding") as progress:
-        rebuilt = TextureOptimization(image.shape[1:])(
+        rebuilt = TextureOptimization(image.shape[1:], **job.settings("element_size"))(
             z, None, _inside(control, mask), generator=job.generator(), progress=progress
         )
     field = own_orientation(z)

@@ -111,7 +111,7 @@ def _resynthesizing(parser: ArgumentParser) -> None:
 def control(parser: ArgumentParser) -> None:
     parser.add_argument("image", metavar="IMAGE", help="the texture")
     flags.output(parser, "MAP", "the control map, a grey image")
-    _estimating(parser)
+    _estimating(parser, "several elements")
 
 
 def orientation(parser: ArgumentParser) -> None:
@@ -122,12 +122,12 @@ def orientation(parser: ArgumentParser) -> None:
     _marks(parser, "interpolate marked directions instead")
     flags.size(parser, "of a marked field (default: FILE's)")
     parser.add_argument("--draw", metavar="PICTURE", help="also draw the field")
-    _estimating(parser)
+    _estimating(parser, "8")
 
 
-def _estimating(parser: ArgumentParser) -> None:
+def _estimating(parser: ArgumentParser, default: str) -> None:
     parser.add_argument(
-        "--smoothness", type=int, metavar="PIXELS", help="finest detail of the map (default: 8)"
+        "--smoothness", type=int, metavar="PIXELS", help=f"finest detail (default: {default})"
     )
     flags.source_mask(parser)
     flags.device(parser)

@@ -80,9 +80,7 @@ class ConstrainedSynthesis(Minimizer):
             neighborhood, rotations, mirror, iterations, candidates, keep_best, placement, tolerance
         )
         self.size = None if size is None else settings.height_width("size", size)
-        self.element_size = (
-            None if element_size is None else settings.whole("element_size", element_size)
-        )
+        self.element_size = settings.element_size(element_size)
         self.control_weight = (
             {name: settings.amount("control_weight", each) for name, each in control_weight.items()}
             if isinstance(control_weight, Mapping)

@@ -16,6 +16,8 @@ from torchtex._ops.draws import Draws
 from torchtex._ops.fields import fit_field
 from torchtex._ops.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
 from torchtex._ops.maps import as_batch, as_list, match_channels
+from torchtex._ops.periods import estimate_periods
+from torchtex._ops.pyramid import colour_sheets
 from torchtex._ops.settings import Size
 from torchtex._ops.tensors import is_label, solving
 
@@ -184,8 +186,9 @@ class InverseSynthesis(nn.Module):
         for item, sources in enumerate(inputs.items):
             draws = Draws.fixed(inputs.device)
             with solving(inputs.device):
-                _, analysis = self._analysed(sources, _fields_of(fields, item), 1, draws)
-                sides.append(min(suggested_side(analysis, draws), largest_side(sources)))
+                straight, analysis = self._analysed(sources, _fields_of(fields, item), 1, draws)
+                periods = estimate_periods(colour_sheets(straight[:1])[0], analysis.element_size)
+                sides.append(min(suggested_side(analysis, periods, draws), largest_side(sources)))
         return max(sides)
 
     def _analysed(

@@ -10,6 +10,7 @@ from torchtex._inverse.analysis import Analysis
 from torchtex._ops.clusters import distortions, tree_cuts
 from torchtex._ops.draws import Draws
 from torchtex._ops.inputs import Source
+from torchtex._ops.periods import Periods
 
 _BOUND = 0.05  # the paper's epsilon, as a share of the greatest distance between neighborhoods
 _PIXELS_PER_CLUSTER = 0.25
@@ -17,14 +18,14 @@ _MOST_CLUSTERS = 2**14
 # The rule gives a plain texture a few pixels, but a tile of under seven neighborhoods a side is
 # mostly seams, and no real curve has its knee there.
 _BASE = 7
-_ROOMY = 5  # elements along the side of a compaction that re-creates its texture well
+_ROOMY = 4.5  # elements along the side of a compaction that re-creates its texture well
 _CRAMPED = 2.25  # and of one in which seams cut most of them
 
 
-def suggested_side(source: Analysis, draws: Draws) -> int:
+def suggested_side(source: Analysis, periods: Periods, draws: Draws) -> int:
     """`M = 0.25 N` pixels and a base, where `N` clusters hold the neighborhoods to epsilon.
 
-    It is never less than the elements need.
+    It is never less than the elements need, and holds whole periods of a lattice.
     """
     keys = source.windows.keys
     some = draws.sample(keys, 2048)
@@ -33,7 +34,17 @@ def suggested_side(source: Analysis, draws: Draws) -> int:
         if distortions(keys, leaves, clusters).mean() <= bound:
             break
     pixels = _PIXELS_PER_CLUSTER * clusters + (_BASE * source.windows.size) ** 2
-    return max(4 * round(math.sqrt(pixels) / 4), side_for_elements(source))
+    return _fitting(max(4 * round(math.sqrt(pixels) / 4), side_for_elements(source)), periods)
+
+
+def _fitting(least: int, periods: Periods) -> int:
+    """The side, up to a period longer than `least`, round which the lattice slips least."""
+    known = [period for period in periods if period is not None]
+
+    def slip(side: int) -> float:
+        return sum(abs(side - round(side / period) * period) for period in known)
+
+    return min(range(least, least + math.ceil(max(known, default=0)) + 1), key=slip)
 
 
 def side_for_elements(source: Analysis) -> int:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,8 @@ from torchtex.io._atomic import atomic_path
 
 _FORMAT = "torchtex.record"
 _VERSION = 1
+# A record that is older than one of its method's settings stands for that setting's default.
+_IMPLIED = {"element_size": None, "tileable": [False, False]}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,6 +86,8 @@ def is_done(wanted: Record, path: Path) -> bool:
         raise
     except (OSError, ValueError):
         return False
+    implied = {name: value for name, value in _IMPLIED.items() if name in wanted.settings}
+    stored = replace(stored, settings={**implied, **stored.settings})
     same = all(
         getattr(stored, n) == getattr(wanted, n) for n in ("method", "settings", "seed", "inputs")
     )
