@@ -24,7 +24,8 @@ from torchtex._ops.pyramid import level_shape
 from torchtex._ops.tensors import is_label
 
 _CONTROL = 0.25  # beside colour, in small neighborhoods
-_ELEMENTS = 1.15  # across a cell; more keeps them whole, and fewer keeps more of the range
+# Elements across a cell. More keeps them whole, and fewer keeps more of the control's range.
+_FEWEST, _MOST = 1.15, 2.5
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,8 @@ def _solve_pieces(
     shape, size = settings.shape, settings.neighborhood
     # Each kind needs a piece of its own, and one for its border with the next.
     most = min(shape) / max((2 * source.kinds) ** 0.5, 2)
-    side = max(min(_ELEMENTS * source.element_size, most), 4 * size)
+    side = min(max(min(shape) / 3, _FEWEST * source.element_size), _MOST * source.element_size)
+    side = max(min(side, most), 4 * size)
     grid = Grid.fitted(source.windows.atlas, shape, side, size, settings.straight)
     pieces = Pieces(source, grid, settings.control_weight, draws)
     choices, energies = zip(

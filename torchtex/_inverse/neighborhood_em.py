@@ -15,7 +15,8 @@ from torchtex._ops.matching import WindowIndex
 from torchtex._ops.neighborhoods import corner_grid, window_pixels
 
 ROUGHNESS = 1.5  # its weight beside colour
-_SEAM_WEIGHT = 0.45  # twice that where pieces hold whole elements, which small patches would break
+_SEAM_WEIGHT = 0.45  # more keeps patches large, and less covers the source better
+_WHOLE = 4  # times that where pieces hold whole elements, which small patches would chip
 _INERTIA = 0.3  # the weight of a pixel's present value in the search for a proposal
 _KEPT_ROUGHNESS = 1.1  # times the source's
 _ROUGHNESS_PULL = 2.0
@@ -31,7 +32,7 @@ class NeighborhoodEM:
         self._analysis, self._lattice, self._draws = source, lattice, draws
         self._source, self._atlas = source.windows, source.windows.atlas
         self._torus = Torus(self._atlas, self._lattice.shape, draws)
-        self._seam_weight = _SEAM_WEIGHT * (2 if source.element_size else 1)
+        self._seam_weight = _SEAM_WEIGHT * (_WHOLE if source.element_size else 1)
         centres = self._source.corners[source.clusters.centres]
         self._centres = WindowIndex(self._atlas, self._lattice.size, centres, self._source.project)
         self._objective = Objective(

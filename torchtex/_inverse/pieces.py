@@ -6,6 +6,7 @@ forward term: a piece is real inside, so only its misfit with its neighbors coun
 """
 
 from collections.abc import Iterator
+from itertools import count
 
 import torch
 from torch import Tensor
@@ -35,8 +36,8 @@ class Pieces:
     def __init__(self, source: Analysis, grid: Grid, control_weight: float, draws: Draws) -> None:
         self._grid, self._atlas, self._draws = grid, source.windows.atlas, draws
         self._cells = cells = grid.counts[0] * grid.counts[1]
-        count = max(min(_POOL, _POOL * _WORK // (4 * cells)), 4 * cells)
-        self.pool = pool = draws.sample(self._atlas.corners(grid.piece), count)
+        size = max(min(_POOL, _POOL * _WORK // (4 * cells)), 4 * cells)
+        self.pool = pool = draws.sample(self._atlas.corners(grid.piece), size)
         fine = neighborhood_errors(source, grid, pool, draws)
         coarse = region_errors(source, grid, pool, control_weight, draws)
         self._errors = torch.cat([coarse, fine * (1 if source.element_size else _DETAIL)], 1)
@@ -51,11 +52,16 @@ class Pieces:
         runs = min(max(_WORK // self._cells, 1), _MOST_RUNS)
         orders = self._draws.uniform(runs, self._cells).argsort(1)
         chosen = self._greedy()[orders].view(runs, *self._grid.counts)
-        while True:
-            energy, best = self.energy(chosen).min(0, keepdim=True)
-            yield chosen[best][0], energy[0]
+        energies = self.energy(chosen)
+        for step in count():
+            best = energies.argmin(0, keepdim=True)
+            yield chosen[best][0], energies[best][0]
+            trial = chosen
             for cell in range(self._cells):
-                chosen = self._exchange(chosen, cell)
+                trial = self._exchange(trial, cell, afresh=step == 0)
+            after = self.energy(trial)
+            chosen = trial.where((after < energies)[:, None, None], chosen)
+            energies = energies.minimum(after)
 
     def energy(self, chosen: Tensor) -> Tensor:
         """`(R,)` from choices `(R, rows, columns)`."""
@@ -89,8 +95,11 @@ class Pieces:
             left = left.minimum(self._errors[chosen[-1]])
         return torch.cat(chosen)
 
-    def _exchange(self, chosen: Tensor, cell: int) -> Tensor:
-        """The M- and E-step of one cell: it takes the best piece, given all the others."""
+    def _exchange(self, chosen: Tensor, cell: int, afresh: bool) -> Tensor:
+        """The M- and E-step of one cell: it takes the best piece, given all the others.
+
+        `afresh`, it need not fit the later cells, so that a lattice can grow from the first one.
+        """
         pieces = chosen.flatten(1)
         others = torch.cat([pieces[:, :cell], pieces[:, cell + 1 :]], 1)
         worst = self._errors.amax(0).expand(len(chosen), 1, -1)
@@ -99,7 +108,7 @@ class Pieces:
             own, facing = self._strips[side], self._strips[side ^ 1]
             if neighbor == cell:
                 costs += (own - facing).square().sum(1) / 2
-            else:
+            elif neighbor < cell or not afresh:
                 costs += torch.cdist(facing[pieces[:, neighbor]], own).square_()
         every = torch.arange(len(self.pool), device=chosen.device)
         costs += self._shared(every[:, None], others[:, None]).sum(2)
@@ -134,8 +143,8 @@ class Pieces:
 class _Borders:
     """The strips in which a piece overlaps its neighbors, as local means of colour and roughness.
 
-    They are scaled so that the squared gaps of all overlaps add up to their mean, over the variance
-    within a strip.
+    They are scaled so that the squared gaps of all overlaps add up to their mean, in units of
+    the usual misfit.
     """
 
     def __init__(self, source: Analysis, grid: Grid, pool: Tensor) -> None:
@@ -150,9 +159,17 @@ class _Borders:
         self._offsets = [corner_grid(*strip, atlas.width) for strip in strips]
         look = atlas.pixels[..., : source.roughness.stop]
         means = box_means(look, overlap // len(across), atlas.usable).flatten(0, 1)
-        variance = take(means, pool[:, None] + self._offsets[0]).var(1, correction=0).sum(1).mean()
-        compared = sum(map(len, self._offsets)) // 2 * grid.counts[0] * grid.counts[1]
-        self._means = means / (compared * (variance + 1e-3)).sqrt()
+        compared = 2 * grid.counts[0] * grid.counts[1]
+        self._means = means
+        self._means = means / (compared * self._usual_misfit(pool)).sqrt()
+
+    def _usual_misfit(self, pool: Tensor) -> Tensor:
+        """From a strip to one of its best matches. In a lattice it is small, so a slip is dear."""
+        top, _, left, _ = self.of(pool)
+        probes, rank = sample_steps(len(pool), 32, pool.device), len(pool) // 100
+        misfits = [torch.cdist(strips[probes], strips).square_() for strips in (top, left)]
+        good = torch.cat(misfits).kthvalue(rank + 1, 1).values
+        return good.mean() + 0.02 * misfits[0].mean() + 1e-6
 
     def of(self, corners: Tensor) -> list[Tensor]:
         """The strips `(N, D)` at the top, bottom, left and right of the pieces at `corners`."""
