@@ -6,8 +6,10 @@ from torch import Tensor, nn
 from torchtex._ops import settings
 from torchtex._ops.inputs import Inputs, Maps, Progress, Sources, own_orientation
 from torchtex._ops.maps import MAP_LAYOUTS
+from torchtex._ops.fields import check_field
+from torchtex._ops.orientation import check_orientation
 from torchtex._ops.result import Synthesis
-from torchtex._ops.settings import Size
+from torchtex._ops.settings import Size, Wrap
 from torchtex._ops.targets import check_placed, fit_target
 from torchtex._ops.tensors import check_tensor
 from torchtex._parallel.exemplar import Settings
@@ -43,10 +45,16 @@ class ParallelSynthesis(nn.Module):
     True
     """
 
+    # A module that was pickled before these settings existed lacks them.
+    tileable: tuple[bool, ...] = (False, False)
+    element_size: int | None = None
+
     def __init__(
         self,
         size: Size | None = None,
         *,
+        tileable: Wrap = False,
+        element_size: int | None = None,
         neighborhood: int | None = None,
         control_weight: float = 1.0,
         variety: float = 1.0,
@@ -55,6 +63,8 @@ class ParallelSynthesis(nn.Module):
     ) -> None:
         super().__init__()
         self.size = None if size is None else settings.height_width("size", size)
+        self.tileable = settings.per_axis("tileable", tileable)
+        self.element_size = None if element_size is None else settings.whole("element_size", element_size)
         self.neighborhood = neighborhood
         if (
             neighborhood is not None
@@ -72,19 +82,23 @@ class ParallelSynthesis(nn.Module):
         control: Maps | None = None,
         target_control: Tensor | None = None,
         *,
+        target_orientation: Tensor | float | None = None,
         source_mask: Maps | None = None,
         generator: torch.Generator | None = None,
         progress: Progress | None = None,
     ) -> Synthesis:
         """Prepare the source and make one picture; the arguments are `TextureOptimization`'s."""
         check_placed(source, control, target_control)
-        _check_upright(source)
         if target_control is not None:
             check_tensor("target_control", target_control, MAP_LAYOUTS)
-        inputs = Inputs(source, control, source_mask, target_control)
+        field = check_orientation(target_orientation)
+        inputs = Inputs(source, control, source_mask, target_control, field if isinstance(field, Tensor) else None)
         if target_control is not None:
             fit_target(target_control, None, inputs)
-        return self._prepared(inputs, generator)(target_control, progress=progress)
+        if isinstance(field, Tensor):
+            check_field("target_orientation", field)
+        prepared = self._prepared(source, inputs, generator)
+        return prepared(target_control, target_orientation=field, progress=progress)
 
     def prepare(
         self,
@@ -95,24 +109,15 @@ class ParallelSynthesis(nn.Module):
         generator: torch.Generator | None = None,
     ) -> PreparedSynthesis:
         """Analyse `source` once, on its device, and draw the seed that its pictures will share."""
-        _check_upright(source)
-        prepared = self._prepared(Inputs(source, control, source_mask), generator)
+        prepared = self._prepared(source, Inputs(source, control, source_mask), generator)
         prepared._analysed(guided=prepared._inputs.controls is not None)
         return prepared
 
     def extra_repr(self) -> str:
         return settings.describe(self)
 
-    def _prepared(self, inputs: Inputs, generator: torch.Generator | None) -> PreparedSynthesis:
+    def _prepared(self, source: Sources, inputs: Inputs, generator: torch.Generator | None) -> PreparedSynthesis:
         chosen = Settings(
-            self.neighborhood, self.control_weight, self.variety, self.iterations, self.temperature
+            self.neighborhood, self.control_weight, self.variety, self.iterations, self.temperature, self.element_size, self.tileable
         )
-        return PreparedSynthesis(inputs, self.size, chosen, generator)
-
-
-def _check_upright(source: Sources) -> None:
-    if own_orientation(source) is not None:
-        raise ValueError(
-            "source is an oriented compaction, and ParallelSynthesis follows no field; use "
-            "TextureOptimization, or pass its texture and control for a straight grain"
-        )
+        return PreparedSynthesis(inputs, self.size, chosen, generator, own_orientation(source))

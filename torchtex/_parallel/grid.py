@@ -1,11 +1,14 @@
 """Rectangles of points on an unbounded grid, and random numbers that belong to those points."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 _MIXERS = (0x3C79AC492BA7B653, 0x1C69B3F74AC4AE35)  # odd, with well-spread bits
+
+Number = TypeVar("Number", int, Tensor)
 
 
 class Window(NamedTuple):
@@ -17,17 +20,6 @@ class Window(NamedTuple):
     def grown(self, margin: int) -> "Window":
         top, left, height, width = self
         return Window(top - margin, left - margin, height + 2 * margin, width + 2 * margin)
-
-    def parents(self) -> "Window":
-        """The points of a grid of twice the spacing between which these lie."""
-        top, left = self.top // 2, self.left // 2
-        bottom, right = (self.top + self.height) // 2, (self.left + self.width) // 2
-        return Window(top, left, bottom - top + 1, right - left + 1)
-
-    def cells(self, spacing: int) -> "Window":
-        """The pixels within `spacing` of these points, which lie that far apart."""
-        top, left, height, width = self
-        return Window._make(spacing * n for n in (top - 1, left - 1, height + 1, width + 1))
 
     def within(self, outer: "Window") -> tuple[slice, slice]:
         top, left = self.top - outer.top, self.left - outer.left
@@ -51,14 +43,70 @@ class Window(NamedTuple):
         )
 
 
-def hashed(window: Window, device: torch.device, *seeds: int) -> Tensor:
-    """int64 `(H, W)` of 63 random bits, which depend on the seeds and the position alone."""
-    key = 0
-    for seed in seeds:
-        key = (key + seed + 1) * _MIXERS[0] % 2**61
-        key ^= key >> 29
-    rows, columns = window.axes(device)
-    return _mix(_mix(rows + key)[:, None] + _mix(columns - key))
+class Axis(NamedTuple):
+    """Evenly spread points on an unbounded line: `count` of them in every `length` pixels."""
+
+    length: int
+    count: int
+    wraps: bool
+
+    @classmethod
+    def of(cls, spacing: int, period: int | None) -> "Axis":
+        """A `period` holds an even number of points, so that their checkerboard repeats too."""
+        if period is None:
+            return cls(spacing, 1, False)
+        if spacing == 1:
+            return cls(period, period, True)
+        return cls(period, 2 * -(-period // (2 * spacing)), True)
+
+    def pixel(self, point: Number) -> Number:
+        return point * self.length // self.count
+
+    def before(self, pixel: Number) -> Number:
+        """The last point at or before that pixel."""
+        return ((pixel + 1) * self.count - 1) // self.length
+
+
+class Points:
+    """A window of one level's points, which lie `spacing` pixels apart, or a little closer.
+
+    Attributes:
+        pixels: The output's rows `(H,)` and columns `(W,)` on which the points lie.
+    """
+
+    def __init__(self, window: Window, axes: Sequence[Axis], device: torch.device) -> None:
+        self.window, self.axes, self.device = window, axes, device
+        self._numbers = window.axes(device)
+        self.pixels = [axis.pixel(n) for axis, n in zip(axes, self._numbers, strict=True)]
+
+    def grown(self, margin: int) -> "Points":
+        return Points(self.window.grown(margin), self.axes, self.device)
+
+    def parents(self, axes: Sequence[Axis]) -> "Points":
+        """The points on those coarser axes between which these lie."""
+        first, last = (
+            [
+                coarse.before(own.pixel(start + end * (side - 1))) + end
+                for coarse, own, start, side in zip(
+                    axes, self.axes, self.window[:2], self.window[2:], strict=True
+                )
+            ]
+            for end in (0, 1)
+        )
+        window = Window(first[0], first[1], last[0] - first[0] + 1, last[1] - first[1] + 1)
+        return Points(window, axes, self.device)
+
+    def hashed(self, *seeds: int) -> Tensor:
+        """int64 `(H, W)` of 63 random bits, which depend on the seeds and the position alone."""
+        key = 0
+        for seed in seeds:
+            key = (key + seed + 1) * _MIXERS[0] % 2**61
+            key ^= key >> 29
+        rows, columns = (
+            n % axis.count if axis.wraps else n
+            for axis, n in zip(self.axes, self._numbers, strict=True)
+        )
+        return _mix(_mix(rows + key)[:, None] + _mix(columns - key))
 
 
 def bits(hashes: Tensor, count: int, width: int) -> Tensor:

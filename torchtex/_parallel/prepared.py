@@ -1,6 +1,8 @@
 """A source that answers any number of control maps, whole or window by window."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,12 +18,16 @@ from torchtex._ops.targets import check_kind
 from torchtex._ops.tensors import all_finite, check_device, check_tensor, is_label, solving, take
 from torchtex._parallel.ageing import Shown
 from torchtex._parallel.exemplar import Exemplar, Settings
-from torchtex._parallel.goal import read_window
+from torchtex._parallel.goal import read_map
+from torchtex._parallel.frames import in_pixels
+from torchtex._parallel.solver import Canvas
+from torchtex._ops.orientation import check_hard, check_orientation
 from torchtex._parallel.grid import Window
 from torchtex._parallel.tables import ERROR_UNIT, quantize
 
 _TILE = 1024  # the side of what is solved at once
 _FARTHEST = 2**40
+_FORMAT = 2  # of the tables in a pickle; the first had no number
 
 
 class PreparedSynthesis:
@@ -37,11 +43,19 @@ class PreparedSynthesis:
         size: tuple[int, int] | None,
         chosen: Settings,
         generator: torch.Generator | None,
+        own_field: Tensor | None = None,
     ) -> None:
-        self._inputs, self._size = inputs, size
+        self._inputs, self._size, self._own_field = inputs, size, own_field
         self._seeds = [draw_seed(generator) for _ in inputs.items]
         self._chosen = chosen
         self._exemplars: dict[bool, list[Exemplar]] = {}
+        self._format = _FORMAT
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Tables of another format are dropped, and the first call makes them again."""
+        vars(self).update({"_own_field": None} | state)
+        if state.get("_format") != _FORMAT:
+            self._exemplars, self._format = {}, _FORMAT
 
     @property
     def reach(self) -> int:
@@ -54,6 +68,7 @@ class PreparedSynthesis:
         self,
         target_control: Tensor | None = None,
         *,
+        target_orientation: Tensor | float | None = None,
         window: Sequence[int] | None = None,
         generator: torch.Generator | None = None,
         progress: Progress | None = None,
@@ -62,43 +77,49 @@ class PreparedSynthesis:
 
         Args:
             target_control: `(h, w)`, `(K, h, w)` or `(B, K, h, w)`, for the whole output.
+            target_orientation: The direction of the source's rows, as for `ParallelSynthesis`.
             window: `(top, left, height, width)`: the only part to compute. It equals that part of
                 the whole. It may lie anywhere: beyond its edges the control is continued.
             generator: Draws other seeds for this call, one for each item.
             progress: Called with the share of the work done, from 0 to 1.
         """
         check_progress(progress)
-        inputs = self._inputs_for(target_control)
-        shape = self._shape(target_control)
+        inputs, shape, field = self._checked(target_control, target_orientation)
         part = Window(0, 0, *shape) if window is None else _window(window)
         exemplars, count = self._analysed(target_control is not None), inputs.batch or 1
-        solutions = []
+        solutions, wrap = [], self._chosen.tileable
         for number in range(count):
             seed = self._seeds[number % len(self._seeds)]
             seed = seed if generator is None else draw_seed(generator)
             target = None if target_control is None else item_of(target_control, number)
             if progress is not None:
                 progress(number / count)
+            exemplar = exemplars[number % len(exemplars)]
+            angles = None if field is None else item_of(field, number)
             with solving(inputs.device):
-                found = _solve(exemplars[number % len(exemplars)], target, shape, part, seed)
+                found = _solve(exemplar, part, _canvas(exemplar, target, angles, shape, wrap, seed))
             if temperature := self._chosen.temperature:
-                goal = None if target is None else read_window(target, shape, part)
+                goal = None if target is None else read_map(target, shape, wrap, part.axes(inputs.device))
                 weight = self._chosen.control_weight
                 found = softened(found, inputs.attached(number), goal, weight, temperature)
             solutions.append(found)
         if progress is not None:
             progress(1.0)
-        return inputs.render(Synthesis, solutions, (False, False))
+        repeats = (wraps and n % side == 0 for wraps, n, side in zip(wrap, part[2:], shape, strict=True))
+        return inputs.render(Synthesis, solutions, tuple(repeats))
 
     def tiles(
-        self, target_control: Tensor | None = None, *, size: int = _TILE
+        self, target_control: Tensor | None = None, *, target_orientation: Tensor | float | None = None, size: int = _TILE
     ) -> Iterator[tuple[tuple[int, int, int, int], Synthesis]]:
         """Each window of the whole output with its picture, row by row, in bounded memory."""
-        self._inputs_for(target_control)
-        windows = Window(0, 0, *self._shape(target_control)).tiles(settings.whole("size", size))
-        return ((window, self(target_control, window=window)) for window in windows)
+        shape = self._checked(target_control, target_orientation)[1]
+        windows = Window(0, 0, *shape).tiles(settings.whole("size", size))
+        make = partial(self, target_control, target_orientation=target_orientation)
+        return ((window, make(window=window)) for window in windows)
 
-    def frames(self, target_controls: Iterable[Tensor]) -> Iterator[Synthesis]:
+    def frames(
+        self, target_controls: Iterable[Tensor], *, target_orientation: Tensor | float | None = None
+    ) -> Iterator[Synthesis]:
         """A picture for each control `(h, w)` or `(K, h, w)` of a sequence, without flicker.
 
         Separate calls redraw all that is near any change. Here a pixel is redrawn only where its
@@ -106,17 +127,14 @@ class PreparedSynthesis:
         """
         shown: Shown | None = None
         for target in target_controls:
-            y = self(check_tensor("a target control", target, {2: "(h, w)", 3: "(K, h, w)"}))
+            check_tensor("a target control", target, {2: "(h, w)", 3: "(K, h, w)"})
+            y = self(target, target_orientation=target_orientation)
             if y.coords.ndim == 4:
                 raise ValueError("frames needs one source, but a batch was prepared")
-            shape, encode = y.source_index.shape, self._analysed(True)[0].features.of_control
             with solving(self._inputs.device):
-                assert y.control is not None
-                wanted = encode(read_window(item_of(target, 0), shape, Window(0, 0, *shape)))
-                new = Shown(y.source_index[None], y.coords, encode(item_of(y.control, 0)), wanted)
-                shown = new if shown is None else shown.updated(new)
-            found = Solution(shown.source_index[0], shown.coords, y.energy, y.energy_level)
-            yield self._inputs.render(Synthesis, [found], (False, False))
+                new = Shown.of(y, target, self._analysed(True)[0].features.of_control)
+                shown = new if shown is None else shown.updated(new, y.tileable)
+            yield self._inputs.render(Synthesis, [shown.solution(y)], y.tileable)
 
     def _analysed(self, guided: bool) -> list[Exemplar]:
         """Without a target the control plays no part, so that needs tables of its own."""
@@ -126,50 +144,78 @@ class PreparedSynthesis:
                 self._exemplars[guided] = [Exemplar(item, self._chosen) for item in items]
         return self._exemplars[guided]
 
-    def _inputs_for(self, target: Tensor | None) -> Inputs:
-        if target is None:
-            return self._inputs
-        check_tensor("target_control", target, MAP_LAYOUTS)
-        check_device("target_control", target, "source", self._inputs.images[0])
-        check_kind(target, self._inputs)
-        return self._inputs.beside(target)
-
-    def _shape(self, target: Tensor | None) -> Sequence[int]:
-        shape = self._size or (self._inputs.images[0] if target is None else target).shape[-2:]
+    def _checked(
+        self, target: Tensor | None, orientation: Tensor | float | None
+    ) -> tuple[Inputs, Sequence[int], Tensor | None]:
+        """The call's inputs, its output's shape and its field. No tensor's values are read."""
+        inputs, given = self._inputs, check_orientation(orientation)
+        field = self._own_field if given is None else given
         if target is not None:
-            check_fits("target_control", target, shape, "size")
-        check_pixels("target_control", *shape)
-        return shape
+            check_kind(check_tensor("target_control", target, MAP_LAYOUTS), inputs)
+        sized = next(x for x in (target, field, inputs.images[0]) if isinstance(x, Tensor))
+        shape = self._size or sized.shape[-2:]
+        for name, each in (("target_control", target), ("target_orientation", given)):
+            if isinstance(each, Tensor):
+                check_device(name, each, "source", inputs.images[0])
+                check_fits(name, each, shape, "size" if self._size else "the output")
+                inputs = inputs.beside(each)
+        check_pixels("the output" if target is None else "target_control", *shape)
+        if field is not None:
+            check_hard(self._chosen.temperature)
+        if isinstance(field, float):
+            field = inputs.images[0].new_full((1, 1), field, dtype=torch.float32)
+        return inputs, shape, field
 
 
-def _solve(
-    exemplar: Exemplar, target: Tensor | None, shape: Sequence[int], window: Window, seed: int
-) -> Solution:
-    def read(pixels: Window) -> Tensor:
+def _canvas(
+    exemplar: Exemplar,
+    target: Tensor | None,
+    field: Tensor | None,
+    shape: Sequence[int],
+    wrap: Sequence[bool],
+    seed: int,
+) -> Canvas:
+    def read_target(pixels: Sequence[Tensor]) -> Tensor:
         assert target is not None
-        values = read_window(target, shape, pixels)
-        _check_values(values, exemplar)
-        return quantize(exemplar.features.of_control(values))
+        values = read_map(target, shape, wrap, pixels)
+        if is_label(values):
+            message = "target_control has labels that no source has; use labels of control"
+            _require(exemplar.features.knows(values), message)
+        return quantize(exemplar.features.of_control(_finite("target_control", values)))
 
+    def read_field(pixels: Sequence[Tensor]) -> Tensor:
+        assert field is not None
+        return _finite("target_orientation", read_map(field, shape, wrap, pixels, True).float())
+
+    periods = [side if wraps else None for side, wraps in zip(shape, wrap, strict=True)]
+    return Canvas(periods, None if target is None else read_target, None if field is None else read_field, seed)
+
+
+def _solve(exemplar: Exemplar, window: Window, canvas: Canvas) -> Solution:
     places = exemplar.places.new_empty(3, window.height, window.width)
-    energy = exemplar.places.new_zeros((), dtype=torch.float32)
+    rest = None if canvas.field is None else torch.empty_like(places[1:], dtype=torch.float32)
+    energy = places.new_zeros((), dtype=torch.float32)
     for tile in window.tiles(_TILE):
-        copied, errors = exemplar.solver.solve(tile, None if target is None else read, seed)
+        copied, errors = exemplar.solver.solve(tile, canvas)
         for plane, table in zip(places, exemplar.places, strict=True):
-            plane[tile.within(window)] = take(table, copied)
-        energy = errors * (copied.numel() / places[0].numel() / ERROR_UNIT) + energy
-    return Solution(places[0], places[1:], energy, exemplar.energy_level)
+            plane[tile.within(window)] = take(table, copied.index).view(tile[2:])
+        if rest is not None and copied.rest is not None:
+            between = in_pixels(copied.rest).T * take(exemplar.resampled, copied.index)
+            rest[:, *tile.within(window)] = between.view(2, *tile[2:])
+        energy = errors * (len(copied.index) / places[0].numel() / ERROR_UNIT) + energy
+    found = Solution(places[0], places[1:], energy, exemplar.energy_level)
+    if canvas.field is None or rest is None:
+        return found
+    return found.resampled(rest.add_(found.coords), canvas.field(window.axes(places.device))[0])
 
 
-def _check_values(values: Tensor, exemplar: Exemplar) -> None:
-    if is_label(values):
-        good = exemplar.features.knows(values)
-        message = "target_control has labels that no source has; use labels of control"
-    elif values.is_floating_point():
-        good = all_finite(values)
-        message = "target_control holds NaN or infinity; replace those values"
-    else:
-        return
+def _finite(name: str, values: Tensor) -> Tensor:
+    if values.is_floating_point():
+        _require(all_finite(values), f"{name} holds NaN or infinity; replace those values")
+    return values
+
+
+def _require(good: Tensor, message: str) -> None:
     try:
         torch._assert_async(good, message)
     except RuntimeError:

@@ -1,59 +1,59 @@
 """What is worked out once for a source, so that a frame needs only lookups and comparisons."""
 
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.atlas import Atlas
+from torchtex._ops.atlas import Atlas, Sheet
 from torchtex._ops.clusters import cluster
 from torchtex._ops.draws import Draws
-from torchtex._ops.pyramid import FEWEST_WINDOWS
 from torchtex._ops.search import Projection, nearest
-from torchtex._ops.tensors import chunk_length
-
-STEPS = [(down, across) for down in (-1, 0, 1) for across in (-1, 0, 1)]
-QUARTERS = [(0, 0), (0, 1), (1, 0), (1, 1)]
-SIMILAR = 16
+from torchtex._ops.tensors import take
+from torchtex._parallel.frames import QUARTERS, STEPS
 
 _UNIT = 32
 ERROR_UNIT = 4 * _UNIT**2  # a squared distance between keys, for a variance of 1 at each pixel
 _LIMIT = 255
 _COMPONENTS = 5  # of a quarter's colours
+_TOP_COMPONENTS = 16
+_CELLS = 4
+_TOP_CELLS = 8
 _SAMPLED = 2**13
-_LANDMARKS = 512
 _PEERS = 64
 _ROUGHNESS_GAIN = 1.07  # a mean of predictions would otherwise favour smooth windows
+_SEARCHED = 6  # the least spacing at which a point may jump to an unrelated window
+_RHO = 1.0
+_POOL = 4
+CODE = 12
 
 
-class Level(NamedTuple):
-    """The source's `M` windows of side `2 * spacing`, each named by its number.
-
-    Attributes:
-        spacing: Pixels between the points of the output, which take one window each.
-        centres: `(M,)`: the atlas index of each window's centre.
-        moves: `(9, M)`: the window that lies each of `STEPS` times `spacing` away.
-        finer: `(M,)`: the window with the same centre at the next level.
-        keys: `(M, 4 * D)`: for each quarter its colours' components, roughness and mean control.
-        shares: `(9, 4 * D)`: how much each neighbor's prediction of a key counts.
-        landmarks: `(L, 4 * D)`: the keys of windows that stand for all.
-        similar: `(L, SIMILAR)`: the windows most like each landmark.
-        prices: `(M,)`: factors on the distances, which keep favourites from being overused.
-    """
+@dataclass
+class Level:
+    """The source's `M` windows of about twice the `spacing` a side, each named by its number."""
 
     spacing: int
     centres: Tensor
-    moves: Tensor
-    finer: Tensor
+    numbers: Tensor
     keys: Tensor
     shares: Tensor
-    landmarks: Tensor
-    similar: Tensor
-    prices: Tensor
+    pool: "Pool | None"
+    prices: Tensor | None = None
 
 
-class Detail(NamedTuple):
+class Pool(NamedTuple):
+    numbers: Tensor
+    keys: Tensor
+    codes: Tensor
+    gap: int
+
+
+@dataclass
+class Detail:
     """The control's usual `twists` and `spreads` within a window, near some `means`; `(P, G)`."""
 
     means: Tensor
@@ -61,38 +61,42 @@ class Detail(NamedTuple):
     spreads: Tensor
 
 
-class Tables(NamedTuple):
-    """The levels from coarse to fine, and the `centres` and `moves` of single pixels."""
+@dataclass
+class Tables:
+    """The levels from coarse to fine, and where single pixels lie."""
 
     levels: list[Level]
-    centres: Tensor
-    moves: Tensor
+    stride: int
+    pixels: Tensor
     detail: Detail | None = None
 
 
-def tabulate(atlas: Atlas, roughness: slice, neighborhood: int, draws: Draws) -> Tables:
-    """Levels up to windows of `neighborhood`, as far as the source has room."""
-    pixels = finer = _Windows(atlas, 0)
-    levels: list[Level] = []
-    for spacing in (2**power for power in range(1, neighborhood.bit_length() - 1)):
-        if levels and atlas.fits((2 * spacing,) * 2).sum() < FEWEST_WINDOWS:
-            break
-        windows = _Windows(atlas, spacing)
-        keys = _keys(atlas, windows.corners, spacing, roughness, draws)
-        levels.append(
-            Level(
-                spacing,
-                windows.centres,
-                windows.moves(),
-                finer.at(windows.centres),
-                keys,
-                _shares(keys, atlas.channels - roughness.stop),
-                *_landmarks(keys, draws),
-                torch.ones_like(keys[:, 0]),
-            )
-        )
-        finer = windows
-    return Tables(levels[::-1], pixels.centres, pixels.moves())
+def tabulate(
+    sheets: Sequence[Sheet], atlas: Atlas, roughness: slice, top: int, draws: Draws
+) -> Tables:
+    """Levels from a spacing of `top` down to 2."""
+    grid = _padded_grid(sheets, atlas, math.ceil(1.5 * top) + 2)
+    sums = (atlas.pixels * 256).round_().int()
+    count = round(math.log2(top / 2))
+    spacings = [round(2 * (top / 2) ** (n / max(count, 1))) for n in range(count, -1, -1)]
+    levels = []
+    for spacing in spacings:
+        coarsest = spacing == top
+        cells, components = (_TOP_CELLS, _TOP_COMPONENTS) if coarsest else (_CELLS, _COMPONENTS)
+        side = round(spacing * _RHO) if coarsest else spacing
+        corners, centres, numbers = _windows(atlas, grid, side)
+        quarters = _quarters(sums, corners, side, cells, components, roughness, draws)
+        offsets = [side * (down * atlas.width + across) for down, across in QUARTERS]
+        keys = take(quarters, corners[:, None] + corners.new_tensor(offsets)).flatten(1)
+        pool = _pool(keys, spacing, coarsest, draws) if coarsest or spacing >= _SEARCHED else None
+        shares = _shares(keys, atlas.channels - roughness.stop)
+        levels.append(Level(spacing, centres, numbers, keys, shares, pool))
+    # A turned step can leave the source by a pixel, and then takes the one at its edge.
+    pixels = grid.index.where(take(atlas.usable.flatten(), grid.index), -1)
+    for axis in (0, 1):
+        pixels = pixels.where(pixels >= 0, pixels.roll(1, axis).maximum(pixels.roll(-1, axis)))
+    pixels = pixels.where(pixels >= 0, corners[0].int())
+    return Tables(levels, grid.index.shape[1], pixels.flatten())
 
 
 def quantize(features: Tensor) -> Tensor:
@@ -103,62 +107,83 @@ def quantize(features: Tensor) -> Tensor:
 def twist(quarters: Tensor) -> Tensor:
     """`(..., G)`: what no plane explains of a window's quarters `(..., 4, G)`."""
     first, second, third, fourth = quarters.unbind(-2)
-    return (first - second - third + fourth).abs_()
+    return (first - second + third - fourth).abs_()
 
 
-def usual_detail(level: Level, guides: int, draws: Draws) -> Detail:
+def usual_detail(level: Level, guides: int, tolerance: float, draws: Draws) -> Detail:
     quarters = draws.sample(level.keys, _SAMPLED).unflatten(1, (4, -1))[..., -guides:]
     means = quarters.mean(1).round()
     chosen = draws.sample(means, _PEERS)
     peers = quarters[nearest(chosen, means, max(len(means) // 16, 1))]
-    return Detail(chosen, twist(peers).mean(1), peers.std(2).mean(1))
+    return Detail(chosen, twist(peers).mean(1), peers.std(2).mean(1) * tolerance)
 
 
-class _Windows:
-    """The usable windows that reach `reach` pixels from their centres; single pixels for 0."""
+class _Grid(NamedTuple):
+    """The sheets with a margin, so that a step from any pixel is one addition.
 
-    def __init__(self, atlas: Atlas, reach: int) -> None:
-        self._atlas, self._spacing = atlas, max(reach, 1)
-        self.corners = atlas.corners((max(2 * reach, 1),) * 2)
-        self.centres = atlas.shift(self.corners, self.corners.new_tensor([reach, reach]))
-        self._own = torch.arange(len(self.corners), device=self.corners.device, dtype=torch.int32)
-        self._numbers = self._own.new_full((atlas.usable.numel(),), -1)
-        self._numbers[self.centres] = self._own
+    Attributes:
+        index: `(H, W)`: the atlas index of each place; an unusable one beyond a sheet's edges.
+        home: The flat place here of each of the atlas's pixels.
+    """
 
-    def at(self, centres: Tensor) -> Tensor:
-        return self._numbers[centres]
-
-    def moves(self) -> Tensor:
-        """A move that would leave the source lands far away; staying put would stutter."""
-        steps = self.centres.new_tensor(STEPS) * self._spacing
-        found = torch.stack([self.at(self._atlas.shift(self.centres, step)) for step in steps])
-        far = (self._own + steps[:, :1] * 31 + steps[:, 1:]) * 7919 % len(self._own)
-        return found.where(found >= 0, far.int())
+    index: Tensor
+    home: Tensor
 
 
-def _keys(atlas: Atlas, corners: Tensor, spacing: int, roughness: slice, draws: Draws) -> Tensor:
-    def box_means(channels: slice, side: int) -> Tensor:
-        means = atlas.pixels[..., channels].permute(2, 0, 1)
-        for kernel in ((side, 1), (1, side)):
-            means = F.avg_pool2d(means, kernel, 1)
-        return F.pad(means, (0, side - 1)).flatten(1).T.contiguous()
+def _padded_grid(sheets: Sequence[Sheet], atlas: Atlas, margin: int) -> _Grid:
+    device, outside = atlas.usable.device, atlas.usable.numel() - 1
+    width = max(sheet.usable.shape[1] for sheet in sheets) + 2 * margin
+    parts, tops = [], [margin]
+    for number, sheet in enumerate(sheets):
+        axes = [torch.arange(-margin, n, device=device) for n in (len(sheet.usable) + margin, width - margin)]
+        first = atlas.index(axes[0].new_tensor(number), axes[0].new_zeros(2))
+        rows, columns = (x % side for x, side in zip(axes, sheet.usable.shape, strict=True))
+        inside = [(x == y) | wraps for x, y, wraps in zip(axes, (rows, columns), sheet.wrap, strict=True)]
+        index = first + rows[:, None] * atlas.width + columns
+        parts.append(index.where(inside[0][:, None] & inside[1], outside).int())
+        tops.append(tops[-1] + len(index))
+    source, place = atlas.locate(torch.arange(outside + 1, device=device))
+    home = (take(source.new_tensor(tops), source) + place[:, 0]) * width + place[:, 1] + margin
+    return _Grid(torch.cat(parts), home.int())
 
-    cell = max(spacing // 4, 1)
-    colours = box_means(slice(roughness.start), cell)
-    others = box_means(slice(roughness.start, None), spacing)
-    steps = torch.arange(0, spacing, cell, device=corners.device)
-    inside = (steps[:, None] * atlas.width + steps).flatten()
 
-    def look(quarters: Tensor) -> Tensor:
-        return colours[quarters[:, None] + inside].flatten(1) / len(steps)
+def _windows(atlas: Atlas, grid: _Grid, reach: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The usable windows' corners in the atlas and centres in the grid, and each place's window."""
+    corners = atlas.corners((2 * reach, 2 * reach))
+    centres = take(grid.home, corners + reach * (atlas.width + 1))
+    numbers = torch.full_like(grid.home, -1)
+    numbers[take(grid.index.flatten(), centres)] = torch.arange(len(corners), device=corners.device, dtype=torch.int32)
+    numbers = take(numbers, grid.index.flatten())
+    # A patch that would leave the source lands far away; staying put would stutter.
+    far = torch.arange(len(numbers), device=numbers.device) * 7919 % len(corners)
+    return corners, centres, numbers.where(numbers >= 0, far.int())
 
-    project = Projection.fit(look(draws.sample(corners, 4096)), _COMPONENTS, draws)
-    offsets = [spacing * (down * atlas.width + across) for down, across in QUARTERS]
-    keys = []
-    for part in corners.split(chunk_length(len(project.basis), corners.device)):
-        quarters = [part + offset for offset in offsets]
-        keys.append(torch.cat([x for at in quarters for x in (project(look(at)), others[at])], 1))
-    return quantize(torch.cat(keys))
+
+def _box_means(sums: Tensor, side: int) -> Tensor:
+    """`(H * W, F)`: the mean of the square that starts at each pixel."""
+    shape = sums.shape
+    for axis in (0, 1) if side > 1 else ():
+        total = F.pad(sums, (0, 0) * (2 - axis) + (1, side - 1)).cumsum(axis, dtype=torch.int32)
+        sums = total.narrow(axis, side, shape[axis]) - total.narrow(axis, 0, shape[axis])
+    return sums.flatten(0, 1).float() / (256 * side**2)
+
+
+def _quarters(
+    sums: Tensor, corners: Tensor, side: int, cells: int, components: int, roughness: slice, draws: Draws
+) -> Tensor:
+    """`(H * W, D)`: the key of the square that starts at each pixel."""
+    height, width = sums.shape[:2]
+    cell = -(-side // cells)
+    colours = _box_means(sums[..., : roughness.start], cell)
+    steps = torch.arange(0, side - cell + 1, cell, device=corners.device)
+    inside = (steps[:, None] * width + steps).flatten()
+    sample = take(colours, draws.sample(corners, 4096)[:, None] + inside).flatten(1) / len(steps)
+    project = Projection.fit(sample, components, draws)
+    filters = project.basis.T.unflatten(1, (len(steps), len(steps), -1)).permute(0, 3, 1, 2)
+    planes = F.pad(colours.view(1, height, width, -1), (0, 0) + (0, cell * (len(steps) - 1)) * 2)
+    looks = F.conv2d(planes.permute(0, 3, 1, 2), filters / len(steps), -project.mean, dilation=cell)
+    others = _box_means(sums[..., roughness.start :], side)
+    return quantize(torch.cat([looks[0].permute(1, 2, 0).flatten(0, 1), others], 1))
 
 
 def _shares(keys: Tensor, guides: int) -> Tensor:
@@ -176,9 +201,13 @@ def _shares(keys: Tensor, guides: int) -> Tensor:
     return (keys.new_tensor(holds)[:, :, None] * gains / 3 * 1024).round_().flatten(1) / 1024
 
 
-def _landmarks(keys: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
-    sample = draws.sample(torch.arange(len(keys), device=keys.device), _SAMPLED)
-    sampled = keys[sample]
-    landmarks = sampled[cluster(sampled, min(_LANDMARKS, len(sample)), draws).centres]
-    similar = sample[nearest(landmarks, sampled, min(SIMILAR, len(sample)))]
-    return landmarks, similar.repeat(1, SIMILAR)[:, :SIMILAR].int().contiguous()
+def _pool(keys: Tensor, spacing: int, coarsest: bool, draws: Draws) -> Pool:
+    size = min(max(_POOL * spacing**2, 512), 4096) if coarsest else 512
+    numbers = torch.arange(len(keys), device=keys.device, dtype=torch.int32)
+    if coarsest:
+        numbers = draws.sample(numbers, size)
+    else:
+        numbers = draws.sample(numbers, _SAMPLED // 2)
+        numbers = numbers[cluster(keys[numbers], min(size, len(numbers)), draws).centres]
+    codes = draws.integers(2, len(numbers), CODE).float() * 2 - 1
+    return Pool(numbers, keys[numbers], codes, round((len(keys) / len(numbers)) ** 0.5))
