@@ -114,7 +114,7 @@ def test_the_curve(folder, capsys):
 
 @pytest.mark.parametrize("suffix", ["tif", "png"])
 def test_parallel_tiles_and_windows_agree(torchtex, monkeypatch, suffix):
-    for module in ("io._tiles", "_cli.forward"):
+    for module in ("_cli.forward", "io._tiles"):
         monkeypatch.setattr(f"torchtex.{module}.TILE", 32)
     line = "resynthesize x.png --parallel --source-control c.png --control target.png --size 75x50"
     assert torchtex(f"{line} --map height.png -o y.{suffix}")[0] == 0
@@ -122,6 +122,13 @@ def test_parallel_tiles_and_windows_agree(torchtex, monkeypatch, suffix):
     assert torch.equal(read_image(f"y.{suffix}")[:, 20:, 10:], read_image("w.png"))
     place = read_image("y_height.png")[0].long() // 7
     assert torch.equal(read_image(f"y.{suffix}"), read_image("x.png")[:, place // 64, place % 64])
+
+
+def test_a_parallel_tile_repeats(torchtex):
+    line = "resynthesize x.png --parallel --tileable --size 30x21"
+    assert torchtex(f"{line} -o y.png")[0] == 0
+    assert torchtex(f"{line} --window 21,30,21,30 -o w.png")[0] == 0
+    assert torch.equal(read_image("y.png"), read_image("w.png"))
 
 
 def test_an_ageing_video_is_still_where_its_control_is(torchtex, monkeypatch):

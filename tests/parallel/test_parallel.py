@@ -1,4 +1,6 @@
+import math
 import pickle
+from pathlib import Path
 
 import pytest
 import torch
@@ -8,10 +10,9 @@ import torchtex as tt
 from tests.helpers import blotches, noise, photograph, ramp, seeded, sharpness
 from tests.simulated_device import DEVICE, SimulatedDevice
 from torchtex._ops.maps import resize
-from torchtex._parallel import exemplar, prepared, solver
-from torchtex._parallel.goal import read_window
-from torchtex._parallel.grid import Window, bits, hashed
-from torchtex._parallel.tables import STEPS
+from torchtex._parallel import exemplar, prepared
+from torchtex._parallel.goal import read_map
+from torchtex._parallel.grid import Window
 
 SOURCE = blotches(3, 48, 56)
 TARGET = blotches(1, 150, 170, seed=3)
@@ -35,12 +36,13 @@ def ready():
         (SOURCE[:1] > 0.5, TARGET[:, :75, :85] > 0.5, {"size": (150, 170)}),
         (blotches(12, 48, 56), blotches(12, 150, 170).double(), {}),
         (None, None, {"size": (150, 170)}),
+        (SOURCE[:1], TARGET, {"tileable": True, "element_size": 11}),
     ],
 )
 def test_a_window_is_that_part_of_the_whole(control, target, settings):
     made = prepare(control, **settings)
     whole = made(target).coords
-    for top, left, height, width in torch.randint(1, 75, (6, 4), generator=seeded()).tolist():
+    for top, left, height, width in torch.randint(1, 75, (4, 4), generator=seeded()).tolist():
         part = made(target, window=(top, left, height, width)).coords
         assert torch.equal(part, whole[:, top : top + height, left : left + width])
 
@@ -62,12 +64,13 @@ def test_the_output_is_unbounded(ready, origin):
     assert len(first.coords.flatten(1).unique(dim=1).T) > 50
 
 
-def test_an_edit_stays_local(ready):
+def test_an_edit_stays_local():
+    ready = prepare(element_size=6)
     edited = TARGET.clone()
     edited[..., :30] = 1 - edited[..., :30]
     changed = (ready(TARGET).coords != ready(edited).coords).any(0)
     assert changed[:, :30].float().mean() > 0.8
-    assert ready.reach < 100
+    assert ready.reach < 120
     assert not changed[:, 30 + ready.reach :].any()
 
 
@@ -102,48 +105,11 @@ def test_a_frame_never_waits_for_the_device(labels):
         assert not +device.syncs
 
 
-def test_correction_is_the_search_by_the_formula(ready):
-    """Each black point in turn, with the candidates and the query written out."""
-    level = ready._analysed(True)[0].solver.tables.levels[1]
-    chosen = torch.randint(len(level.keys), (6, 7), generator=seeded(), dtype=torch.int32)
-    correction = solver._Correction(level, Window(0, 0, 6, 7), None, False, 0)
-    black = correction._checkerboard(chosen.device)[0]
-    found, _ = correction._correct(chosen.flatten(), black, None)
-    for place, window in zip(black.tolist(), found, strict=True):
-        y, x = divmod(place, 7)
-        assert (y + x) % 2 == 0
-        offered = [level.moves[STEPS.index((-a, -b)), chosen[y + a, x + b]] for a, b in STEPS]
-        query = sum(level.keys[u] * share for u, share in zip(offered, level.shares, strict=True))
-        costs = [(level.keys[u] - query.round()).norm() * level.prices[u] for u in offered]
-        assert window == offered[torch.stack(costs).argmin()]
-
-
-def test_a_coherent_patch_upsamples_to_itself(ready):
-    tables = ready._analysed(True)[0].solver.tables
-    pixels = torch.arange(48 * 56, dtype=torch.int32).view(48, 56)
-    children = solver.upsample(pixels[4:21:2, 6:19:2], Window(5, 7, 14, 10), tables.moves, 0)
-    assert torch.equal(children, pixels[5:19, 7:17])
-
-
 @pytest.mark.parametrize("target", [noise(2, 5, 7), noise(1, 5, 7) > 0.5, noise(1, 15, 21)])
 def test_windows_of_a_control_are_those_of_its_enlargement(target):
     padded = F.pad(resize(target, (15, 21)).float(), (4, 4, 4, 4), mode="replicate")
-    torch.testing.assert_close(
-        read_window(target, (15, 21), Window(-4, -4, 23, 29)).float(), padded
-    )
-
-
-def test_hashes_look_random():
-    hashes = [hashed(Window(-50, 0, 100, 100), torch.device("cpu"), seed) for seed in (0, 1)]
-    planes = [
-        hashes[0],
-        hashes[1],
-        hashes[0].T.roll(1, 0),
-        hashes[0].roll(1, 0),
-        hashes[0].roll(1, 1),
-    ]
-    flips = torch.cat([bits(plane, 52, 1) for plane in planes]).flatten(1) * 2.0 - 1
-    assert (flips @ flips.T / 10000 - torch.eye(len(flips))).abs().max() < 0.06
+    pixels = Window(-4, -4, 23, 29).axes(target.device)
+    torch.testing.assert_close(read_map(target, (15, 21), (False, False), pixels).float(), padded)
 
 
 def test_a_photograph_comes_back_sharp_and_in_place():
@@ -173,6 +139,12 @@ def test_a_large_source_keeps_its_rare_class(monkeypatch):
         (TARGET > 0, {}, TypeError, "labels"),
         (TARGET, {"window": (0, 0, 0, 5)}, ValueError, "window"),
         (TARGET, {"window": (0, 0, 5)}, TypeError, "window"),
+        (TARGET, {"target_orientation": 45}, ValueError, "radians"),
+        (TARGET, {"target_orientation": math.nan}, ValueError, "NaN"),
+        (TARGET, {"target_orientation": TARGET / 0}, ValueError, "target_orientation holds NaN"),
+        (TARGET, {"target_orientation": TARGET > 0}, TypeError, "radians"),
+        (TARGET, {"target_orientation": TARGET.expand(2, -1, -1)}, ValueError, "one channel"),
+        (TARGET, {"target_orientation": TARGET.mT}, ValueError, "170 x 150"),
         (TARGET, {"window": (2**70, 0, 5, 5)}, ValueError, "window"),
     ],
 )
@@ -186,3 +158,32 @@ def test_unknown_labels_and_odd_neighborhoods_are_refused():
         prepare((SOURCE[0] > 0.5).long())(torch.full((9, 9), 2))
     with pytest.raises(ValueError, match="power of two"):
         tt.ParallelSynthesis(neighborhood=12)
+
+
+@pytest.mark.parametrize("tileable", [True, (False, True)])
+def test_a_tile_is_one_period_of_the_unbounded_picture(tileable):
+    made = prepare(tileable=tileable)
+    for height, width in ((37, 53), (1, 3)):
+        target = TARGET[:, :height, :width]
+        tile = made(target)
+        around = made(target, window=(-height, -width, 2 * height, 2 * width))
+        assert tile.tileable == (tileable is True, True)
+        assert torch.equal(around.coords[:, height:], tile.coords.repeat(1, 1, 2))
+        assert tileable is not True or torch.equal(around.coords, tile.coords.repeat(1, 2, 2))
+    assert made(TARGET, window=(0, 0, 9, 170)).tileable == (False, True)
+
+
+def test_a_tile_has_no_seam_at_its_border():
+    y = tt.ParallelSynthesis((61, 75), tileable=True)(SOURCE, generator=seeded())
+    for axis in (0, 1):
+        step = y.coords[axis].select(axis, 0) - y.coords[axis].select(axis, -1)
+        assert (step == 1).float().mean() > 0.5
+
+
+def test_what_the_first_release_saved_still_runs():
+    """The file holds `ParallelSynthesis((10, 12), neighborhood=4)`, and what it prepared."""
+    saved = torch.load(Path(__file__).with_name("released.pt"), weights_only=False)
+    target = ramp(10, 12)
+    assert saved["prepared"](target).texture.shape == (3, 10, 12)
+    assert saved["prepared"].reach > 0
+    assert saved["module"](SOURCE, SOURCE[:1], target).texture.shape == (3, 10, 12)

@@ -64,8 +64,6 @@ class _Source:
 
 def resynthesize(arguments: Namespace) -> None:
     job = Job(arguments)
-    if arguments.parallel and arguments.tileable:
-        raise ValueError("--parallel makes no tiles that repeat; leave out one of the two flags")
     if arguments.window and not arguments.parallel:
         raise ValueError("--window needs --parallel")
     source, target = _Source(job), None
@@ -85,20 +83,21 @@ def resynthesize(arguments: Namespace) -> None:
     job.claim_comparison()
     with job.progress("synthesizing") as progress:
         options = {"source_mask": source.mask, "generator": job.generator()}
+        turning = {"target_orientation": field, "progress": progress}
         if isinstance(module, TextureOptimization):
-            turning = {"target_orientation": field, "progress": progress}
             y = module(source.given, source.control, target, **options, **turning)
         else:
             control = None if target is None else source.control
             prepared = module.prepare(source.given, control, **options)  # type: ignore[arg-type]
-            shape = module.size or (source.image if target is None else target).shape[-2:]
+            sized = next(x for x in (target, field, source.image) if isinstance(x, Tensor))
+            shape = module.size or sized.shape[-2:]
             if not (arguments.window or arguments.compare or _is_video(arguments.output)):
                 for number, (path, output) in enumerate(outputs.items()):
-                    tiles = (output(tile) for _, tile in prepared.tiles(target, size=TILE))
+                    parts = prepared.tiles(target, target_orientation=field, size=TILE)
                     done = partial(_part_done, progress, number, len(outputs))
-                    write_tiles(tiles, shape, path, done)
+                    write_tiles((output(tile) for _, tile in parts), shape, path, done)
                 return
-            y = prepared(target, window=arguments.window, progress=progress)
+            y = prepared(target, window=arguments.window, **turning)
     for path, output in outputs.items():
         if source.frames > 1 and _is_video(path):
             write_video(output(y), path, _frame_rate(job))

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from torchtex._ops import settings
+from torchtex._ops.fields import check_field
 from torchtex._ops.inputs import Inputs, Maps, Progress, Sources, own_orientation
 from torchtex._ops.maps import MAP_LAYOUTS
-from torchtex._ops.fields import check_field
 from torchtex._ops.orientation import check_orientation
 from torchtex._ops.result import Synthesis
 from torchtex._ops.settings import Size, Wrap
@@ -25,14 +25,18 @@ class ParallelSynthesis(nn.Module):
     as read-only channels (Lefebvre and Hoppe 2005). `energy` is the mean of that after each pass.
 
     Args:
-        size: The output's side, or `(height, width)`. By default the target control's size, and
-            without one the first source's.
-        neighborhood: The side of the largest windows, a power of two from 4. Larger keeps bigger
-            features whole, and smaller follows the control more closely. By default 16
-            under a target control, and 64 without.
+        size: The output's side, or `(height, width)`. By default the size of the target
+            control, else of the field, else of the first source.
+        tileable: Make the output repeat seamlessly; or one flag each for vertically and
+            horizontally.
+        element_size: The side of the texture's stones, petals or cracks in pixels; by default it
+            is estimated. Patches are about that large, as far as the source has room, and a smooth
+            control is followed at their scale.
+        neighborhood: Twice the side of the largest patches, a power of two from 4, in place of
+            what `element_size` gives. Smaller follows the control more closely.
         control_weight: Higher follows the control more closely, and lower hides seams better.
         variety: The strength of the jitter, which keeps a flat control from repeating one window.
-        iterations: Passes of correction at each level; the coarsest has one more.
+        iterations: Passes of correction at each level; all but the finest have one more.
         temperature: Above 0, each window is blended with its runners-up, by a softmax of their
             squared distances per pixel, so that gradients reach the control maps. About 0.3 suits
             training. The result tends to the hard one as it falls. Soft windows do not agree
@@ -64,7 +68,9 @@ class ParallelSynthesis(nn.Module):
         super().__init__()
         self.size = None if size is None else settings.height_width("size", size)
         self.tileable = settings.per_axis("tileable", tileable)
-        self.element_size = None if element_size is None else settings.whole("element_size", element_size)
+        self.element_size = (
+            None if element_size is None else settings.whole("element_size", element_size)
+        )
         self.neighborhood = neighborhood
         if (
             neighborhood is not None
@@ -92,7 +98,13 @@ class ParallelSynthesis(nn.Module):
         if target_control is not None:
             check_tensor("target_control", target_control, MAP_LAYOUTS)
         field = check_orientation(target_orientation)
-        inputs = Inputs(source, control, source_mask, target_control, field if isinstance(field, Tensor) else None)
+        inputs = Inputs(
+            source,
+            control,
+            source_mask,
+            target_control,
+            field if isinstance(field, Tensor) else None,
+        )
         if target_control is not None:
             fit_target(target_control, None, inputs)
         if isinstance(field, Tensor):
@@ -116,8 +128,16 @@ class ParallelSynthesis(nn.Module):
     def extra_repr(self) -> str:
         return settings.describe(self)
 
-    def _prepared(self, source: Sources, inputs: Inputs, generator: torch.Generator | None) -> PreparedSynthesis:
+    def _prepared(
+        self, source: Sources, inputs: Inputs, generator: torch.Generator | None
+    ) -> PreparedSynthesis:
         chosen = Settings(
-            self.neighborhood, self.control_weight, self.variety, self.iterations, self.temperature, self.element_size, self.tileable
+            self.neighborhood,
+            self.control_weight,
+            self.variety,
+            self.iterations,
+            self.temperature,
+            self.element_size,
+            self.tileable,
         )
         return PreparedSynthesis(inputs, self.size, chosen, generator, own_orientation(source))

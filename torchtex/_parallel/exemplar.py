@@ -1,35 +1,39 @@
 """One item's sources, analysed once."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.atlas import Atlas
+from torchtex._ops.atlas import Atlas, erode
+from torchtex._ops.blur import blur
 from torchtex._ops.clusters import cluster
 from torchtex._ops.draws import Draws
 from torchtex._ops.elements import estimate_element_size
 from torchtex._ops.features import Features, Weights
 from torchtex._ops.inputs import Source
 from torchtex._ops.neighborhoods import sum_by_index
-from torchtex._ops.pyramid import FEWEST_WINDOWS, feature_sheets, sheet_pyramid
-from torchtex._ops.search import nearest
+from torchtex._ops.pyramid import feature_sheets, sheet_pyramid
 from torchtex._ops.tensors import is_label, take
-from torchtex._parallel.frames import AxisAlignedFrame
-from torchtex._parallel.grid import Axis, Points, Window
-from torchtex._parallel.solver import Correction, Solver
-from torchtex._parallel.tables import tabulate, usual_detail
+from torchtex._parallel.goal import read_map
+from torchtex._parallel.grid import Window
+from torchtex._parallel.solver import Canvas, Solver
+from torchtex._parallel.tables import coarsest_reach, quantize, tabulate, usual_detail
 
-_CONTROL = 2.0
-_ROUGHNESS = 2.0
+_CONTROL = 2.0  # the weights of control and roughness beside colour
+_ROUGHNESS = 1.5
 _MOST_PIXELS = 2**19  # of a larger source, only blocks are analysed
-_BLOCK = 96
-_TRIALS = 6
-_PRICE_STEP = 0.1
-_KINDS = 64
-_PER_ELEMENT = 1.0
-_ACROSS = 4
+_BLOCK = 96  # their least side
+_PER_ELEMENT = 1.2  # the coarsest patches' side, over an element's
+_ACROSS = 4  # a source spans at least this many patches, or they would all be alike
+_FITTING = 0.25  # the least share of the smallest windows at which the coarsest must fit too
+_TRIALS = 4
+_TRIAL_POINTS = 16  # of the coarsest level, along a trial's side
+_PENALTY_STEP = 0.12  # the power of its overuse by which a trial raises a window's penalty
+_USAGE_CELLS = 6  # along a patch's side, in which usage is counted
 
 
 class Settings(NamedTuple):
@@ -43,10 +47,11 @@ class Settings(NamedTuple):
 
 
 class Exemplar:
-    """It depends on no seed.
+    """Search tables for one item's sources. They do not depend on the seed.
 
     Attributes:
         places: `(3, M)`: the source, row and column of each pixel that the solver can name.
+        interior: Bool `(M,)`: whether resampling there reads no masked pixel, if any is masked.
         energy_level: The level of each of the solver's errors.
     """
 
@@ -54,60 +59,87 @@ class Exemplar:
         draws = Draws.fixed(sources[0].image.device)
         weights = Weights(_CONTROL * settings.control_weight, _ROUGHNESS)
         self.features = Features(sources, weights, draws)
-        spacing = _wanted_spacing(sources, settings)
+        spacing = _patch_size(sources, settings)
         pieces, origins = _pieces(sources, self.features, max(_BLOCK, 3 * spacing), draws)
         sheets = feature_sheets(pieces, self.features)
-        sheet_pyramid(sheets, pieces, 4, 1)
+        sheet_pyramid(sheets, pieces, 4, 1)  # It refuses sources that hold no window.
         atlas = Atlas(sheets, 2 * spacing)
-        while spacing > 2 and atlas.fits((2 * spacing,) * 2).sum() < max(FEWEST_WINDOWS, 0):
-            spacing = max(spacing * 3 // 4, 2)
+        tables = tabulate(sheets, atlas, self.features.roughness, _fitting(atlas, spacing), draws)
         guides, control = atlas.channels - self.features.roughness.stop, sources[0].control
-        tables = tabulate(sheets, atlas, self.features.roughness, spacing, draws)
         if control is not None and not is_label(control):
-            tables.detail = usual_detail(tables.levels[0], guides, 1 / max(settings.control_weight, 1), draws)
+            tables.detail = usual_detail(tables.levels[0], guides, draws)
+            tables.detail.spreads /= max(settings.control_weight, 1)
         self.solver = Solver(tables, settings.iterations, settings.jitter)
-        if _TRIALS:
-            _price(self.solver, guides, draws)
+        _penalize_favourites(self.solver, atlas, guides)
         piece, place = atlas.locate(torch.arange(atlas.usable.numel(), device=origins.device))
         self.places = origins[piece].T.contiguous()
         self.places[1:] += place.T
-        self.resampled = _far_from_masks(pieces, sheets, atlas)
+        self.interior = None
+        if any(each.mask is not None for each in sources):
+            self.interior = erode(atlas.usable, (5, 5)).roll((2, 2), (0, 1)).flatten()
         self.energy_level = piece.new_tensor(self.solver.energy_levels())
 
 
-def _far_from_masks(pieces, sheets, atlas):
-    return atlas.usable.flatten()
-
-
-def _wanted_spacing(sources: Sequence[Source], settings: Settings) -> int:
+def _patch_size(sources: Sequence[Source], settings: Settings) -> int:
+    """The spacing that the coarsest level should have."""
+    side = min(max(each.image[0].numel() for each in sources), _MOST_PIXELS) ** 0.5
     if settings.neighborhood is not None:
-        return settings.neighborhood // 2
+        return max(min(settings.neighborhood, round(side)) // 2, 2)
     element = settings.element_size or estimate_element_size(sources)
-    side = max(each.image[0].numel() for each in sources) ** 0.5
     return max(round(min(element * _PER_ELEMENT, side / _ACROSS)), 2)
 
 
-def _price(solver: Solver, guides: int, draws: Draws) -> None:
-    level = solver.tables.levels[0]
-    sample = level.pool.keys
-    kinds = nearest(level.keys, sample[cluster(sample, min(_KINDS, len(sample)), draws).centres])[:, 0]
-    fair = sum_by_index(torch.ones_like(level.keys[:, 0]), kinds, _KINDS) / len(kinds)
-    n = 28
-    points = Points(Window(0, 0, n, n), [Axis.of(level.spacing, None)] * 2, sample.device)
-    frame = AxisAlignedFrame(points, solver.tables.stride, (0, 0))
-    wanted = None
-    prices = torch.zeros_like(fair)
-    for trial in range(_TRIALS):
-        if guides:
-            means = level.keys[draws.integers(len(level.keys), n * n)].unflatten(1, (4, -1))[..., -guides:].mean(1, keepdim=True).round()
-            wanted = means[means[:, 0, 0].argsort(stable=True)].expand(-1, 4, -1)
-        correction = Correction(level, frame, wanted, 0, solver.jitter, True)
-        patches = correction.start(-1 - trial) if trial == 0 else patches
-        error = correction.run(patches, -1 - trial, 0)
-        used = take(kinds, take(level.numbers, patches.index))
-        counts = sum_by_index(torch.ones_like(used, dtype=torch.float32), used, _KINDS)
-        prices += _PRICE_STEP * error * ((counts + 2) / (fair * len(used) + 2)).log()
-        level.prices = take(prices.round(), kinds)
+def _fitting(atlas: Atlas, spacing: int) -> int:
+    """That spacing, or a smaller one if borders and masks leave its windows too little room."""
+    spacings = [spacing]
+    while spacings[-1] > 2:
+        spacings.append(max(spacings[-1] * 3 // 4, 2))
+    counts = torch.stack([atlas.fits((2 * coarsest_reach(n),) * 2).sum() for n in spacings])
+    return spacings[int((counts < _FITTING * counts[-1]).sum())]
+
+
+def _penalize_favourites(solver: Solver, atlas: Atlas, guides: int) -> None:
+    """Raise the penalty of what trial syntheses overuse, and lower that of what they neglect.
+
+    Points cannot see each other's choices from afar, so their favourites are found beforehand.
+    """
+    levels = [level for level in solver.tables.levels if level.pool is not None]
+    searching = replace(solver, tables=replace(solver.tables, levels=levels))
+    cell = max(round(levels[0].spacing / _USAGE_CELLS), 1)
+    own = atlas.fits((1, 1)).view(1, *atlas.usable.shape)
+    room = F.avg_pool2d(F.pad(own.float(), (0, cell - 1) * 2), cell)
+    rows, columns = Window(0, 0, *atlas.usable.shape).axes(own.device)
+    cells = (rows[:, None] // cell * room.shape[2] + columns // cell).flatten()
+    fair, logs = blur(room, 1.0, 2) / room.sum() + 1e-12, torch.zeros_like(room)
+    for number in range(_TRIALS):
+        copied, counted = _trial(searching, atlas, guides, -1 - number)
+        counts = sum_by_index(counted, take(cells, copied), room.numel()).view_as(room)
+        overuse = blur(counts, 1.0, 2) / counted.sum().clamp(min=1) / fair
+        logs += _PENALTY_STEP * ((overuse + 0.3) / 1.3).log()
+        penalties = take(logs.exp().flatten(), cells)
+        for level in levels:
+            assert level.pool is not None
+            level.pool.penalties.copy_(take(penalties, take(solver.tables.pixels, level.centres)))
+
+
+def _trial(solver: Solver, atlas: Atlas, guides: int, seed: int) -> tuple[Tensor, Tensor]:
+    """The pixels `(N,)` that a trial copies, and 1 `(N,)` for each that counts.
+
+    Its target is the source's own control, enlarged and upside down, which calls for all alike.
+    """
+    levels, wrap = solver.tables.levels, (True, True)
+    shape = [max(side, _TRIAL_POINTS * levels[0].spacing) for side in atlas.usable.shape]
+    control = atlas.pixels[..., atlas.channels - guides :].flip(0, 1).permute(2, 0, 1)
+
+    def read(pixels: Sequence[Tensor]) -> Tensor:
+        return quantize(read_map(control, shape, wrap, pixels))
+
+    stride = levels[-1].spacing // 2
+    window = Window(0, 0, shape[0] // stride, shape[1] // stride)
+    canvas = Canvas((None, None), read if guides else None, None, seed)
+    pixels = [stride * each for each in window.axes(control.device)]
+    counted = read_map(atlas.usable.flip(0, 1)[None], shape, wrap, pixels)
+    return solver.solve(window, canvas, stride)[0].index, counted.flatten().float()
 
 
 def _pieces(

@@ -11,6 +11,7 @@ from torchtex._parallel.grid import Points
 
 STEPS = [(0, 0), (0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1), (1, 0), (1, 1)]
 QUARTERS = [(0, 1), (0, 0), (1, 0), (1, 1)]  # like the last eight steps, counter-clockwise
+SHIFT = 0.35  # the share of their spacing by which points may leave their lattice
 _FRACTION = 2**12  # a pixel's parts; whole numbers add up alike in any window
 
 
@@ -27,21 +28,33 @@ class Patches(NamedTuple):
 
 
 class AxisAlignedFrame:
-    """A level's points, named by their flat place in its window."""
+    """A level's points, named by their flat place in its window.
 
-    def __init__(self, points: Points, stride: int, origin: tuple[int, int]) -> None:
-        """`stride` is the padded grid's width, and `origin` any pixel near the window."""
-        self.points, self._stride = points, stride
-        self._pixels = [(x - start).int() for x, start in zip(points.pixels, origin, strict=True)]
-        self._places = (self._pixels[0][:, None] * stride + self._pixels[1]).flatten()
-        width = points.window.width
-        self._ring = self._places.new_tensor([down * width + across for down, across in STEPS])
+    Attributes:
+        shifts: `(2, H, W)`: how far down and across each point has left its lattice, if any has.
+        pixels: The row `(H, W)` and the column `(H, W)` of each point, counted from `origin`.
+    """
+
+    def __init__(
+        self, points: Points, width: int, origin: tuple[int, int], shifts: Tensor | None
+    ) -> None:
+        """`width` is the padded grid's, and `origin` any pixel near the window."""
+        self.points, self.shifts, self._width = points, shifts, width
+        rows, columns = ((x - start).int() for x, start in zip(points.pixels, origin, strict=True))
+        rows = rows[:, None]
+        if shifts is not None:
+            rows, columns = rows + shifts[0], columns + shifts[1]
+        self.pixels = torch.broadcast_tensors(rows, columns)
+        self._places = (rows * width + columns).flatten()
+        self._ring = self._places.new_tensor(
+            [down * points.window.width + across for down, across in STEPS]
+        )
 
     def started(self, index: Tensor) -> Patches:
         return Patches(index)
 
     def neighbors(self, at: Tensor) -> Tensor:
-        """`(9, N)`: the points that lie each of `STEPS` from those `(N,)`, as the source sees it."""
+        """`(9, N)`: the points at each of `STEPS` from those `(N,)`, as the source sees it."""
         return self._ring[:, None] + at
 
     def aligned(self, quarters: Tensor) -> Tensor:
@@ -60,14 +73,18 @@ class OrientedFrame(AxisAlignedFrame):
     """The source's rows follow a field, so that patches bend with it."""
 
     def __init__(
-        self, points: Points, stride: int, origin: tuple[int, int], angles: Tensor
+        self,
+        points: Points,
+        width: int,
+        origin: tuple[int, int],
+        shifts: Tensor | None,
+        angles: Tensor,
     ) -> None:
-        super().__init__(points, stride, origin)
-        self.angles = angles
+        super().__init__(points, width, origin, shifts)
         flat = angles.flatten()
         self._heading = (torch.stack([flat.cos(), flat.sin()]) * _FRACTION).round_().int()
         self._octant = (flat * (4 / math.pi)).round_().int() % 8
-        self._grid = [x.flatten() for x in torch.meshgrid(*self._pixels, indexing="ij")]
+        self._grid = [x.flatten() for x in self.pixels]
 
     def started(self, index: Tensor) -> Patches:
         return Patches(index, index.new_zeros(len(index), 2))
@@ -97,9 +114,14 @@ class OrientedFrame(AxisAlignedFrame):
         way = torch.stack([down * cos + across * sin, across * cos - down * sin], -1)
         way += take(patches.rest, origins)
         whole = (way + _FRACTION // 2) // _FRACTION
-        index = take(patches.index, origins) + whole[..., 0] * self._stride + whole[..., 1]
+        index = take(patches.index, origins) + whole[..., 0] * self._width + whole[..., 1]
         return Patches(index, way - whole * _FRACTION)
 
 
 def in_pixels(rest: Tensor) -> Tensor:
     return rest.float() / _FRACTION
+
+
+def longest_step(spacing: int) -> int:
+    """The most rows or columns that lie between two neighbors, if shifted apart and turned."""
+    return math.ceil(math.sqrt(2) * (1 + 2 * SHIFT) * spacing) + 2

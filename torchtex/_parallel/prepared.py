@@ -12,17 +12,17 @@ from torchtex._ops.draws import draw_seed
 from torchtex._ops.inputs import Inputs, Progress, Solution, check_progress, item_of
 from torchtex._ops.limits import check_pixels
 from torchtex._ops.maps import MAP_LAYOUTS, check_fits
+from torchtex._ops.orientation import check_hard, check_orientation
 from torchtex._ops.result import Synthesis
 from torchtex._ops.soft import softened
 from torchtex._ops.targets import check_kind
 from torchtex._ops.tensors import all_finite, check_device, check_tensor, is_label, solving, take
 from torchtex._parallel.ageing import Shown
 from torchtex._parallel.exemplar import Exemplar, Settings
-from torchtex._parallel.goal import read_map
 from torchtex._parallel.frames import in_pixels
-from torchtex._parallel.solver import Canvas
-from torchtex._ops.orientation import check_hard, check_orientation
+from torchtex._parallel.goal import read_map
 from torchtex._parallel.grid import Window
+from torchtex._parallel.solver import Canvas
 from torchtex._parallel.tables import ERROR_UNIT, quantize
 
 _TILE = 1024  # the side of what is solved at once
@@ -99,17 +99,27 @@ class PreparedSynthesis:
             with solving(inputs.device):
                 found = _solve(exemplar, part, _canvas(exemplar, target, angles, shape, wrap, seed))
             if temperature := self._chosen.temperature:
-                goal = None if target is None else read_map(target, shape, wrap, part.axes(inputs.device))
+                goal = (
+                    None
+                    if target is None
+                    else read_map(target, shape, wrap, part.axes(inputs.device))
+                )
                 weight = self._chosen.control_weight
                 found = softened(found, inputs.attached(number), goal, weight, temperature)
             solutions.append(found)
         if progress is not None:
             progress(1.0)
-        repeats = (wraps and n % side == 0 for wraps, n, side in zip(wrap, part[2:], shape, strict=True))
+        repeats = (
+            wraps and n % side == 0 for wraps, n, side in zip(wrap, part[2:], shape, strict=True)
+        )
         return inputs.render(Synthesis, solutions, tuple(repeats))
 
     def tiles(
-        self, target_control: Tensor | None = None, *, target_orientation: Tensor | float | None = None, size: int = _TILE
+        self,
+        target_control: Tensor | None = None,
+        *,
+        target_orientation: Tensor | float | None = None,
+        size: int = _TILE,
     ) -> Iterator[tuple[tuple[int, int, int, int], Synthesis]]:
         """Each window of the whole output with its picture, row by row, in bounded memory."""
         shape = self._checked(target_control, target_orientation)[1]
@@ -188,7 +198,12 @@ def _canvas(
         return _finite("target_orientation", read_map(field, shape, wrap, pixels, True).float())
 
     periods = [side if wraps else None for side, wraps in zip(shape, wrap, strict=True)]
-    return Canvas(periods, None if target is None else read_target, None if field is None else read_field, seed)
+    return Canvas(
+        periods,
+        None if target is None else read_target,
+        None if field is None else read_field,
+        seed,
+    )
 
 
 def _solve(exemplar: Exemplar, window: Window, canvas: Canvas) -> Solution:
@@ -200,7 +215,9 @@ def _solve(exemplar: Exemplar, window: Window, canvas: Canvas) -> Solution:
         for plane, table in zip(places, exemplar.places, strict=True):
             plane[tile.within(window)] = take(table, copied.index).view(tile[2:])
         if rest is not None and copied.rest is not None:
-            between = in_pixels(copied.rest).T * take(exemplar.resampled, copied.index)
+            between = in_pixels(copied.rest).T
+            if exemplar.interior is not None:
+                between *= take(exemplar.interior, copied.index)
             rest[:, *tile.within(window)] = between.view(2, *tile[2:])
         energy = errors * (len(copied.index) / places[0].numel() / ERROR_UNIT) + energy
     found = Solution(places[0], places[1:], energy, exemplar.energy_level)

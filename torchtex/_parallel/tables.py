@@ -14,42 +14,72 @@ from torchtex._ops.clusters import cluster
 from torchtex._ops.draws import Draws
 from torchtex._ops.search import Projection, nearest
 from torchtex._ops.tensors import take
-from torchtex._parallel.frames import QUARTERS, STEPS
+from torchtex._parallel.frames import QUARTERS, STEPS, longest_step
+from torchtex._parallel.layout import PaddedGrid
 
-_UNIT = 32
+_UNIT = 32  # quantized features count in these parts of the source's spread
 ERROR_UNIT = 4 * _UNIT**2  # a squared distance between keys, for a variance of 1 at each pixel
-_LIMIT = 255
-_COMPONENTS = 5  # of a quarter's colours
-_TOP_COMPONENTS = 16
-_CELLS = 4
-_TOP_CELLS = 8
-_SAMPLED = 2**13
-_PEERS = 64
+_LIMIT = 255  # keeps the sums of squares below 2^24
+_SUMMED = 256  # box sums count in these parts, as whole numbers that long rows do not round
+_SAMPLED = 2**12  # windows that stand for all, where something is fitted to them
+_PEERS = 64  # values of the control at which its usual detail is measured
 _ROUGHNESS_GAIN = 1.07  # a mean of predictions would otherwise favour smooth windows
 _SEARCHED = 6  # the least spacing at which a point may jump to an unrelated window
-_RHO = 1.0
-_POOL = 4
-CODE = 12
+_OVERLAP = 0.7  # the coarsest windows reach this share of the way to the next point
+_CODE = 12  # random signs for each window of a pool
 
 
+class _Precision(NamedTuple):
+    """A quarter's `cells` a side and their `components`, and the windows in the `pool`."""
+
+    cells: int
+    components: int
+    pool: int
+
+
+_COARSEST = _Precision(8, 16, 1024)  # it has few points, and decides where the elements lie
+_FINER = _Precision(4, 5, 256)
+_FINEST = _Precision(2, 3, 0)
+
+
+class Pool(NamedTuple):
+    """The `P` windows of a level that a search compares.
+
+    Attributes:
+        numbers: `(P,)`: which they are, and `keys` theirs.
+        codes: `(P, n)`: random signs, whose product with a point's own is the search's jitter.
+        steps: `(rounds, 9, 1)`: ever smaller steps, which reach the windows in between.
+        penalties: `(M,)`: factors on all windows' distances, against the overuse of favourites.
+    """
+
+    numbers: Tensor
+    keys: Tensor
+    codes: Tensor
+    steps: Tensor
+    penalties: Tensor
+
+
+# Released pickles hold named tuples that are called Level, Detail and Tables. They still load
+# because a dataclass of the same name ignores their fields, whatever its own are.
 @dataclass
 class Level:
-    """The source's `M` windows of about twice the `spacing` a side, each named by its number."""
+    """The source's `M` windows of one size, each named by its number.
+
+    Attributes:
+        spacing: Pixels between the points of the output, which take one window each.
+        centres: `(M,)`: the place of each window's centre in the padded grid.
+        numbers: The window at each place of that grid.
+        keys: `(M, 4 * D)`: for each quarter its colours' components, roughness and mean control.
+        shares: `(9, 4 * D)`: how much each neighbor's prediction of a key counts.
+        pool: What is searched, at the levels that search.
+    """
 
     spacing: int
     centres: Tensor
     numbers: Tensor
     keys: Tensor
     shares: Tensor
-    pool: "Pool | None"
-    prices: Tensor | None = None
-
-
-class Pool(NamedTuple):
-    numbers: Tensor
-    keys: Tensor
-    codes: Tensor
-    gap: int
+    pool: Pool | None
 
 
 @dataclass
@@ -63,40 +93,40 @@ class Detail:
 
 @dataclass
 class Tables:
-    """The levels from coarse to fine, and where single pixels lie."""
+    """The levels from coarse to fine, the padded grid's `width`, and its `pixels` in the atlas."""
 
     levels: list[Level]
-    stride: int
+    width: int
     pixels: Tensor
     detail: Detail | None = None
 
 
+def coarsest_reach(spacing: int) -> int:
+    """Half the side of the coarsest windows."""
+    return max(round(spacing * _OVERLAP), 2)
+
+
 def tabulate(
-    sheets: Sequence[Sheet], atlas: Atlas, roughness: slice, top: int, draws: Draws
+    sheets: Sequence[Sheet], atlas: Atlas, roughness: slice, coarsest: int, draws: Draws
 ) -> Tables:
-    """Levels from a spacing of `top` down to 2."""
-    grid = _padded_grid(sheets, atlas, math.ceil(1.5 * top) + 2)
-    sums = (atlas.pixels * 256).round_().int()
-    count = round(math.log2(top / 2))
-    spacings = [round(2 * (top / 2) ** (n / max(count, 1))) for n in range(count, -1, -1)]
-    levels = []
-    for spacing in spacings:
-        coarsest = spacing == top
-        cells, components = (_TOP_CELLS, _TOP_COMPONENTS) if coarsest else (_CELLS, _COMPONENTS)
-        side = round(spacing * _RHO) if coarsest else spacing
-        corners, centres, numbers = _windows(atlas, grid, side)
-        quarters = _quarters(sums, corners, side, cells, components, roughness, draws)
-        offsets = [side * (down * atlas.width + across) for down, across in QUARTERS]
-        keys = take(quarters, corners[:, None] + corners.new_tensor(offsets)).flatten(1)
-        pool = _pool(keys, spacing, coarsest, draws) if coarsest or spacing >= _SEARCHED else None
-        shares = _shares(keys, atlas.channels - roughness.stop)
-        levels.append(Level(spacing, centres, numbers, keys, shares, pool))
-    # A turned step can leave the source by a pixel, and then takes the one at its edge.
-    pixels = grid.index.where(take(atlas.usable.flatten(), grid.index), -1)
-    for axis in (0, 1):
-        pixels = pixels.where(pixels >= 0, pixels.roll(1, axis).maximum(pixels.roll(-1, axis)))
-    pixels = pixels.where(pixels >= 0, corners[0].int())
-    return Tables(levels, grid.index.shape[1], pixels.flatten())
+    """Levels whose spacings fall by about half each, from `coarsest` to 2."""
+    grid = PaddedGrid(sheets, atlas, longest_step(coarsest))
+    features, levels = (atlas.pixels * _SUMMED).round_().int(), []
+    guides, halvings = atlas.channels - roughness.stop, round(math.log2(coarsest / 2))
+    for left in range(halvings, -1, -1):
+        spacing = round(2 * (coarsest / 2) ** (left / max(halvings, 1)))
+        reach = spacing if levels else coarsest_reach(spacing)
+        precision = _COARSEST if not levels else _FINER if left else _FINEST
+        # The finest windows are smaller than the area over which roughness is measured.
+        means = features[..., roughness.start if left else roughness.stop :]
+        corners = atlas.corners((2 * reach, 2 * reach))
+        keys = _keys(features[..., : roughness.start], means, corners, reach, precision, draws)
+        shares = _shares(keys, means.shape[2], guides)
+        pool = None
+        if spacing >= _SEARCHED or not levels:
+            pool = _pool(keys, precision.pool, spacing, grid.width, draws)
+        levels.append(Level(spacing, *grid.windows(corners, reach), keys, shares, pool))
+    return Tables(levels, grid.width, grid.pixels())
 
 
 def quantize(features: Tensor) -> Tensor:
@@ -110,83 +140,42 @@ def twist(quarters: Tensor) -> Tensor:
     return (first - second + third - fourth).abs_()
 
 
-def usual_detail(level: Level, guides: int, tolerance: float, draws: Draws) -> Detail:
+def usual_detail(level: Level, guides: int, draws: Draws) -> Detail:
     quarters = draws.sample(level.keys, _SAMPLED).unflatten(1, (4, -1))[..., -guides:]
     means = quarters.mean(1).round()
     chosen = draws.sample(means, _PEERS)
     peers = quarters[nearest(chosen, means, max(len(means) // 16, 1))]
-    return Detail(chosen, twist(peers).mean(1), peers.std(2).mean(1) * tolerance)
+    return Detail(chosen, twist(peers).mean(1), peers.std(2).mean(1))
 
 
-class _Grid(NamedTuple):
-    """The sheets with a margin, so that a step from any pixel is one addition.
-
-    Attributes:
-        index: `(H, W)`: the atlas index of each place; an unusable one beyond a sheet's edges.
-        home: The flat place here of each of the atlas's pixels.
-    """
-
-    index: Tensor
-    home: Tensor
-
-
-def _padded_grid(sheets: Sequence[Sheet], atlas: Atlas, margin: int) -> _Grid:
-    device, outside = atlas.usable.device, atlas.usable.numel() - 1
-    width = max(sheet.usable.shape[1] for sheet in sheets) + 2 * margin
-    parts, tops = [], [margin]
-    for number, sheet in enumerate(sheets):
-        axes = [torch.arange(-margin, n, device=device) for n in (len(sheet.usable) + margin, width - margin)]
-        first = atlas.index(axes[0].new_tensor(number), axes[0].new_zeros(2))
-        rows, columns = (x % side for x, side in zip(axes, sheet.usable.shape, strict=True))
-        inside = [(x == y) | wraps for x, y, wraps in zip(axes, (rows, columns), sheet.wrap, strict=True)]
-        index = first + rows[:, None] * atlas.width + columns
-        parts.append(index.where(inside[0][:, None] & inside[1], outside).int())
-        tops.append(tops[-1] + len(index))
-    source, place = atlas.locate(torch.arange(outside + 1, device=device))
-    home = (take(source.new_tensor(tops), source) + place[:, 0]) * width + place[:, 1] + margin
-    return _Grid(torch.cat(parts), home.int())
-
-
-def _windows(atlas: Atlas, grid: _Grid, reach: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The usable windows' corners in the atlas and centres in the grid, and each place's window."""
-    corners = atlas.corners((2 * reach, 2 * reach))
-    centres = take(grid.home, corners + reach * (atlas.width + 1))
-    numbers = torch.full_like(grid.home, -1)
-    numbers[take(grid.index.flatten(), centres)] = torch.arange(len(corners), device=corners.device, dtype=torch.int32)
-    numbers = take(numbers, grid.index.flatten())
-    # A patch that would leave the source lands far away; staying put would stutter.
-    far = torch.arange(len(numbers), device=numbers.device) * 7919 % len(corners)
-    return corners, centres, numbers.where(numbers >= 0, far.int())
-
-
-def _box_means(sums: Tensor, side: int) -> Tensor:
-    """`(H * W, F)`: the mean of the square that starts at each pixel."""
-    shape = sums.shape
+def box_means(features: Tensor, side: int) -> Tensor:
+    """`(H, W, F)`: the mean of the square that starts at each pixel, with zeros past the edges."""
     for axis in (0, 1) if side > 1 else ():
-        total = F.pad(sums, (0, 0) * (2 - axis) + (1, side - 1)).cumsum(axis, dtype=torch.int32)
-        sums = total.narrow(axis, side, shape[axis]) - total.narrow(axis, 0, shape[axis])
-    return sums.flatten(0, 1).float() / (256 * side**2)
+        length = features.shape[axis]
+        sums = F.pad(features, (0, 0) * (2 - axis) + (1, side - 1)).cumsum(axis, dtype=torch.int32)
+        features = sums.narrow(axis, side, length) - sums.narrow(axis, 0, length)
+    return features.float() / (_SUMMED * side**2)
 
 
-def _quarters(
-    sums: Tensor, corners: Tensor, side: int, cells: int, components: int, roughness: slice, draws: Draws
+def _keys(
+    colours: Tensor, means: Tensor, corners: Tensor, reach: int, precision: _Precision, draws: Draws
 ) -> Tensor:
-    """`(H * W, D)`: the key of the square that starts at each pixel."""
-    height, width = sums.shape[:2]
-    cell = -(-side // cells)
-    colours = _box_means(sums[..., : roughness.start], cell)
-    steps = torch.arange(0, side - cell + 1, cell, device=corners.device)
-    inside = (steps[:, None] * width + steps).flatten()
-    sample = take(colours, draws.sample(corners, 4096)[:, None] + inside).flatten(1) / len(steps)
-    project = Projection.fit(sample, components, draws)
-    filters = project.basis.T.unflatten(1, (len(steps), len(steps), -1)).permute(0, 3, 1, 2)
-    planes = F.pad(colours.view(1, height, width, -1), (0, 0) + (0, cell * (len(steps) - 1)) * 2)
-    looks = F.conv2d(planes.permute(0, 3, 1, 2), filters / len(steps), -project.mean, dilation=cell)
-    others = _box_means(sums[..., roughness.start :], side)
-    return quantize(torch.cat([looks[0].permute(1, 2, 0).flatten(0, 1), others], 1))
+    """Each quarter's principal components of `colours` `(H, W, C)`, and its mean of `means`."""
+    width, cell = colours.shape[1], -(-reach // precision.cells)
+    cells, count = box_means(colours, cell), reach // cell
+    steps = torch.arange(count, device=corners.device) * cell
+    inside = draws.sample(corners, _SAMPLED)[:, None] + (steps[:, None] * width + steps).flatten()
+    sample = take(cells.flatten(0, 1), inside).flatten(1) / count
+    project = Projection.fit(sample, precision.components, draws)
+    filters = project.basis.T.unflatten(1, (count, count, -1)).permute(0, 3, 1, 2) / count
+    planes = F.pad(cells[None], (0, 0) + (0, cell * (count - 1)) * 2).permute(0, 3, 1, 2)
+    looks = F.conv2d(planes, filters, -project.mean, dilation=cell)[0].permute(1, 2, 0)
+    parts = [looks, box_means(means, reach)] if means.shape[2] else [looks]
+    offsets = corners.new_tensor([reach * (down * width + across) for down, across in QUARTERS])
+    return take(quantize(torch.cat(parts, 2)).flatten(0, 1), corners[:, None] + offsets).flatten(1)
 
 
-def _shares(keys: Tensor, guides: int) -> Tensor:
+def _shares(keys: Tensor, means: int, guides: int) -> Tensor:
     """A quarter is predicted by the three neighbors whose windows hold it too."""
     holds = [
         [
@@ -196,18 +185,19 @@ def _shares(keys: Tensor, guides: int) -> Tensor:
         for down, across in STEPS
     ]
     gains = keys.new_ones(keys.shape[1] // 4)
-    gains[len(gains) - guides - 2 : len(gains) - guides] = _ROUGHNESS_GAIN
+    gains[len(gains) - means : len(gains) - guides] = _ROUGHNESS_GAIN
     # In steps of 1/1024, whose products with the keys are exact.
     return (keys.new_tensor(holds)[:, :, None] * gains / 3 * 1024).round_().flatten(1) / 1024
 
 
-def _pool(keys: Tensor, spacing: int, coarsest: bool, draws: Draws) -> Pool:
-    size = min(max(_POOL * spacing**2, 512), 4096) if coarsest else 512
-    numbers = torch.arange(len(keys), device=keys.device, dtype=torch.int32)
-    if coarsest:
-        numbers = draws.sample(numbers, size)
-    else:
-        numbers = draws.sample(numbers, _SAMPLED // 2)
-        numbers = numbers[cluster(keys[numbers], min(size, len(numbers)), draws).centres]
-    codes = draws.integers(2, len(numbers), CODE).float() * 2 - 1
-    return Pool(numbers, keys[numbers], codes, round((len(keys) / len(numbers)) ** 0.5))
+def _pool(keys: Tensor, size: int, spacing: int, width: int, draws: Draws) -> Pool:
+    """One window of each cluster, so that rare looks and classes are among them."""
+    sample = draws.sample(torch.arange(len(keys), device=keys.device).int(), _SAMPLED)
+    if len(sample) > size:
+        sample = take(sample, cluster(take(keys, sample), size, draws).centres)
+    lengths = [max(round(min((len(keys) / len(sample)) ** 0.5, spacing) / 3), 1)]
+    while lengths[-1] > 1:
+        lengths.append(round(lengths[-1] / 3))
+    steps = sample.new_tensor([[[n * (y * width + x)] for y, x in STEPS] for n in lengths])
+    codes = draws.integers(2, len(sample), _CODE).float() * 2 - 1
+    return Pool(sample, take(keys, sample), codes, steps, torch.ones_like(keys[:, 0]))
