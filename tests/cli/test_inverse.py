@@ -127,7 +127,7 @@ def test_parallel_tiles_and_windows_agree(torchtex, monkeypatch, suffix):
 def test_a_parallel_tile_repeats(torchtex):
     line = "resynthesize x.png --parallel --tileable --size 30x21"
     assert torchtex(f"{line} -o y.png")[0] == 0
-    assert torchtex(f"{line} --window 21,30,21,30 -o w.png")[0] == 0
+    assert torchtex(f"{line} --window 30,21,30,21 -o w.png")[0] == 0
     assert torch.equal(read_image("y.png"), read_image("w.png"))
 
 
