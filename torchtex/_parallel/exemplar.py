@@ -21,14 +21,15 @@ from torchtex._ops.tensors import is_label, take
 from torchtex._parallel.goal import read_map
 from torchtex._parallel.grid import Window
 from torchtex._parallel.solver import Canvas, Solver
-from torchtex._parallel.tables import coarsest_reach, quantize, tabulate, usual_detail
+from torchtex._parallel.tables import coarsest_reach, quantize, tabulate
+from torchtex._parallel.tolerance import Tolerance
 
 _CONTROL = 2.0  # the weights of control and roughness beside colour
 _ROUGHNESS = 1.5
 _MOST_PIXELS = 2**19  # of a larger source, only blocks are analysed
 _BLOCK = 96  # their least side
 _PER_ELEMENT = 1.2  # the coarsest patches' side, over an element's
-_ACROSS = 4  # a source spans at least this many patches, or they would all be alike
+_ACROSS = 3  # a source spans at least this many patches, or they would all be alike
 _FITTING = 0.25  # the least share of the smallest windows at which the coarsest must fit too
 _TRIALS = 4
 _TRIAL_POINTS = 16  # of the coarsest level, along a trial's side
@@ -66,10 +67,10 @@ class Exemplar:
         atlas = Atlas(sheets, 2 * spacing)
         tables = tabulate(sheets, atlas, self.features.roughness, _fitting(atlas, spacing), draws)
         guides, control = atlas.channels - self.features.roughness.stop, sources[0].control
+        tolerance = None
         if control is not None and not is_label(control):
-            tables.detail = usual_detail(tables.levels[0], guides, draws)
-            tables.detail.spreads /= max(settings.control_weight, 1)
-        self.solver = Solver(tables, settings.iterations, settings.jitter)
+            tolerance = Tolerance.fit(tables.levels, guides, settings.control_weight, draws)
+        self.solver = Solver(tables, tolerance, settings.iterations, settings.jitter)
         _penalize_favourites(self.solver, atlas, guides)
         piece, place = atlas.locate(torch.arange(atlas.usable.numel(), device=origins.device))
         self.places = origins[piece].T.contiguous()
@@ -85,7 +86,10 @@ def _patch_size(sources: Sequence[Source], settings: Settings) -> int:
     side = min(max(each.image[0].numel() for each in sources), _MOST_PIXELS) ** 0.5
     if settings.neighborhood is not None:
         return max(min(settings.neighborhood, round(side)) // 2, 2)
-    element = settings.element_size or estimate_element_size(sources)
+    element = settings.element_size
+    if element is None:
+        # A compaction is only a few elements across, and the estimate reads it at about half.
+        element = estimate_element_size(sources) * (2 if all(sources[0].wrap) else 1)
     return max(round(min(element * _PER_ELEMENT, side / _ACROSS)), 2)
 
 

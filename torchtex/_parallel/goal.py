@@ -2,65 +2,69 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.search import nearest
 from torchtex._ops.tensors import indexable, is_label, take, to_amount
 from torchtex._parallel.frames import QUARTERS
 from torchtex._parallel.grid import Points, Window
-from torchtex._parallel.tables import Detail, twist
 
-_DETAIL_REACH = 2  # points around a window over which the target's detail is judged
-_ENOUGH = 0.4  # a target with this share of the usual detail is held to exactly
 _SAMPLES = 4  # a side, of the pixels that stand for the cell between four points
 
 Reader = Callable[[Sequence[Tensor]], Tensor]  # a map `(K, H, W)` at rows `(H,)` and columns `(W,)`
 
 
-def quarter_means(
-    read: Reader, points: Points, spacing: int, shifts: Tensor | None = None
-) -> Tensor:
-    """`(H, W, 4, G)`: the mean of the target in the four cells around each point.
+class Goal(NamedTuple):
+    """What a level's points should meet, in the four cells around each.
 
-    `shifts` `(2, H, W)` move the points by up to half a cell, rounded to the nearest sample.
+    Attributes:
+        quarters: `(H, W, 4, G)`: the target's mean in each cell.
+        detail: `(H, W, 1, G)`: the size of those means' second differences, which is 0 where the
+            target is a plane at this level's scale.
     """
-    count, (height, width) = min(spacing, _SAMPLES), points.window[2:]
-    shares = 2 * torch.arange(count, device=points.device) + 1
-    samples = [
-        (edges[:-1, None] + edges.diff()[:, None] * shares // (2 * count)).flatten()
-        for edges in points.grown(1 if shifts is None else 2).pixels
-    ]
-    means = F.avg_pool2d(read(samples), count, count if shifts is None else 1)
-    means = means.round_().permute(1, 2, 0)
-    if shifts is None:
-        return torch.stack([means[y : y + height, x : x + width] for y, x in QUARTERS], 2)
-    rows, columns = Window(1, 1, height, width).axes(points.device)
-    down, across = (2 * count * shifts + spacing) // (2 * spacing)
-    corners = (rows[:, None] * count + down) * means.shape[1] + columns * count + across
-    flat = means.flatten(0, 1)
-    return torch.stack(
-        [take(flat, corners + count * (y * means.shape[1] + x)) for y, x in QUARTERS], 2
-    )
+
+    quarters: Tensor
+    detail: Tensor
+
+    @classmethod
+    def of(cls, read: Reader, points: Points, spacing: int, shifts: Tensor | None) -> "Goal":
+        """`shifts` `(2, H, W)` move the points by up to half a cell, to the nearest sample."""
+        count = min(spacing, _SAMPLES)
+        shares = 2 * torch.arange(count, device=points.device) + 1
+        edges = points.grown(2).pixels
+        samples = read(
+            [(x[:-1, None] + x.diff()[:, None] * shares // (2 * count)).flatten() for x in edges]
+        )
+        cells = F.avg_pool2d(samples, count).round_()
+        if shifts is None:
+            quarters = _quarters(cells[:, 1:-1, 1:-1])
+        else:
+            quarters = _shifted_quarters(
+                samples, (2 * count * shifts + spacing) // (2 * spacing), count
+            )
+        return cls(quarters, _detail(cells))
 
 
-def missing_detail(read: Reader, points: Points, spacing: int, usual: Detail) -> Tensor:
-    """`(H * W, 1, G)`: the detail that the source's control has and the target lacks.
+def _quarters(cells: Tensor) -> Tensor:
+    height, width = cells.shape[1] - 1, cells.shape[2] - 1
+    parts = [cells[:, y : y + height, x : x + width] for y, x in QUARTERS]
+    return torch.stack([part.permute(1, 2, 0) for part in parts], 2)
 
-    A painted map is flat, and a measured one is not. Held to a flat target, the synthesis would
-    repeat the source's few flat windows.
-    """
-    quarters, side = (
-        quarter_means(read, points.grown(_DETAIL_REACH), spacing),
-        2 * _DETAIL_REACH + 1,
-    )
-    twists = twist(quarters).unfold(0, side, 1).sum(-1).unfold(1, side, 1).sum(-1).flatten(0, 1)
-    inner = quarters[_DETAIL_REACH:-_DETAIL_REACH, _DETAIL_REACH:-_DETAIL_REACH]
-    peer = nearest((inner.sum(2) / 4).round_().flatten(0, 1), usual.means)[:, 0]
-    enough = take(usual.twists, peer) * (_ENOUGH * side**2) + 1
-    return ((1 - twists / enough).clamp_(min=0) * take(usual.spreads, peer))[:, None]
+
+def _shifted_quarters(samples: Tensor, shifts: Tensor, count: int) -> Tensor:
+    means = F.avg_pool2d(samples, count, 1).round_()
+    rows, columns = Window(1, 1, *shifts.shape[1:]).axes(shifts.device)
+    width, flat = means.shape[2], means.flatten(1).T
+    corners = (rows[:, None] * count + shifts[0]) * width + columns * count + shifts[1]
+    return torch.stack([take(flat, corners + count * (y * width + x)) for y, x in QUARTERS], 2)
+
+
+def _detail(cells: Tensor) -> Tensor:
+    bends = cells[:, :, 1:-1].diff(2, 1).abs_() + cells[:, 1:-1].diff(2, 2).abs_()
+    return F.avg_pool2d(bends, 2, 1).permute(1, 2, 0)[:, :, None]
 
 
 def read_map(

@@ -16,15 +16,13 @@ from torch import Tensor
 from torchtex._ops.tensors import take
 from torchtex._parallel.correction import Correction, rings
 from torchtex._parallel.frames import QUARTERS, SHIFT, AxisAlignedFrame, OrientedFrame, Patches
-from torchtex._parallel.goal import Reader, missing_detail, quarter_means
+from torchtex._parallel.goal import Reader, Goal
 from torchtex._parallel.grid import Axis, Points, Window, bits
 from torchtex._parallel.tables import Level, Tables
+from torchtex._parallel.tolerance import Tolerance
 
 _KAPPA = 1.5  # below the coarsest level, an unrelated window must be this many times nearer
-_SLACK = 2.0  # the control may stray from a smooth target by this many times the missing detail
-_FLOOR = 8.0
-_TOP_SLACK = 0.0
-_TOP_KAPPA = 1.0
+_COARSEST_SLACK = 0.1  # the share of the tolerance that the coarsest level gets
 
 
 class Canvas(NamedTuple):
@@ -45,6 +43,7 @@ class Canvas(NamedTuple):
 @dataclass(frozen=True)
 class Solver:
     tables: Tables
+    tolerance: Tolerance | None
     iterations: int
     jitter: float
 
@@ -61,16 +60,14 @@ class Solver:
         """
         levels, frames = self.tables.levels, self._frames(window, canvas, stride)
         patches, energies = None, []
-        slack = self._slack(frames[0], canvas)
         for level, frame, finer in zip(levels, frames, frames[1:], strict=False):
-            bounds = _bounds(level, frame, canvas, None if patches is None else slack)
+            bounds = self._bounds(level, frame, canvas)
             correction = Correction(level, frame, bounds, self.jitter, canvas.seed)
             patches = correction.start() if patches is None else _inside(patches, level)
             for number in range(self._passes(level)):
                 energies.append(correction.run(patches, number, self._kappa(level, number)))
             parents = choose_parents(frame, finer, canvas.seed, level.spacing)
             patches = finer.continued(patches, frame, parents, None)
-            slack = None if slack is None or finer is frames[-1] else take(slack, parents)
         assert patches is not None
         copied = take(self.tables.pixels, patches.index)
         return patches._replace(index=copied), torch.stack(energies)
@@ -85,16 +82,25 @@ class Solver:
 
     def _kappa(self, level: Level, number: int) -> float | None:
         if level is self.tables.levels[0]:
-            return _TOP_KAPPA
+            return 1
         return _KAPPA if level.pool is not None and number < self.iterations else None
 
-    def _slack(self, frame: AxisAlignedFrame, canvas: Canvas) -> Tensor | None:
-        """`(N, 1, G)`: how far the finer levels may leave the target near each coarsest point."""
-        if canvas.target is None or self.tables.detail is None:
-            return None
-        spacing = self.tables.levels[0].spacing
-        missing = missing_detail(canvas.target, frame.points, spacing, self.tables.detail)
-        return (missing * _SLACK + _FLOOR).round_()
+    def _bounds(self, level: Level, frame: AxisAlignedFrame, canvas: Canvas) -> list[Tensor]:
+        """The least and the most control `(N, 4, G)` that each point's quarters should have."""
+        if canvas.target is None:
+            return []
+        goal = Goal.of(canvas.target, frame.points, level.spacing, frame.shifts)
+        wanted = frame.aligned(goal.quarters.flatten(0, 1))
+        if self.tolerance is None:
+            return [wanted, wanted]
+        slack, coarsest = self.tolerance.at(wanted[:, :1]), self.tables.levels[0]
+        if level is coarsest:
+            slack = (slack * _COARSEST_SLACK).round_()
+        else:
+            # The target's own detail uses up the tolerance, the more so the finer it is.
+            detail = goal.detail.flatten(0, 1) * (coarsest.spacing / level.spacing)
+            slack = (slack - detail).clamp_(min=0).round_()
+        return [wanted - slack, wanted + slack]
 
     def _frames(self, window: Window, canvas: Canvas, stride: int) -> list[AxisAlignedFrame]:
         """The points that the window depends on, from the coarsest level's to its own pixels."""
@@ -123,16 +129,6 @@ def _shifts(level: Level, points: Points, seed: int) -> Tensor | None:
         return None
     most = int(level.spacing * SHIFT)
     return (bits(points.hashed(seed, level.spacing, -2), 2, 24) % (2 * most + 1) - most).int()
-
-
-def _bounds(
-    level: Level, frame: AxisAlignedFrame, canvas: Canvas, slack: Tensor | None
-) -> list[Tensor]:
-    if canvas.target is None:
-        return []
-    means = quarter_means(canvas.target, frame.points, level.spacing, frame.shifts)
-    wanted = frame.aligned(means.flatten(0, 1))
-    return [wanted, wanted] if slack is None else [wanted - slack, wanted + slack]
 
 
 def _inside(patches: Patches, level: Level) -> Patches:

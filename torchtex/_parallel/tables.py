@@ -12,17 +12,16 @@ from torch import Tensor
 from torchtex._ops.atlas import Atlas, Sheet
 from torchtex._ops.clusters import cluster
 from torchtex._ops.draws import Draws
-from torchtex._ops.search import Projection, nearest
+from torchtex._ops.search import Projection
 from torchtex._ops.tensors import take
 from torchtex._parallel.frames import QUARTERS, STEPS, longest_step
 from torchtex._parallel.layout import PaddedGrid
 
 _UNIT = 32  # quantized features count in these parts of the source's spread
 ERROR_UNIT = 4 * _UNIT**2  # a squared distance between keys, for a variance of 1 at each pixel
-_LIMIT = 255  # keeps the sums of squares below 2^24
+LIMIT = 255  # keeps the sums of squares below 2^24
 _SUMMED = 256  # box sums count in these parts, as whole numbers that long rows do not round
-_SAMPLED = 2**12  # windows that stand for all, where something is fitted to them
-_PEERS = 64  # values of the control at which its usual detail is measured
+SAMPLED = 2**12  # windows that stand for all, where something is fitted to them
 _ROUGHNESS_GAIN = 1.07  # a mean of predictions would otherwise favour smooth windows
 _SEARCHED = 6  # the least spacing at which a point may jump to an unrelated window
 _OVERLAP = 0.7  # the coarsest windows reach this share of the way to the next point
@@ -60,7 +59,7 @@ class Pool(NamedTuple):
 
 
 # Released pickles hold named tuples that are called Level, Detail and Tables. They still load
-# because a dataclass of the same name ignores their fields, whatever its own are.
+# because a class of that name with an `__init__` of its own ignores their fields.
 @dataclass
 class Level:
     """The source's `M` windows of one size, each named by its number.
@@ -82,13 +81,11 @@ class Level:
     pool: Pool | None
 
 
-@dataclass
 class Detail:
-    """The control's usual `twists` and `spreads` within a window, near some `means`; `(P, G)`."""
+    """Only released pickles hold this."""
 
-    means: Tensor
-    twists: Tensor
-    spreads: Tensor
+    def __init__(self) -> None:
+        pass
 
 
 @dataclass
@@ -98,7 +95,6 @@ class Tables:
     levels: list[Level]
     width: int
     pixels: Tensor
-    detail: Detail | None = None
 
 
 def coarsest_reach(spacing: int) -> int:
@@ -131,21 +127,7 @@ def tabulate(
 
 def quantize(features: Tensor) -> Tensor:
     """Small whole numbers. Their sums are exact in any order, so windows agree to the bit."""
-    return (features * _UNIT).round_().clamp_(-_LIMIT, _LIMIT)
-
-
-def twist(quarters: Tensor) -> Tensor:
-    """`(..., G)`: what no plane explains of a window's quarters `(..., 4, G)`."""
-    first, second, third, fourth = quarters.unbind(-2)
-    return (first - second + third - fourth).abs_()
-
-
-def usual_detail(level: Level, guides: int, draws: Draws) -> Detail:
-    quarters = draws.sample(level.keys, _SAMPLED).unflatten(1, (4, -1))[..., -guides:]
-    means = quarters.mean(1).round()
-    chosen = draws.sample(means, _PEERS)
-    peers = quarters[nearest(chosen, means, max(len(means) // 16, 1))]
-    return Detail(chosen, twist(peers).mean(1), peers.std(2).mean(1))
+    return (features * _UNIT).round_().clamp_(-LIMIT, LIMIT)
 
 
 def box_means(features: Tensor, side: int) -> Tensor:
@@ -164,7 +146,7 @@ def _keys(
     width, cell = colours.shape[1], -(-reach // precision.cells)
     cells, count = box_means(colours, cell), reach // cell
     steps = torch.arange(count, device=corners.device) * cell
-    inside = draws.sample(corners, _SAMPLED)[:, None] + (steps[:, None] * width + steps).flatten()
+    inside = draws.sample(corners, SAMPLED)[:, None] + (steps[:, None] * width + steps).flatten()
     sample = take(cells.flatten(0, 1), inside).flatten(1) / count
     project = Projection.fit(sample, precision.components, draws)
     filters = project.basis.T.unflatten(1, (count, count, -1)).permute(0, 3, 1, 2) / count
@@ -192,7 +174,7 @@ def _shares(keys: Tensor, means: int, guides: int) -> Tensor:
 
 def _pool(keys: Tensor, size: int, spacing: int, width: int, draws: Draws) -> Pool:
     """One window of each cluster, so that rare looks and classes are among them."""
-    sample = draws.sample(torch.arange(len(keys), device=keys.device).int(), _SAMPLED)
+    sample = draws.sample(torch.arange(len(keys), device=keys.device).int(), SAMPLED)
     if len(sample) > size:
         sample = take(sample, cluster(take(keys, sample), size, draws).centres)
     lengths = [max(round(min((len(keys) / len(sample)) ** 0.5, spacing) / 3), 1)]
