@@ -122,6 +122,53 @@ def test_a_photograph_comes_back_sharp_and_in_place():
     assert len(y.coords.flatten(1).unique(dim=1).T) > 0.9 * 64**2
 
 
+def discs(scale=1):
+    """Bright discs of 12 pixels at random places, on a ground that a ramp barely tints."""
+    rows, columns = (torch.arange(n * scale) / scale for n in (96, 120))
+    centres = torch.cartesian_prod(torch.arange(12.0, 96, 24), torch.arange(12.0, 120, 24))
+    centres += 8 * noise(len(centres), 2) - 4
+    distances = torch.cdist(torch.cartesian_prod(rows, columns), centres).amin(1)
+    control = ramp(len(rows), len(columns))
+    return (distances.view_as(control) < 6) + control / 10, control
+
+
+def continued(y):
+    """The share of pixels whose right neighbor copies the source's next pixel."""
+    steps = y.coords.diff(dim=2)
+    return ((steps[0] == 0) & (steps[1] == 1)).float().mean()
+
+
+def test_elements_stay_whole_under_a_smooth_control():
+    image, control = discs()
+    y = tt.ParallelSynthesis()(image, control, ramp(120, 96).mT, generator=seeded())
+    assert continued(y) > 0.94
+    assert (y.texture > 0.5).float().mean() == pytest.approx((image > 0.5).float().mean(), rel=0.35)
+    assert y.control[:, -24:].mean() - y.control[:, :24].mean() > 0.4
+
+
+def test_twice_the_resolution_gives_patches_of_twice_the_size():
+    small, large = (prepare(None, discs(scale)[0]).reach for scale in (1, 2))
+    assert 1.7 < large / small < 2.3
+    assert prepare(None, discs()[0], element_size=4).reach < small / 2
+
+
+@pytest.mark.parametrize("labels", [False, True])
+def test_strokes_narrower_than_a_patch_are_followed(labels):
+    left = ramp(96, 96) < 0.5
+    strokes = (torch.arange(90) % 30 < 10).expand(1, 60, -1)
+    control, target = (x if labels else x.float() for x in (left, strokes))
+    y = prepare(control, blotches(3, 96, 96) + left, element_size=24)(target)
+    assert (y.control == target).float().mean() > 0.93
+
+
+def test_a_flat_control_draws_no_grid():
+    """One small part suits the target, so every point takes nearly the same window."""
+    control = torch.zeros(1, 64, 64)
+    control[:, 20:40, 20:40] = 1
+    y = prepare(control, noise(3, 64, 64) + control, neighborhood=32)(torch.ones(128, 128))
+    assert (y.coords[:, 16:] == y.coords[:, :-16]).all(0).float().mean() < 0.05
+
+
 def test_a_large_source_keeps_its_rare_class(monkeypatch):
     monkeypatch.setattr(exemplar, "_MOST_PIXELS", 6 * 96**2)
     image, labels = blotches(3, 300, 500), torch.zeros(300, 500, dtype=torch.int64)

@@ -16,13 +16,13 @@ from torch import Tensor
 from torchtex._ops.tensors import take
 from torchtex._parallel.correction import Correction, rings
 from torchtex._parallel.frames import QUARTERS, SHIFT, AxisAlignedFrame, OrientedFrame, Patches
-from torchtex._parallel.goal import Reader, Goal
+from torchtex._parallel.goal import Goal, Reader
 from torchtex._parallel.grid import Axis, Points, Window, bits
 from torchtex._parallel.tables import Level, Tables
 from torchtex._parallel.tolerance import Tolerance
 
 _KAPPA = 1.5  # below the coarsest level, an unrelated window must be this many times nearer
-_COARSEST_SLACK = 0.1  # the share of the tolerance that the coarsest level gets
+_COARSEST_SLACK = 0.2  # the share of the tolerance that the coarsest level gets
 
 
 class Canvas(NamedTuple):
