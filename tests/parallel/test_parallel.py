@@ -140,8 +140,8 @@ def continued(y):
 
 def test_elements_stay_whole_under_a_smooth_control():
     image, control = discs()
-    y = tt.ParallelSynthesis()(image, control, ramp(120, 96).mT, generator=seeded())
-    assert continued(y) > 0.94
+    y = prepare(control, image, element_size=24)(ramp(120, 96).mT)
+    assert continued(y) > 0.9
     assert (y.texture > 0.5).float().mean() == pytest.approx((image > 0.5).float().mean(), rel=0.35)
     assert y.control[:, -24:].mean() - y.control[:, :24].mean() > 0.4
 

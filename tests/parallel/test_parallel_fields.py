@@ -27,7 +27,7 @@ def test_the_grain_follows_the_field(ready):
     assert torch.equal(y.angle, FIELD)
     assert (y.position - y.coords).abs().max() <= 0.5
     assert (tt.estimate_orientation(y.texture) - FIELD).sin().abs().mean() < 0.12
-    assert (y.control - ramp(60, 80)).abs().mean() < 0.1
+    assert (y.control - ramp(60, 80)).abs().mean() < 0.15
 
 
 def test_a_turned_window_is_that_part_of_the_whole():

@@ -47,7 +47,7 @@ def test_correction_is_the_search_by_the_formula():
     index = level.centres[torch.randint(len(level.keys), (6, 7), generator=seeded())]
     at = torch.tensor([8, 10, 12, 22, 24, 26])
     best, _ = Correction(level, frame, [], 0, 0).correct(Patches(index.flatten()), at, None, 1)
-    for place, centre in zip(at.tolist(), best.index, strict=True):
+    for place, centre in zip(at.tolist(), best.place, strict=True):
         y, x = divmod(place, 7)
         offered = [level.numbers[index[y + a, x + b] - 4 * (a * found.width + b)] for a, b in STEPS]
         query = sum(level.keys[u] * share for u, share in zip(offered, level.shares, strict=True))

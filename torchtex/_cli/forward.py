@@ -83,8 +83,8 @@ def resynthesize(arguments: Namespace) -> None:
     job.claim_comparison()
     with job.progress("synthesizing") as progress:
         options = {"source_mask": source.mask, "generator": job.generator()}
-        turning = {"target_orientation": field, "progress": progress}
         if isinstance(module, TextureOptimization):
+            turning = {"target_orientation": field, "progress": progress}
             y = module(source.given, source.control, target, **options, **turning)
         else:
             control = None if target is None else source.control
@@ -97,7 +97,9 @@ def resynthesize(arguments: Namespace) -> None:
                     done = partial(_part_done, progress, number, len(outputs))
                     write_tiles((output(tile) for _, tile in parts), shape, path, done)
                 return
-            y = prepared(target, window=arguments.window, **turning)
+            y = prepared(
+                target, target_orientation=field, window=arguments.window, progress=progress
+            )
     for path, output in outputs.items():
         if source.frames > 1 and _is_video(path):
             write_video(output(y), path, _frame_rate(job))

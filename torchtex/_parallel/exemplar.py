@@ -143,7 +143,7 @@ def _trial(solver: Solver, atlas: Atlas, guides: int, seed: int) -> tuple[Tensor
     canvas = Canvas((None, None), read if guides else None, None, seed)
     pixels = [stride * each for each in window.axes(control.device)]
     counted = read_map(atlas.usable.flip(0, 1)[None], shape, wrap, pixels)
-    return solver.solve(window, canvas, stride)[0].index, counted.flatten().float()
+    return solver.solve(window, canvas, stride)[0].place, counted.flatten().float()
 
 
 def _pieces(

@@ -19,11 +19,11 @@ class Patches(NamedTuple):
     """Where some points read the source.
 
     Attributes:
-        index: int32 `(...)`: the nearest pixel, in the tables' padded grid.
+        place: int32 `(...)`: the nearest pixel, in the tables' padded grid.
         rest: int32 `(..., 2)`: the way down and across from there, in `1 / _FRACTION`, if turned.
     """
 
-    index: Tensor
+    place: Tensor
     rest: Tensor | None = None
 
 
@@ -66,7 +66,7 @@ class AxisAlignedFrame:
     ) -> Patches:
         """The `patches` of the `owner`'s points `origins` `(..., N)`, at our points `(N,)`."""
         places = self._places if at is None else take(self._places, at)
-        return Patches(take(patches.index, origins).sub_(take(owner._places, origins)).add_(places))
+        return Patches(take(patches.place, origins).sub_(take(owner._places, origins)).add_(places))
 
 
 class OrientedFrame(AxisAlignedFrame):
@@ -114,7 +114,7 @@ class OrientedFrame(AxisAlignedFrame):
         way = torch.stack([down * cos + across * sin, across * cos - down * sin], -1)
         way += take(patches.rest, origins)
         whole = (way + _FRACTION // 2) // _FRACTION
-        index = take(patches.index, origins) + whole[..., 0] * self._width + whole[..., 1]
+        index = take(patches.place, origins) + whole[..., 0] * self._width + whole[..., 1]
         return Patches(index, way - whole * _FRACTION)
 
 

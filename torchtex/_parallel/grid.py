@@ -44,10 +44,10 @@ class Window(NamedTuple):
 
 
 class Axis(NamedTuple):
-    """Evenly spread points on an unbounded line: `count` of them in every `length` pixels."""
+    """Evenly spread points on an unbounded line: `points` of them in every `length` pixels."""
 
     length: int
-    count: int
+    points: int
     wraps: bool
 
     @classmethod
@@ -60,11 +60,11 @@ class Axis(NamedTuple):
         return cls(period, 2 * -(-period // (2 * spacing)), True)
 
     def pixel(self, point: Number) -> Number:
-        return point * self.length // self.count
+        return point * self.length // self.points
 
     def before(self, pixel: Number) -> Number:
         """The last point at or before that pixel."""
-        return ((pixel + 1) * self.count - 1) // self.length
+        return ((pixel + 1) * self.points - 1) // self.length
 
 
 class Points:
@@ -103,7 +103,7 @@ class Points:
             key = (key + seed + 1) * _MIXERS[0] % 2**61
             key ^= key >> 29
         rows, columns = (
-            n % axis.count if axis.wraps else n
+            n % axis.points if axis.wraps else n
             for axis, n in zip(self.axes, self._numbers, strict=True)
         )
         return _mix(_mix(rows + key)[:, None] + _mix(columns - key))

@@ -213,13 +213,13 @@ def _solve(exemplar: Exemplar, window: Window, canvas: Canvas) -> Solution:
     for tile in window.tiles(_TILE):
         copied, errors = exemplar.solver.solve(tile, canvas)
         for plane, table in zip(places, exemplar.places, strict=True):
-            plane[tile.within(window)] = take(table, copied.index).view(tile[2:])
+            plane[tile.within(window)] = take(table, copied.place).view(tile[2:])
         if rest is not None and copied.rest is not None:
             between = in_pixels(copied.rest).T
             if exemplar.interior is not None:
-                between *= take(exemplar.interior, copied.index)
+                between *= take(exemplar.interior, copied.place)
             rest[:, *tile.within(window)] = between.view(2, *tile[2:])
-        energy = errors * (len(copied.index) / places[0].numel() / ERROR_UNIT) + energy
+        energy = errors * (len(copied.place) / places[0].numel() / ERROR_UNIT) + energy
     found = Solution(places[0], places[1:], energy, exemplar.energy_level)
     if canvas.field is None or rest is None:
         return found

@@ -23,6 +23,7 @@ from torchtex._parallel.tolerance import Tolerance
 
 _KAPPA = 1.5  # below the coarsest level, an unrelated window must be this many times nearer
 _COARSEST_SLACK = 0.2  # the share of the tolerance that the coarsest level gets
+_MOST_SLACK = 24  # about half the control's spread, so that even an unseen control is followed
 
 
 class Canvas(NamedTuple):
@@ -69,8 +70,8 @@ class Solver:
             parents = choose_parents(frame, finer, canvas.seed, level.spacing)
             patches = finer.continued(patches, frame, parents, None)
         assert patches is not None
-        copied = take(self.tables.pixels, patches.index)
-        return patches._replace(index=copied), torch.stack(energies)
+        copied = take(self.tables.pixels, patches.place)
+        return patches._replace(place=copied), torch.stack(energies)
 
     def energy_levels(self) -> list[int]:
         levels = self.tables.levels
@@ -95,7 +96,7 @@ class Solver:
             return [wanted, wanted]
         slack, coarsest = self.tolerance.at(wanted[:, :1]), self.tables.levels[0]
         if level is coarsest:
-            slack = (slack * _COARSEST_SLACK).round_()
+            slack = (slack * _COARSEST_SLACK).round_().clamp_(max=_MOST_SLACK)
         else:
             # The target's own detail uses up the tolerance, the more so the finer it is.
             detail = goal.detail.flatten(0, 1) * (coarsest.spacing / level.spacing)
@@ -133,7 +134,7 @@ def _shifts(level: Level, points: Points, seed: int) -> Tensor | None:
 
 def _inside(patches: Patches, level: Level) -> Patches:
     """The patches, with those that have left their source brought back."""
-    return patches._replace(index=take(level.centres, take(level.numbers, patches.index)))
+    return patches._replace(place=take(level.centres, take(level.numbers, patches.place)))
 
 
 def choose_parents(parents: AxisAlignedFrame, children: AxisAlignedFrame, *seeds: int) -> Tensor:

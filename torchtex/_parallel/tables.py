@@ -107,7 +107,8 @@ def tabulate(
 ) -> Tables:
     """Levels whose spacings fall by about half each, from `coarsest` to 2."""
     grid = PaddedGrid(sheets, atlas, longest_step(coarsest))
-    features, levels = (atlas.pixels * _SUMMED).round_().int(), []
+    features = (atlas.pixels * _SUMMED).round_().int()
+    levels: list[Level] = []
     guides, halvings = atlas.channels - roughness.stop, round(math.log2(coarsest / 2))
     for left in range(halvings, -1, -1):
         spacing = round(2 * (coarsest / 2) ** (left / max(halvings, 1)))
