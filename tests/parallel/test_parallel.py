@@ -133,14 +133,14 @@ def discs(scale=1):
 
 
 def continued(y):
-    """The share of pixels whose right neighbor copies the source's next pixel."""
+    """The share of the discs' pixels whose right neighbor copies the source's next pixel."""
     steps = y.coords.diff(dim=2)
-    return ((steps[0] == 0) & (steps[1] == 1)).float().mean()
+    return ((steps[0] == 0) & (steps[1] == 1))[y.texture[0, :, :-1] > 0.5].float().mean()
 
 
 def test_elements_stay_whole_under_a_smooth_control():
     image, control = discs()
-    y = prepare(control, image, element_size=24)(ramp(120, 96).mT)
+    y = prepare(control, image)(ramp(120, 96).mT)
     assert continued(y) > 0.9
     assert (y.texture > 0.5).float().mean() == pytest.approx((image > 0.5).float().mean(), rel=0.35)
     assert y.control[:, -24:].mean() - y.control[:, :24].mean() > 0.4
