@@ -142,7 +142,7 @@ def test_elements_stay_whole_under_a_smooth_control():
     image, control = discs()
     y = prepare(control, image)(ramp(120, 96).mT)
     assert continued(y) > 0.9
-    assert (y.texture > 0.5).float().mean() == pytest.approx((image > 0.5).float().mean(), rel=0.35)
+    assert 0.65 < (y.texture > 0.5).sum() / (image > 0.5).sum() < 1.35
     assert y.control[:, -24:].mean() - y.control[:, :24].mean() > 0.4
 
 

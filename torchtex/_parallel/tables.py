@@ -36,7 +36,7 @@ class _Precision(NamedTuple):
     pool: int
 
 
-_COARSEST = _Precision(8, 16, 512)  # it has few points, and decides where the elements lie
+_COARSEST = _Precision(8, 16, 768)  # it has few points, and decides where the elements lie
 _FINER = _Precision(4, 5, 256)
 _FINEST = _Precision(2, 3, 0)
 
