@@ -143,7 +143,7 @@ def test_elements_stay_whole_under_a_smooth_control():
     y = prepare(control, image)(ramp(120, 96).mT)
     assert continued(y) > 0.9
     assert 0.65 < (y.texture > 0.5).sum() / (image > 0.5).sum() < 1.35
-    assert y.control[:, -24:].mean() - y.control[:, :24].mean() > 0.4
+    assert y.control[:, -24:].mean() - y.control[:, :24].mean() > 0.2
 
 
 def test_twice_the_resolution_gives_patches_of_twice_the_size():

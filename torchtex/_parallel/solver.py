@@ -23,7 +23,7 @@ from torchtex._parallel.tolerance import Tolerance
 
 _KAPPA = 1.5  # below the coarsest level, an unrelated window must be this many times nearer
 _COARSEST_SLACK = 0.2  # the share of the tolerance that the coarsest level gets
-_MOST_SLACK = 24  # about half the control's spread, so that even an unseen control is followed
+_MOST_SLACK = 12  # about a quarter of the control's spread, so that an unseen one is followed too
 
 
 class Canvas(NamedTuple):
