@@ -5,30 +5,36 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.atlas import Atlas
-from torchtex._ops.blur import blur_within
+from torchtex._ops.atlas import Atlas, erode
+from torchtex._ops.blur import blur
 from torchtex._ops.clusters import cluster
 from torchtex._ops.draws import Draws
+from torchtex._ops.elements import estimate_element_size
 from torchtex._ops.features import Features, Weights
 from torchtex._ops.inputs import Source
 from torchtex._ops.neighborhoods import sum_by_index
-from torchtex._ops.pyramid import source_pyramid
+from torchtex._ops.pyramid import feature_sheets, sheet_pyramid
 from torchtex._ops.tensors import is_label, take
-from torchtex._parallel.goal import read_window
+from torchtex._parallel.goal import read_map
 from torchtex._parallel.grid import Window
-from torchtex._parallel.solver import Solver
-from torchtex._parallel.tables import quantize, tabulate, usual_detail
+from torchtex._parallel.solver import Canvas, Solver
+from torchtex._parallel.tables import coarsest_reach, quantize, tabulate
+from torchtex._parallel.tolerance import Tolerance
 
-_CONTROL = 2.0
-_ROUGHNESS = 2.0
+_CONTROL = 2.0  # the weights of control and roughness beside colour
+_ROUGHNESS = 1.5
 _MOST_PIXELS = 2**19  # of a larger source, only blocks are analysed
-_BLOCK = 96
+_BLOCK = 96  # their least side
+_PER_ELEMENT = 1.2  # the coarsest patches' side, over an element's
+_ACROSS = 3  # a source spans at least this many patches, or they would all be alike
+_FITTING = 0.25  # the least share of the smallest windows at which the coarsest must fit too
 _TRIALS = 4
-_TRIAL_SIDE = 256
-_PRICE_STEP = 0.12
-_USAGE_BLUR = 2.6
+_TRIAL_POINTS = 16  # of the coarsest level, along a trial's side
+_PENALTY_STEP = 0.12  # the power of its overuse by which a trial raises a window's penalty
+_USAGE_CELLS = 6  # along a patch's side, in which usage is counted
 
 
 class Settings(NamedTuple):
@@ -37,13 +43,16 @@ class Settings(NamedTuple):
     jitter: float
     iterations: int
     temperature: float
+    element_size: int | None = None
+    tileable: tuple[bool, ...] = (False, False)
 
 
 class Exemplar:
-    """It depends on no seed.
+    """Search tables for one item's sources. They do not depend on the seed.
 
     Attributes:
         places: `(3, M)`: the source, row and column of each pixel that the solver can name.
+        interior: Bool `(M,)`: whether resampling there reads no masked pixel, if any is masked.
         energy_level: The level of each of the solver's errors.
     """
 
@@ -51,48 +60,94 @@ class Exemplar:
         draws = Draws.fixed(sources[0].image.device)
         weights = Weights(_CONTROL * settings.control_weight, _ROUGHNESS)
         self.features = Features(sources, weights, draws)
-        pieces, origins = _pieces(sources, self.features, draws)
-        atlas = source_pyramid(pieces, self.features, 4, 1)[0]
+        spacing = _patch_size(sources, settings)
+        pieces, origins = _pieces(sources, self.features, max(_BLOCK, 3 * spacing), draws)
+        sheets = feature_sheets(pieces, self.features)
+        sheet_pyramid(sheets, pieces, 4, 1)  # It refuses sources that hold no window.
+        atlas = Atlas(sheets, 2 * spacing)
+        tables = tabulate(sheets, atlas, self.features.roughness, _fitting(atlas, spacing), draws)
         guides, control = atlas.channels - self.features.roughness.stop, sources[0].control
-        # A control map lays the picture out; without one, larger windows have to.
-        neighborhood = settings.neighborhood or (16 if guides else 64)
-        tables = tabulate(atlas, self.features.roughness, neighborhood, draws)
+        tolerance = None
         if control is not None and not is_label(control):
-            detail = usual_detail(tables.levels[0], guides, draws)
-            tolerated = detail.spreads / max(settings.control_weight, 1)
-            tables = tables._replace(detail=detail._replace(spreads=tolerated))
-        self.solver = _priced(Solver(tables, settings.iterations, settings.jitter), atlas, guides)
-        piece, place = atlas.locate(tables.centres)
+            tolerance = Tolerance.fit(tables.levels, guides, settings.control_weight, draws)
+        self.solver = Solver(tables, tolerance, settings.iterations, settings.jitter)
+        _penalize_favourites(self.solver, atlas, guides)
+        piece, place = atlas.locate(torch.arange(atlas.usable.numel(), device=origins.device))
         self.places = origins[piece].T.contiguous()
         self.places[1:] += place.T
+        self.interior = None
+        if any(each.mask is not None for each in sources):
+            self.interior = erode(atlas.usable, (5, 5)).roll((2, 2), (0, 1)).flatten()
         self.energy_level = piece.new_tensor(self.solver.energy_levels())
 
 
-def _priced(solver: Solver, atlas: Atlas, guides: int) -> Solver:
-    """Raise the price of what trials overuse, and lower that of what they neglect.
+def _patch_size(sources: Sequence[Source], settings: Settings) -> int:
+    """The spacing that the coarsest level should have."""
+    side = min(max(each.image[0].numel() for each in sources), _MOST_PIXELS) ** 0.5
+    if settings.neighborhood is not None:
+        return max(min(settings.neighborhood, round(side)) // 2, 2)
+    element = settings.element_size
+    if element is None:
+        # A compaction is only a few elements across, and the estimate reads it at about half.
+        element = estimate_element_size(sources) * (2 if all(sources[0].wrap) else 1)
+    return max(round(min(element * _PER_ELEMENT, side / _ACROSS)), 2)
 
-    Points cannot see each other's choices from afar, so their favourites are found beforehand. A
-    trial's target is the source's own control upside down, which calls for every part alike.
+
+def _fitting(atlas: Atlas, spacing: int) -> int:
+    """That spacing, or a smaller one if borders and masks leave its windows too little room."""
+    spacings = [spacing]
+    while spacings[-1] > 2:
+        spacings.append(max(spacings[-1] * 3 // 4, 2))
+    counts = torch.stack([atlas.fits((2 * coarsest_reach(n),) * 2).sum() for n in spacings])
+    return spacings[int((counts < _FITTING * counts[-1]).sum())]
+
+
+def _penalize_favourites(solver: Solver, atlas: Atlas, guides: int) -> None:
+    """Raise the penalty of what trial syntheses overuse, and lower that of what they neglect.
+
+    Points cannot see each other's choices from afar, so their favourites are found beforehand.
     """
-    repeats = [1 + (side < _TRIAL_SIDE) for side in atlas.usable.shape]
-    counted = atlas.usable.flip(0, 1).repeat(*repeats).float()
-    target = quantize(atlas.pixels[..., atlas.channels - guides :].flip(0, 1).permute(2, 0, 1))
-    target = target.repeat(1, *repeats)
-    read = (lambda window: read_window(target, counted.shape, window)) if guides else None
-    own = atlas.fits((1, 1)).view_as(atlas.usable)
-    fair, logs = counted.sum() / own.sum(), torch.zeros_like(own, dtype=torch.float32)
-    for seed in range(_TRIALS):
-        copied = solver.solve(Window(0, 0, *counted.shape), read, -1 - seed)[0]
-        used = take(solver.tables.centres, copied).flatten()
-        counts = sum_by_index(counted.flatten(), used, own.numel()).view(1, *own.shape)
-        logs += _PRICE_STEP * ((blur_within(counts, _USAGE_BLUR, own)[0] / fair + 0.3) / 1.3).log()
-        levels = [x._replace(prices=logs.flatten()[x.centres].exp()) for x in solver.tables.levels]
-        solver = replace(solver, tables=solver.tables._replace(levels=levels))
-    return solver
+    levels = [level for level in solver.tables.levels if level.pool is not None]
+    searching = replace(solver, tables=replace(solver.tables, levels=levels))
+    cell = max(round(levels[0].spacing / _USAGE_CELLS), 1)
+    own = atlas.fits((1, 1)).view(1, *atlas.usable.shape)
+    room = F.avg_pool2d(F.pad(own.float(), (0, cell - 1) * 2), cell)
+    rows, columns = Window(0, 0, *atlas.usable.shape).axes(own.device)
+    cells = (rows[:, None] // cell * room.shape[2] + columns // cell).flatten()
+    fair, logs = blur(room, 1.0, 2) / room.sum() + 1e-12, torch.zeros_like(room)
+    for number in range(_TRIALS):
+        copied, counted = _trial(searching, atlas, guides, -1 - number)
+        counts = sum_by_index(counted, take(cells, copied), room.numel()).view_as(room)
+        overuse = blur(counts, 1.0, 2) / counted.sum().clamp(min=1) / fair
+        logs += _PENALTY_STEP * ((overuse + 0.3) / 1.3).log()
+        penalties = take(logs.exp().flatten(), cells)
+        for level in levels:
+            assert level.pool is not None
+            level.pool.penalties.copy_(take(penalties, take(solver.tables.pixels, level.centres)))
+
+
+def _trial(solver: Solver, atlas: Atlas, guides: int, seed: int) -> tuple[Tensor, Tensor]:
+    """The pixels `(N,)` that a trial copies, and 1 `(N,)` for each that counts.
+
+    Its target is the source's own control, enlarged and upside down, which calls for all alike.
+    """
+    levels, wrap = solver.tables.levels, (True, True)
+    shape = [max(side, _TRIAL_POINTS * levels[0].spacing) for side in atlas.usable.shape]
+    control = atlas.pixels[..., atlas.channels - guides :].flip(0, 1).permute(2, 0, 1)
+
+    def read(pixels: Sequence[Tensor]) -> Tensor:
+        return quantize(read_map(control, shape, wrap, pixels))
+
+    stride = levels[-1].spacing // 2
+    window = Window(0, 0, shape[0] // stride, shape[1] // stride)
+    canvas = Canvas((None, None), read if guides else None, None, seed)
+    pixels = [stride * each for each in window.axes(control.device)]
+    counted = read_map(atlas.usable.flip(0, 1)[None], shape, wrap, pixels)
+    return solver.solve(window, canvas, stride)[0].place, counted.flatten().float()
 
 
 def _pieces(
-    sources: Sequence[Source], features: Features, draws: Draws
+    sources: Sequence[Source], features: Features, side: int, draws: Draws
 ) -> tuple[Sequence[Source], Tensor]:
     """The sources, or blocks that span their looks; and their source, top and left `(N, 3)`."""
     device = sources[0].image.device
@@ -101,13 +156,13 @@ def _pieces(
     blocks, origins = [], []
     for number, source in enumerate(sources):
         height, width = source.image.shape[1:]
-        for top, left, *_ in Window(0, 0, height, width).tiles(_BLOCK):
-            top, left = max(min(top, height - _BLOCK), 0), max(min(left, width - _BLOCK), 0)
-            box = ..., slice(top, top + _BLOCK), slice(left, left + _BLOCK)
+        for top, left, *_ in Window(0, 0, height, width).tiles(side):
+            top, left = max(min(top, height - side), 0), max(min(left, width - side), 0)
+            box = ..., slice(top, top + side), slice(left, left + side)
             control, mask = (x if x is None else x[box] for x in (source.control, source.mask))
             if mask is None or mask.any():
                 blocks.append(Source(source.image[box], control, mask))
                 origins.append([number, top, left])
     looks = torch.stack([features.of_source(block).mean((1, 2)) for block in blocks])
-    chosen = cluster(looks, min(_MOST_PIXELS // _BLOCK**2, len(blocks)), draws).centres
+    chosen = cluster(looks, min(_MOST_PIXELS // side**2, len(blocks)), draws).centres
     return [blocks[n] for n in chosen.tolist()], torch.tensor(origins, device=device)[chosen]

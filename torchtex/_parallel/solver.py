@@ -1,164 +1,163 @@
 """Upsampling, jitter and correction (Lefebvre and Hoppe 2005, 2006), without waiting for the host.
 
-At each level, points `spacing` pixels apart each name a source window. A point depends only on the
+At each level, points `spacing` pixels apart each name a source window. The coarsest lays patches
+as large as the texture's elements. Finer ones move the seams between those patches to where they
+agree, and lay smaller patches only where the target demands them. A point depends only on the
 seed, its position, and the target near it, so any window of the output can be solved alone.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchtex._ops.search import nearest
-from torchtex._ops.tensors import chunk_length, take
-from torchtex._parallel.goal import DETAIL_REACH, Goal, Reader
-from torchtex._parallel.grid import Window, bits, hashed
-from torchtex._parallel.tables import QUARTERS, SIMILAR, STEPS, Level, Tables
+from torchtex._ops.tensors import take
+from torchtex._parallel.correction import Correction, rings
+from torchtex._parallel.frames import QUARTERS, SHIFT, AxisAlignedFrame, OrientedFrame, Patches
+from torchtex._parallel.goal import Goal, Reader
+from torchtex._parallel.grid import Axis, Points, Window, bits
+from torchtex._parallel.tables import Level, Tables
+from torchtex._parallel.tolerance import Tolerance
 
-_STARTS = 16  # random windows, of which a point starts with the one that suits the target best
-_PICKS = 4  # of a landmark's similar windows
-_SEARCHED = 8  # the least spacing at which a point may jump to an unrelated window
-_JUMP = 1.3  # what such a window must be better by: their kappa
-_JITTER = 0.25
-_NOISE = 2.0  # the start strays from a smooth target by this many times the missing detail
-_SLACK = 2.0  # and the control may stay this many away
+_KAPPA = 1.5  # below the coarsest level, an unrelated window must be this many times nearer
+_COARSEST_SLACK = 0.2  # the share of the tolerance that the coarsest level gets
+_MOST_SLACK = 12  # about a quarter of the control's spread, so that an unseen one is followed too
+
+
+class Canvas(NamedTuple):
+    """What a picture is asked for.
+
+    Attributes:
+        periods: The height and width after which it repeats, or `None`.
+        target: Reads the target control's quantized features.
+        field: Reads the angles that the source's rows should take.
+    """
+
+    periods: Sequence[int | None]
+    target: Reader | None
+    field: Reader | None
+    seed: int
 
 
 @dataclass(frozen=True)
 class Solver:
     tables: Tables
+    tolerance: Tolerance | None
     iterations: int
     jitter: float
 
     def reach(self) -> int:
         """Pixels beyond which a change of the target changes nothing."""
         levels = self.tables.levels
-        steps = sum((2 * self._passes(level) + 1) * level.spacing for level in levels)
-        return steps + (DETAIL_REACH + 1) * levels[0].spacing
+        steps = sum((rings(self._passes(level)) + 1) * level.spacing for level in levels)
+        return steps + 2 * levels[0].spacing
 
-    def solve(self, window: Window, read: Reader | None, seed: int) -> tuple[Tensor, Tensor]:
-        """The number `(H, W)` of the source pixel that each copies, and the passes' errors."""
-        levels, spans = self.tables.levels, [window]
-        for level in reversed(levels):
-            # Each half of a pass spoils one more ring of points, which lack their neighbors.
-            spans.insert(0, spans[0].parents().grown(2 * self._passes(level)))
-        goal = None if read is None else Goal(read, spans[0], levels[0].spacing, self.tables.detail)
-        chosen, energies = self._start(spans[0], goal, seed), []
-        finer_moves = [*(level.moves for level in levels[1:]), self.tables.moves]
-        for level, points, children, moves in zip(
-            levels, spans, spans[1:], finer_moves, strict=False
-        ):
-            correction = _Correction(level, points, goal, level is levels[0], self.jitter)
-            energies += [correction.run(chosen, seed, n) for n in range(self._passes(level))]
-            parents = take(level.finer, chosen[children.parents().within(points)])
-            chosen = upsample(parents, children, moves, seed, level.spacing)
-        return chosen, torch.stack(energies)
+    def solve(self, window: Window, canvas: Canvas, stride: int = 1) -> tuple[Patches, Tensor]:
+        """What the pixels copy, row by row and as indices of the atlas, and the passes' errors.
+
+        With a `stride`, the window counts only pixels that lie so far apart.
+        """
+        levels, frames = self.tables.levels, self._frames(window, canvas, stride)
+        patches, energies = None, []
+        for level, frame, finer in zip(levels, frames, frames[1:], strict=False):
+            bounds = self._bounds(level, frame, canvas)
+            correction = Correction(level, frame, bounds, self.jitter, canvas.seed)
+            patches = correction.start() if patches is None else _inside(patches, level)
+            for number in range(self._passes(level)):
+                energies.append(correction.run(patches, number, self._kappa(level, number)))
+            parents = choose_parents(frame, finer, canvas.seed, level.spacing)
+            patches = finer.continued(patches, frame, parents, None)
+        assert patches is not None
+        copied = take(self.tables.pixels, patches.place)
+        return patches._replace(place=copied), torch.stack(energies)
 
     def energy_levels(self) -> list[int]:
         levels = self.tables.levels
         return [len(levels) - 1 - n for n, x in enumerate(levels) for _ in range(self._passes(x))]
 
     def _passes(self, level: Level) -> int:
-        return self.iterations + (level is self.tables.levels[0])
+        """Seams need two passes to settle, but the finest level has most of the points."""
+        return self.iterations + (level.spacing > 2)
 
-    def _start(self, points: Window, goal: Goal | None, seed: int) -> Tensor:
-        level = self.tables.levels[0]
-        draws = range(1 if goal is None else _STARTS)
-        hashes = torch.stack([hashed(points, level.keys.device, seed, 0, n) for n in draws])
-        candidates = (hashes % len(level.keys)).int()
-        if goal is None:
-            return candidates[0]
-        wanted, missing = goal.quarters(points, level.spacing), goal.missing(points, level.spacing)
-        if missing is not None:
-            noise = bits(hashed(points, wanted.device, seed, 1), 1, 8)[0].float() / 127.5 - 1
-            wanted = (wanted + missing * noise[..., None, None] * (_NOISE * self.jitter)).round_()
-        controls = take(level.keys.unflatten(1, (4, -1))[..., -wanted.shape[3] :], candidates)
-        errors = torch.linalg.vector_norm(controls - wanted, dim=(3, 4))
-        return _cheapest(candidates, errors * take(level.prices, candidates))
+    def _kappa(self, level: Level, number: int) -> float | None:
+        if level is self.tables.levels[0]:
+            return 1
+        return _KAPPA if level.pool is not None and number < self.iterations else None
 
+    def _bounds(self, level: Level, frame: AxisAlignedFrame, canvas: Canvas) -> list[Tensor]:
+        """The least and the most control `(N, 4, G)` that each point's quarters should have."""
+        if canvas.target is None:
+            return []
+        goal = Goal.of(canvas.target, frame.points, level.spacing, frame.shifts)
+        wanted = frame.aligned(goal.quarters.flatten(0, 1))
+        if self.tolerance is None:
+            return [wanted, wanted]
+        slack, coarsest = self.tolerance.at(wanted[:, :1]), self.tables.levels[0]
+        if level is coarsest:
+            slack = (slack * _COARSEST_SLACK).round_().clamp_(max=_MOST_SLACK)
+        else:
+            # The target's own detail uses up the tolerance, the more so the finer it is.
+            detail = goal.detail.flatten(0, 1) * (coarsest.spacing / level.spacing)
+            slack = (slack - detail).clamp_(min=0).round_()
+        return [wanted - slack, wanted + slack]
 
-class _Correction:
-    """Gives each point the candidate window nearest to what its neighbors predict."""
+    def _frames(self, window: Window, canvas: Canvas, stride: int) -> list[AxisAlignedFrame]:
+        """The points that the window depends on, from the coarsest level's to its own pixels."""
 
-    def __init__(
-        self, level: Level, points: Window, goal: Goal | None, coarsest: bool, jitter: float
-    ) -> None:
-        self._level, self._points, self._jitter = level, points, _JITTER * jitter
-        self._searches = coarsest or level.spacing >= _SEARCHED
-        device = level.keys.device
-        steps = torch.arange(len(STEPS), device=device)[:, None]
-        self._neighbors = (steps // 3 - 1) * points.width + steps % 3 - 1
-        self._back = ((len(STEPS) - 1 - steps) * len(level.keys)).int()
-        self._bounds: list[Tensor] = []
-        if goal is not None:
-            wanted = goal.quarters(points, level.spacing)
-            missing = goal.missing(points, level.spacing)
-            slack = 0 if missing is None else (missing * _SLACK).round_()
-            self._bounds = [(wanted - slack).flatten(0, 1), (wanted + slack).flatten(0, 1)]
+        def axes(spacing: int) -> list[Axis]:
+            return [Axis.of(spacing, period) for period in canvas.periods]
 
-    def run(self, chosen: Tensor, seed: int, number: int) -> Tensor:
-        """One pass over `chosen` `(H, W)`, in place; returns the mean squared error."""
-        flat, errors, hashes = chosen.view(-1), [], None
-        if self._searches:
-            seeds = seed, self._level.spacing, number
-            hashes = torch.stack([hashed(self._points, flat.device, *seeds, n) for n in (0, 1)], -1)
-        step = chunk_length(len(STEPS) * self._level.keys.shape[1], flat.device)
-        # If all points moved at once, neighbors would swap patches and never agree.
-        for half in self._checkerboard(flat.device):
-            found = [self._correct(flat, part, hashes) for part in half.split(step)]
-            windows, distances = map(torch.cat, zip(*found, strict=True))
-            flat.index_copy_(0, half, windows)
-            errors.append(distances)
-        return torch.cat(errors).square_().mean()
+        def frame(points: Points, shifts: Tensor | None) -> AxisAlignedFrame:
+            given = points, self.tables.width, (window.top * stride, window.left * stride), shifts
+            if canvas.field is None:
+                return AxisAlignedFrame(*given)
+            return OrientedFrame(*given, canvas.field(points.pixels)[0])
 
-    def _correct(self, flat: Tensor, at: Tensor, hashes: Tensor | None) -> tuple[Tensor, Tensor]:
-        level = self._level
-        candidates = take(level.moves.flatten(), take(flat, at + self._neighbors) + self._back)
-        keys = take(level.keys, candidates)
-        query = keys[0] * level.shares[0]
-        for key, share in zip(keys[1:], level.shares[1:], strict=True):
-            query.addcmul_(key, share)
-        query.round_()
-        if self._bounds:
-            low, high = (take(bound, at) for bound in self._bounds)
-            query.view(len(at), len(QUARTERS), -1)[..., -low.shape[2] :].clamp_(low, high)
-        costs = distances = torch.linalg.vector_norm(keys.sub_(query), dim=2)
-        if hashes is not None:
-            of_picks, of_jitter = take(hashes.flatten(0, 1), at).unbind(1)
-            picks = bits(of_picks, _PICKS, SIMILAR.bit_length() - 1)
-            found = take(
-                level.similar.flatten(), nearest(query, level.landmarks).T * SIMILAR + picks
-            )
-            jumps = torch.linalg.vector_norm(take(level.keys, found).sub_(query), dim=2)
-            candidates, costs = (
-                torch.cat([candidates, found]),
-                torch.cat([distances, jumps * _JUMP]),
-            )
-            distances = torch.cat([distances, jumps])
-            costs *= bits(of_jitter, len(costs), 4).float() * (self._jitter / 16) + 1
-        best = (costs * take(level.prices, candidates)).min(0, keepdim=True).indices
-        return candidates.gather(0, best)[0], distances.gather(0, best)[0]
-
-    def _checkerboard(self, device: torch.device) -> list[Tensor]:
-        """The flat places of the black and of the white points, but for the outermost."""
-        top, left, height, width = self._points
-        inner = torch.arange(height * width, device=device).view(height, width)[1:-1, 1:-1]
-        return [
-            torch.cat([inner[y::2, (top + left + y + colour) % 2 :: 2].flatten() for y in (0, 1)])
-            for colour in (0, 1)
-        ]
+        frames = [frame(Points(window, axes(stride), self.tables.pixels.device), None)]
+        for level in reversed(self.tables.levels):
+            # Each pass spoils more rings of points, which lack their neighbors.
+            points = frames[0].points.parents(axes(level.spacing))
+            points = points.grown(rings(self._passes(level)))
+            frames.insert(0, frame(points, _shifts(level, points, canvas.seed)))
+        return frames
 
 
-def upsample(parents: Tensor, points: Window, moves: Tensor, *seeds: int) -> Tensor:
-    """Each of `points` continues one of the `parents` around it, by chance, so seams wander."""
-    rows, columns = points.axes(parents.device)
-    signs = bits(hashed(points, parents.device, *seeds).int(), 2, 1).int() * 2 - 1
-    down, across = (rows[:, None] % 2).int() * signs[0], (columns % 2).int() * signs[1]
-    above = (rows[:, None] - points.top // 2 * 2).int() - down >> 1
-    before = (columns - points.left // 2 * 2).int() - across >> 1
-    parent = take(parents.flatten(), above * parents.shape[1] + before)
-    return take(moves.flatten(), parent + (3 * down + across + 4) * moves.shape[1])
+def _shifts(level: Level, points: Points, seed: int) -> Tensor | None:
+    """Points that search leave their lattice, since one window on all of them would draw a grid."""
+    if level.pool is None:
+        return None
+    most = int(level.spacing * SHIFT)
+    return (bits(points.hashed(seed, level.spacing, -2), 2, 24) % (2 * most + 1) - most).int()
 
 
-def _cheapest(candidates: Tensor, costs: Tensor) -> Tensor:
-    return candidates.gather(0, costs.min(0, keepdim=True).indices)[0]
+def _inside(patches: Patches, level: Level) -> Patches:
+    """The patches, with those that have left their source brought back."""
+    return patches._replace(place=take(level.centres, take(level.numbers, patches.place)))
+
+
+def choose_parents(parents: AxisAlignedFrame, children: AxisAlignedFrame, *seeds: int) -> Tensor:
+    """The flat place of the parent that each child continues, out of the four around it.
+
+    It is the nearest if the parents are shifted. On a lattice that would leave straight seams, so
+    there a nearer parent is only the more likely one.
+    """
+    window, axes, pixels = parents.points.window, parents.points.axes, children.points.pixels
+    before = [axis.before(own) for axis, own in zip(axes, pixels, strict=True)]
+    rows, columns = (before[0] - window.top).int()[:, None], (before[1] - window.left).int()
+    if parents.shifts is not None:
+        first = (rows * window.width + columns).flatten()
+        around = torch.stack([first + y * window.width + x for y, x in QUARTERS])
+        down, across = (
+            take(theirs.flatten(), around) - own.flatten()
+            for theirs, own in zip(parents.pixels, children.pixels, strict=True)
+        )
+        return around.gather(0, (down**2 + across**2).min(0, keepdim=True).indices)[0]
+    down, across = (
+        ((own - axis.pixel(n)) * 256 // (axis.pixel(n + 1) - axis.pixel(n))).int()
+        for axis, own, n in zip(axes, pixels, before, strict=True)
+    )
+    chances = bits(children.points.hashed(*seeds).int(), 2, 8).int()
+    rows, columns = rows + (chances[0] < down[:, None]), columns + (chances[1] < across)
+    return (rows * window.width + columns).flatten()

@@ -1,167 +1,164 @@
 """What is worked out once for a source, so that a frame needs only lookups and comparisons."""
 
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.atlas import Atlas
+from torchtex._ops.atlas import Atlas, Sheet
 from torchtex._ops.clusters import cluster
 from torchtex._ops.draws import Draws
-from torchtex._ops.pyramid import FEWEST_WINDOWS
-from torchtex._ops.search import Projection, nearest
-from torchtex._ops.tensors import chunk_length
+from torchtex._ops.search import Projection
+from torchtex._ops.tensors import take
+from torchtex._parallel.frames import QUARTERS, STEPS, longest_step
+from torchtex._parallel.layout import PaddedGrid
 
-STEPS = [(down, across) for down in (-1, 0, 1) for across in (-1, 0, 1)]
-QUARTERS = [(0, 0), (0, 1), (1, 0), (1, 1)]
-SIMILAR = 16
-
-_UNIT = 32
+_UNIT = 32  # quantized features count in these parts of the source's spread
 ERROR_UNIT = 4 * _UNIT**2  # a squared distance between keys, for a variance of 1 at each pixel
-_LIMIT = 255
-_COMPONENTS = 5  # of a quarter's colours
-_SAMPLED = 2**13
-_LANDMARKS = 512
-_PEERS = 64
+LIMIT = 255  # keeps the sums of squares below 2^24
+_SUMMED = 256  # box sums count in these parts, as whole numbers that long rows do not round
+SAMPLED = 2**12  # windows that stand for all, where something is fitted to them
 _ROUGHNESS_GAIN = 1.07  # a mean of predictions would otherwise favour smooth windows
+_SEARCHED = 6  # the least spacing at which a point may jump to an unrelated window
+_OVERLAP = 0.7  # the coarsest windows reach this share of the way to the next point
+_CODE = 12  # random signs for each window of a pool
 
 
-class Level(NamedTuple):
-    """The source's `M` windows of side `2 * spacing`, each named by its number.
+class _Precision(NamedTuple):
+    """A quarter's `cells` a side and their `components`, and the windows in the `pool`."""
+
+    cells: int
+    components: int
+    pool: int
+
+
+_COARSEST = _Precision(8, 16, 768)  # it has few points, and decides where the elements lie
+_FINER = _Precision(4, 5, 256)
+_FINEST = _Precision(2, 3, 0)
+
+
+class Pool(NamedTuple):
+    """The `P` windows of a level that a search compares.
+
+    Attributes:
+        numbers: `(P,)`: which they are, and `keys` theirs.
+        codes: `(P, n)`: random signs, whose product with a point's own is the search's jitter.
+        steps: `(rounds, 9, 1)`: ever smaller steps, which reach the windows in between.
+        penalties: `(M,)`: factors on all windows' distances, against the overuse of favourites.
+    """
+
+    numbers: Tensor
+    keys: Tensor
+    codes: Tensor
+    steps: Tensor
+    penalties: Tensor
+
+
+# Released pickles hold named tuples that are called Level, Detail and Tables. They still load
+# because a class of that name with an `__init__` of its own ignores their fields.
+@dataclass
+class Level:
+    """The source's `M` windows of one size, each named by its number.
 
     Attributes:
         spacing: Pixels between the points of the output, which take one window each.
-        centres: `(M,)`: the atlas index of each window's centre.
-        moves: `(9, M)`: the window that lies each of `STEPS` times `spacing` away.
-        finer: `(M,)`: the window with the same centre at the next level.
+        centres: `(M,)`: the place of each window's centre in the padded grid.
+        numbers: The window at each place of that grid.
         keys: `(M, 4 * D)`: for each quarter its colours' components, roughness and mean control.
         shares: `(9, 4 * D)`: how much each neighbor's prediction of a key counts.
-        landmarks: `(L, 4 * D)`: the keys of windows that stand for all.
-        similar: `(L, SIMILAR)`: the windows most like each landmark.
-        prices: `(M,)`: factors on the distances, which keep favourites from being overused.
+        pool: What is searched, at the levels that search.
     """
 
     spacing: int
     centres: Tensor
-    moves: Tensor
-    finer: Tensor
+    numbers: Tensor
     keys: Tensor
     shares: Tensor
-    landmarks: Tensor
-    similar: Tensor
-    prices: Tensor
+    pool: Pool | None
 
 
-class Detail(NamedTuple):
-    """The control's usual `twists` and `spreads` within a window, near some `means`; `(P, G)`."""
+class Detail:
+    """Only released pickles hold this."""
 
-    means: Tensor
-    twists: Tensor
-    spreads: Tensor
+    def __init__(self) -> None:
+        pass
 
 
-class Tables(NamedTuple):
-    """The levels from coarse to fine, and the `centres` and `moves` of single pixels."""
+@dataclass
+class Tables:
+    """The levels from coarse to fine, the padded grid's `width`, and its `pixels` in the atlas."""
 
     levels: list[Level]
-    centres: Tensor
-    moves: Tensor
-    detail: Detail | None = None
+    width: int
+    pixels: Tensor
 
 
-def tabulate(atlas: Atlas, roughness: slice, neighborhood: int, draws: Draws) -> Tables:
-    """Levels up to windows of `neighborhood`, as far as the source has room."""
-    pixels = finer = _Windows(atlas, 0)
+def coarsest_reach(spacing: int) -> int:
+    """Half the side of the coarsest windows."""
+    return max(round(spacing * _OVERLAP), 2)
+
+
+def tabulate(
+    sheets: Sequence[Sheet], atlas: Atlas, roughness: slice, coarsest: int, draws: Draws
+) -> Tables:
+    """Levels whose spacings fall by about half each, from `coarsest` to 2."""
+    grid = PaddedGrid(sheets, atlas, longest_step(coarsest))
+    features = (atlas.pixels * _SUMMED).round_().int()
     levels: list[Level] = []
-    for spacing in (2**power for power in range(1, neighborhood.bit_length() - 1)):
-        if levels and atlas.fits((2 * spacing,) * 2).sum() < FEWEST_WINDOWS:
-            break
-        windows = _Windows(atlas, spacing)
-        keys = _keys(atlas, windows.corners, spacing, roughness, draws)
-        levels.append(
-            Level(
-                spacing,
-                windows.centres,
-                windows.moves(),
-                finer.at(windows.centres),
-                keys,
-                _shares(keys, atlas.channels - roughness.stop),
-                *_landmarks(keys, draws),
-                torch.ones_like(keys[:, 0]),
-            )
-        )
-        finer = windows
-    return Tables(levels[::-1], pixels.centres, pixels.moves())
+    guides, halvings = atlas.channels - roughness.stop, round(math.log2(coarsest / 2))
+    for left in range(halvings, -1, -1):
+        spacing = round(2 * (coarsest / 2) ** (left / max(halvings, 1)))
+        reach = spacing if levels else coarsest_reach(spacing)
+        precision = _COARSEST if not levels else _FINER if left else _FINEST
+        # The finest windows are smaller than the area over which roughness is measured.
+        means = features[..., roughness.start if left else roughness.stop :]
+        corners = atlas.corners((2 * reach, 2 * reach))
+        keys = _keys(features[..., : roughness.start], means, corners, reach, precision, draws)
+        shares = _shares(keys, means.shape[2], guides)
+        pool = None
+        if spacing >= _SEARCHED or not levels:
+            pool = _pool(keys, precision.pool, spacing, grid.width, draws)
+        levels.append(Level(spacing, *grid.windows(corners, reach), keys, shares, pool))
+    return Tables(levels, grid.width, grid.pixels())
 
 
 def quantize(features: Tensor) -> Tensor:
     """Small whole numbers. Their sums are exact in any order, so windows agree to the bit."""
-    return (features * _UNIT).round_().clamp_(-_LIMIT, _LIMIT)
+    return (features * _UNIT).round_().clamp_(-LIMIT, LIMIT)
 
 
-def twist(quarters: Tensor) -> Tensor:
-    """`(..., G)`: what no plane explains of a window's quarters `(..., 4, G)`."""
-    first, second, third, fourth = quarters.unbind(-2)
-    return (first - second - third + fourth).abs_()
+def box_means(features: Tensor, side: int) -> Tensor:
+    """`(H, W, F)`: the mean of the square that starts at each pixel, with zeros past the edges."""
+    for axis in (0, 1) if side > 1 else ():
+        length = features.shape[axis]
+        sums = F.pad(features, (0, 0) * (2 - axis) + (1, side - 1)).cumsum(axis, dtype=torch.int32)
+        features = sums.narrow(axis, side, length) - sums.narrow(axis, 0, length)
+    return features.float() / (_SUMMED * side**2)
 
 
-def usual_detail(level: Level, guides: int, draws: Draws) -> Detail:
-    quarters = draws.sample(level.keys, _SAMPLED).unflatten(1, (4, -1))[..., -guides:]
-    means = quarters.mean(1).round()
-    chosen = draws.sample(means, _PEERS)
-    peers = quarters[nearest(chosen, means, max(len(means) // 16, 1))]
-    return Detail(chosen, twist(peers).mean(1), peers.std(2).mean(1))
+def _keys(
+    colours: Tensor, means: Tensor, corners: Tensor, reach: int, precision: _Precision, draws: Draws
+) -> Tensor:
+    """Each quarter's principal components of `colours` `(H, W, C)`, and its mean of `means`."""
+    width, cell = colours.shape[1], -(-reach // precision.cells)
+    cells, count = box_means(colours, cell), reach // cell
+    steps = torch.arange(count, device=corners.device) * cell
+    inside = draws.sample(corners, SAMPLED)[:, None] + (steps[:, None] * width + steps).flatten()
+    sample = take(cells.flatten(0, 1), inside).flatten(1) / count
+    project = Projection.fit(sample, precision.components, draws)
+    filters = project.basis.T.unflatten(1, (count, count, -1)).permute(0, 3, 1, 2) / count
+    planes = F.pad(cells[None], (0, 0) + (0, cell * (count - 1)) * 2).permute(0, 3, 1, 2)
+    looks = F.conv2d(planes, filters, -project.mean, dilation=cell)[0].permute(1, 2, 0)
+    parts = [looks, box_means(means, reach)] if means.shape[2] else [looks]
+    offsets = corners.new_tensor([reach * (down * width + across) for down, across in QUARTERS])
+    return take(quantize(torch.cat(parts, 2)).flatten(0, 1), corners[:, None] + offsets).flatten(1)
 
 
-class _Windows:
-    """The usable windows that reach `reach` pixels from their centres; single pixels for 0."""
-
-    def __init__(self, atlas: Atlas, reach: int) -> None:
-        self._atlas, self._spacing = atlas, max(reach, 1)
-        self.corners = atlas.corners((max(2 * reach, 1),) * 2)
-        self.centres = atlas.shift(self.corners, self.corners.new_tensor([reach, reach]))
-        self._own = torch.arange(len(self.corners), device=self.corners.device, dtype=torch.int32)
-        self._numbers = self._own.new_full((atlas.usable.numel(),), -1)
-        self._numbers[self.centres] = self._own
-
-    def at(self, centres: Tensor) -> Tensor:
-        return self._numbers[centres]
-
-    def moves(self) -> Tensor:
-        """A move that would leave the source lands far away; staying put would stutter."""
-        steps = self.centres.new_tensor(STEPS) * self._spacing
-        found = torch.stack([self.at(self._atlas.shift(self.centres, step)) for step in steps])
-        far = (self._own + steps[:, :1] * 31 + steps[:, 1:]) * 7919 % len(self._own)
-        return found.where(found >= 0, far.int())
-
-
-def _keys(atlas: Atlas, corners: Tensor, spacing: int, roughness: slice, draws: Draws) -> Tensor:
-    def box_means(channels: slice, side: int) -> Tensor:
-        means = atlas.pixels[..., channels].permute(2, 0, 1)
-        for kernel in ((side, 1), (1, side)):
-            means = F.avg_pool2d(means, kernel, 1)
-        return F.pad(means, (0, side - 1)).flatten(1).T.contiguous()
-
-    cell = max(spacing // 4, 1)
-    colours = box_means(slice(roughness.start), cell)
-    others = box_means(slice(roughness.start, None), spacing)
-    steps = torch.arange(0, spacing, cell, device=corners.device)
-    inside = (steps[:, None] * atlas.width + steps).flatten()
-
-    def look(quarters: Tensor) -> Tensor:
-        return colours[quarters[:, None] + inside].flatten(1) / len(steps)
-
-    project = Projection.fit(look(draws.sample(corners, 4096)), _COMPONENTS, draws)
-    offsets = [spacing * (down * atlas.width + across) for down, across in QUARTERS]
-    keys = []
-    for part in corners.split(chunk_length(len(project.basis), corners.device)):
-        quarters = [part + offset for offset in offsets]
-        keys.append(torch.cat([x for at in quarters for x in (project(look(at)), others[at])], 1))
-    return quantize(torch.cat(keys))
-
-
-def _shares(keys: Tensor, guides: int) -> Tensor:
+def _shares(keys: Tensor, means: int, guides: int) -> Tensor:
     """A quarter is predicted by the three neighbors whose windows hold it too."""
     holds = [
         [
@@ -171,14 +168,19 @@ def _shares(keys: Tensor, guides: int) -> Tensor:
         for down, across in STEPS
     ]
     gains = keys.new_ones(keys.shape[1] // 4)
-    gains[len(gains) - guides - 2 : len(gains) - guides] = _ROUGHNESS_GAIN
+    gains[len(gains) - means : len(gains) - guides] = _ROUGHNESS_GAIN
     # In steps of 1/1024, whose products with the keys are exact.
     return (keys.new_tensor(holds)[:, :, None] * gains / 3 * 1024).round_().flatten(1) / 1024
 
 
-def _landmarks(keys: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
-    sample = draws.sample(torch.arange(len(keys), device=keys.device), _SAMPLED)
-    sampled = keys[sample]
-    landmarks = sampled[cluster(sampled, min(_LANDMARKS, len(sample)), draws).centres]
-    similar = sample[nearest(landmarks, sampled, min(SIMILAR, len(sample)))]
-    return landmarks, similar.repeat(1, SIMILAR)[:, :SIMILAR].int().contiguous()
+def _pool(keys: Tensor, size: int, spacing: int, width: int, draws: Draws) -> Pool:
+    """One window of each cluster, so that rare looks and classes are among them."""
+    sample = draws.sample(torch.arange(len(keys), device=keys.device).int(), SAMPLED)
+    if len(sample) > size:
+        sample = take(sample, cluster(take(keys, sample), size, draws).centres)
+    lengths = [max(round(min((len(keys) / len(sample)) ** 0.5, spacing) / 3), 1)]
+    while lengths[-1] > 1:
+        lengths.append(round(lengths[-1] / 3))
+    steps = sample.new_tensor([[[n * (y * width + x)] for y, x in STEPS] for n in lengths])
+    codes = draws.integers(2, len(sample), _CODE).float() * 2 - 1
+    return Pool(sample, take(keys, sample), codes, steps, torch.ones_like(keys[:, 0]))
