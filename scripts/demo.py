@@ -1,4 +1,4 @@
-"""Compact a photograph, rebuild it, and synthesize a new texture under a new control map."""
+"""Compact a photograph, and synthesize a new texture from that under a painted control map."""
 
 import argparse
 import time
@@ -18,7 +18,7 @@ def winding_path(control: Tensor, height: int, width: int) -> Tensor:
     """A control map with high values along a winding path, in the range that `control` has."""
     rows, columns = torch.linspace(-1, 1, height)[:, None], torch.linspace(-1, 1, width)
     nearness = torch.sigmoid(9 * (0.42 - (rows - 0.4 * torch.sin(3.5 * columns)).abs()))
-    low, high = control[:, ::4, ::4].quantile(torch.tensor([0.2, 0.8]))
+    low, high = control[:, ::4, ::4].quantile(torch.tensor([0.1, 0.9]))
     return (low + (high - low) * nearness)[None]
 
 
@@ -33,13 +33,12 @@ def main() -> None:
         texture = tt.io.read_image(arguments.image)
         started, generator = time.perf_counter(), torch.Generator().manual_seed(0)
         control = tt.estimate_control(texture)
-        z = tt.InverseSynthesis(size=128)(texture, control, generator=generator)
-        rebuilt = tt.TextureOptimization()(z, target_control=control, generator=generator)
+        z = tt.InverseSynthesis(size="auto")(texture, control, generator=generator)
         path = winding_path(control, *texture.shape[1:])
         new = tt.TextureOptimization()(z, target_control=path, generator=generator)
         rows = [
-            {"original": texture, "compaction": z.texture, "rebuilt from it": rebuilt.texture},
-            {"new control map": path, "its control": z.control, "new texture from it": new.texture},
+            {"original": texture, "its estimated control": control, "compaction": z.texture},
+            {"new texture, from the compaction alone": new.texture, "painted control": path},
         ]
         write_sheet(rows, arguments.output)
     except (OSError, ValueError) as error:

@@ -52,3 +52,29 @@ def border_step(image, axis):
     """The step across the wrapped border, over the mean step inside."""
     steps = (image - image.roll(1, axis)).abs().movedim(axis, 0).flatten(1).mean(1)
     return steps[0] / steps[1:].mean()
+
+
+def discs():
+    """Bright discs of 24 pixels on a dark grain, ever denser from left to right."""
+    return (0.8 * (_disc_numbers() > 0) + 0.1 * noise(256, 256))[None]
+
+
+def whole_discs(result):
+    """Of the pixels that a result copies from the discs, the share with no cut disc near them."""
+    inside = _disc_numbers()[result.coords[0], result.coords[1]] > 0
+    cut = torch.zeros_like(inside)
+    for axis in (0, 1):
+        jumps = (result.coords.roll(-1, axis + 1) - result.coords).abs().sum(0) != 1
+        jumps.select(axis, -1).zero_()
+        cut |= jumps & inside
+    near_a_cut = F.max_pool2d(cut[None].float(), 5, 1, 2)[0] > 0
+    return 1 - (near_a_cut & inside).sum() / inside.sum()
+
+
+def _disc_numbers():
+    cells = torch.cartesian_prod(torch.arange(7), torch.arange(7))
+    centres = (cells + 0.5) * 36 + 10 * (noise(49, 2) - 0.5)
+    centres = centres[noise(49, seed=1) < 0.1 + cells[:, 1] / 7]
+    pixels = torch.cartesian_prod(torch.arange(256), torch.arange(256)).float()
+    distances, numbers = torch.cdist(pixels, centres).min(1)
+    return ((numbers + 1) * (distances < 12)).view(256, 256)

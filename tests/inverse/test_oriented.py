@@ -173,11 +173,6 @@ def test_bad_input(call, error, message):
         call()
 
 
-def test_parallel_synthesis_says_that_it_follows_no_field(straightened):
-    with pytest.raises(ValueError, match="follows no field"):
-        tt.ParallelSynthesis()(straightened)
-
-
 def test_rare_classes_survive_the_sampling_of_charts(monkeypatch):
     monkeypatch.setattr("torchtex._inverse.oriented.charts._MOST_PIXELS", 4 * 64**2)
     labels = torch.zeros(300, 300, dtype=torch.int64)

@@ -84,8 +84,9 @@ def test_the_energy_never_rises_within_a_level(solver, alpha):
 @pytest.mark.parametrize("name", ["grass_to_rock.jpg", "tissue_ihc.png"])
 def test_a_photograph_s_compaction_beats_crops_and_its_start(name):
     x = photograph(name)
+    batch, control = x.expand(4, -1, -1, -1), tt.estimate_control(x, smoothness=8)
     starts, ends = (
-        tt.InverseSynthesis(64, iterations=n)(x.expand(4, -1, -1, -1), generator=seeded()).texture
+        tt.InverseSynthesis(64, iterations=n)(batch, control, generator=seeded()).texture
         for n in (0, 6)
     )
     crops = [x[:, r : r + 64, c : c + 64] for r in (0, 96, 192) for c in (0, 96, 192)]

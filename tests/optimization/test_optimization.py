@@ -36,10 +36,11 @@ def test_windows_that_agree_quilt_into_their_source(shape, wrap):
     assert torch.equal(place.flatten(0, 1), torch.cartesian_prod(*map(torch.arange, shape)))
 
 
-def test_the_original_is_rebuilt_from_its_compaction(z):
+def test_the_original_is_rebuilt_under_a_control_that_draws_its_elements():
     x = photograph(shrink=1)[:, 128:384]
-    target = tt.estimate_control(photograph(shrink=1), smoothness=8)[:, 128:384]
-    y = tt.TextureOptimization()(z, target_control=target, generator=seeded()).texture / 255
+    target = tt.estimate_control(x, smoothness=8)
+    z = tt.InverseSynthesis(96, iterations=1)(x, target, generator=seeded())
+    y = tt.TextureOptimization()(z, target_control=target, generator=seeded()).texture
     assert (F.avg_pool2d(y - x, 16).square().mean() / F.avg_pool2d(x, 16).var()).sqrt() < 0.25
     assert 0.8 < sharpness(y) / sharpness(x) < 1.2
 

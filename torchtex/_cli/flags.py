@@ -49,7 +49,10 @@ def device(parser: Parser) -> None:
 
 def element_size(parser: Parser) -> None:
     parser.add_argument(
-        "--element-size", type=int, metavar="PIXELS", help="of a stone or petal (default: estimated)"
+        "--element-size",
+        type=int,
+        metavar="PIXELS",
+        help="of a stone or petal (default: estimated)",
     )
 
 

@@ -26,7 +26,7 @@ from torchtex.io._meaning import as_target
 from torchtex.io._tiles import TILE, write_tiles
 from torchtex.io._video import VIDEO_SUFFIXES, check_frame_rate, check_video_writable
 
-_TUNING = ("size", "neighborhood", "control_weight", "iterations", "variety")
+_TUNING = ("size", "element_size", "neighborhood", "control_weight", "iterations", "variety")
 _FRAME_RATE = 12
 
 Output = Callable[[Synthesis], Tensor]

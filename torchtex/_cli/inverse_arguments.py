@@ -64,14 +64,13 @@ def resynthesize(parser: ArgumentParser) -> None:
         metavar="MAP",
         help="the control that the output should have; for a sequence, one or one for each frame",
     )
-    method = parser.add_mutually_exclusive_group()
-    method.add_argument(
+    parser.add_argument(
         "--orientation",
         "--target-orientation",
         metavar="FIELD",
         help="the grain to follow: a field, or an angle in degrees",
     )
-    method.add_argument(
+    parser.add_argument(
         "--parallel", action="store_true", help="the real-time method; any size, tile by tile"
     )
     parser.add_argument(

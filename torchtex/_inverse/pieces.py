@@ -150,9 +150,7 @@ class _Borders:
     def __init__(self, source: Analysis, grid: Grid, pool: Tensor) -> None:
         atlas, overlap = source.windows.atlas, max(2 * grid.margin, 1)
         across = sample_steps(overlap, 6, pool.device)
-        rows, columns = [
-            grid.margin + sample_steps(cell, 14, pool.device) for cell in grid.cell
-        ]
+        rows, columns = [grid.margin + sample_steps(cell, 14, pool.device) for cell in grid.cell]
         self.inside = corner_grid(rows, columns, atlas.width)
         below, beyond = (across + piece - overlap for piece in grid.piece)
         strips = (across, columns), (below, columns), (rows, across), (rows, beyond)

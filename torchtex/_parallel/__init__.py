@@ -68,9 +68,7 @@ class ParallelSynthesis(nn.Module):
         super().__init__()
         self.size = None if size is None else settings.height_width("size", size)
         self.tileable = settings.per_axis("tileable", tileable)
-        self.element_size = (
-            None if element_size is None else settings.whole("element_size", element_size)
-        )
+        self.element_size = settings.element_size(element_size)
         self.neighborhood = neighborhood
         if (
             neighborhood is not None

@@ -86,10 +86,7 @@ def _patch_size(sources: Sequence[Source], settings: Settings) -> int:
     side = min(max(each.image[0].numel() for each in sources), _MOST_PIXELS) ** 0.5
     if settings.neighborhood is not None:
         return max(min(settings.neighborhood, round(side)) // 2, 2)
-    element = settings.element_size
-    if element is None:
-        # A compaction is only a few elements across, and the estimate reads it at about half.
-        element = estimate_element_size(sources) * (2 if all(sources[0].wrap) else 1)
+    element = settings.element_size or estimate_element_size(sources)
     return max(round(min(element * _PER_ELEMENT, side / _ACROSS)), 2)
 
 

@@ -1,0 +1,65 @@
+"""The compaction's pieces: the exchange against enumeration, and whole elements."""
+
+import re
+import warnings
+
+import pytest
+import torch
+
+import torchtex as tt
+from tests.helpers import blotches, discs, noise, ramp, seeded, whole_discs
+from torchtex._inverse.analysis import analyse
+from torchtex._inverse.grid import Grid
+from torchtex._inverse.pieces import Pieces
+from torchtex._ops.draws import Draws
+from torchtex._ops.features import Weights
+from torchtex._ops.inputs import Source
+
+
+@pytest.mark.parametrize("shape", [(16, 24), (8, 16)])
+def test_an_exchange_takes_the_piece_of_least_energy(shape):
+    draws = Draws(seeded(), torch.device("cpu"))
+    source = analyse([Source(blotches(), ramp(32, 40))], Weights(0.25, 1.5), 4, 8, draws)
+    grid = Grid.fitted(source.windows.atlas, shape, 8, 4, False)
+    pieces = Pieces(source, grid, 1, draws)
+    chosen = draws.integers(len(pieces.pool), 1, *grid.counts)
+    every = chosen.repeat(len(pieces.pool), 1, 1)
+    every[:, 0, 1] = torch.arange(len(every))
+    exchanged = pieces._exchange(chosen, 1, afresh=False)
+    torch.testing.assert_close(pieces.energy(exchanged)[0], pieces.energy(every).min())
+
+
+def test_a_compaction_keeps_whole_elements_and_the_whole_range():
+    x = discs()
+    control = tt.estimate_control(x)
+    z = tt.InverseSynthesis(96, iterations=4)(x, control, generator=seeded())
+    assert whole_discs(z) > 0.8
+    assert z.control.min() < 0.25 < 0.75 < z.control.max()
+
+
+def test_too_small_a_size_names_one_that_holds_the_elements():
+    x = discs()
+    with pytest.warns(UserWarning, match="cannot hold") as caught:
+        tt.InverseSynthesis(32, iterations=0)(x)
+    named = int(re.search(r"size of (\d+)", str(caught[0].message))[1])
+    assert 3 * 24 <= named <= tt.InverseSynthesis().suggest_size(x)
+    with warnings.catch_warnings(action="error"):
+        tt.InverseSynthesis(named, iterations=0)(x)
+        tt.InverseSynthesis(32, iterations=0, element_size=8)(x)
+
+
+def test_the_suggested_size_holds_whole_periods():
+    assert tt.InverseSynthesis().suggest_size(noise(3, 25, 25).repeat(1, 8, 8)) % 25 == 0
+
+
+def test_the_estimated_control_draws_no_elements_unless_asked():
+    x = discs()
+    slow, fine = (tt.estimate_control(x, smoothness=n) for n in (None, 8))
+    assert slow.diff(dim=1).abs().mean() < fine.diff(dim=1).abs().mean() / 4
+    assert slow[..., :64].mean() + 0.3 < slow[..., -64:].mean()
+
+
+def test_the_estimated_control_tells_textures_of_one_colour_apart():
+    x = 0.5 + (noise(1, 128, 256) - 0.5) * ramp(128, 256)
+    degree = tt.estimate_control(x)
+    assert (degree[..., :64].mean() - degree[..., -64:].mean()).abs() > 0.6
