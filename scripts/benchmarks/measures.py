@@ -30,7 +30,7 @@ def painted_control(texture: Tensor) -> Tensor:
 
 
 def trend_error(image: Tensor, target: Tensor, source: Tensor) -> float:
-    """The RMS distance of the image's slow colour from a painted target, over the target's spread."""
+    """The RMS distance of the slow colour from a painted target, over the target's spread."""
     cells = F.avg_pool2d(target, 8, ceil_mode=True)
     return (F.mse_loss(_trend(image, source), cells).sqrt() / cells.std()).item()
 

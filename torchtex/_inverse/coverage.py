@@ -1,6 +1,6 @@
 """The inverse term of Equation 1 for single pieces, at the scale of pixels and of elements.
 
-Each function gives `(P, K)`: the error of each of `K` samples of the source, if the compaction
+Errors are `(P, K)`: the error of each of `K` samples of the source, if the compaction
 held only that one of the `P` pieces. The inverse term of several pieces is the sum of their minima.
 """
 
@@ -20,7 +20,9 @@ _NEIGHBORHOODS = 384
 _PER_SIDE = 5  # neighboring windows are much alike, so a few of them speak for a piece
 _POWER = 0.8  # below 1, it gives plain regions, whose errors are small, their share of the room
 _REGIONS = 128
-_CONTROL = 2.0  # beside the look; more keeps the control's range, and less the texture's variety
+_SHARES = 4.0  # more gives common looks their room, and less keeps the rare ones
+_ROUGHNESS_GAIN = 1.12  # smooth pieces fit best, and each later step smooths
+_CONTROL = 3.0  # beside the look; more keeps the control's range, and less the texture's variety
 
 
 def neighborhood_errors(source: Analysis, grid: Grid, pieces: Tensor, draws: Draws) -> Tensor:
@@ -37,14 +39,15 @@ def neighborhood_errors(source: Analysis, grid: Grid, pieces: Tensor, draws: Dra
     return errors / (draws.sample(errors, 16).amin(0).sum() + 1e-6)
 
 
-def region_errors(
-    source: Analysis, grid: Grid, pieces: Tensor, control_weight: float, draws: Draws
-) -> Tensor:
-    """For regions of several elements, compared by their mean look and control, over its variance.
+def describe_regions(
+    source: Analysis, grid: Grid, pieces: Tensor, draws: Draws
+) -> tuple[Tensor, Tensor]:
+    """The mean features of each piece's quarters `(P, 4, F)`, and of regions `(K, F)`.
 
-    A piece will be repeated to fill a region larger than itself, so it should be typical of one.
+    The features are the atlas's, with the contrasts after the roughness. A piece will be repeated
+    to fill a region of several elements, so it should be typical of one.
     """
-    atlas, side, looks = source.windows.atlas, min(grid.cell), source.roughness.stop
+    atlas, side = source.windows.atlas, min(grid.cell)
     part = max(3 * side // 4, 1)
     rows, columns = (
         grid.margin + part // 2 + torch.arange(2, device=pieces.device) * (cell - part)
@@ -60,13 +63,45 @@ def region_errors(
             [take(box_means(planes, n, atlas.usable).flatten(0, 1), at) for n, at in places]
         )
 
-    own = means(atlas.pixels)
     colour = atlas.pixels[..., : source.roughness.start]
-    look = torch.cat([own[:, :looks], *map(means, contrasts(colour, atlas.usable, side))], 1)
-    described = [
-        each * (weight / (each[-len(regions) :].var(0, correction=0).sum() + 1e-6)).sqrt()
-        for each, weight in ((look, 1.0), (own[:, looks:], _CONTROL * control_weight))
-        if each.numel()
+    look, control = means(atlas.pixels).tensor_split([source.roughness.stop], 1)
+    described = torch.cat([look, *map(means, contrasts(colour, atlas.usable, side)), control], 1)
+    of_parts, of_regions = described.split([parts.numel(), len(regions)])
+    return of_parts.view(*parts.shape, -1), of_regions
+
+
+class Shares:
+    """How far the looks of some pieces are from having the shares that they have in the source.
+
+    The inverse term is content with one piece of each look, which a synthesizer then has to repeat
+    over half a picture. This is the energy distance between the two distributions (Szekely and
+    Rizzo 2013), so it is a sum over single pieces and pairs.
+    """
+
+    def __init__(self, looks: Tensor, roughness: slice, cells: int, draws: Draws) -> None:
+        self._looks, self._cells = _SHARES * looks, cells
+        wanted = draws.sample(self._looks, 2 * _REGIONS).clone()
+        wanted[:, roughness] *= _ROUGHNESS_GAIN
+        spread = torch.cdist(wanted, wanted).mean()
+        self._singles = (2 * torch.cdist(self._looks, wanted).mean(1) - spread) / cells
+
+    def distance(self, pieces: Tensor) -> Tensor:
+        """`(R,)` for the pieces `(R, cells)`."""
+        looks = self._looks[pieces]
+        return self._singles[pieces].sum(1) - torch.cdist(looks, looks).mean((1, 2))
+
+    def added(self, others: Tensor) -> Tensor:
+        """`(R, P)`: what each piece adds to it, beside the `others` `(R, cells - 1)`."""
+        pairs = torch.cdist(self._looks[others], self._looks[None]).sum(1)
+        return self._singles - 2 * pairs / self._cells**2
+
+
+def region_errors(parts: Tensor, regions: Tensor, controls: int, control_weight: float) -> Tensor:
+    """For regions, compared by their look and by their last channels, each over its variance."""
+    look, control = regions.var(0, correction=0).tensor_split([regions.shape[1] - controls])
+    weights = [
+        (weight / (each.sum() + 1e-6)).expand_as(each)
+        for each, weight in ((look, 1.0), (control, _CONTROL * control_weight))
     ]
-    of_parts, of_regions = torch.cat(described, 1).split([parts.numel(), len(regions)])
-    return group_distances(of_parts.view(*parts.shape, -1), of_regions) / len(regions)
+    scale = torch.cat(weights).sqrt()
+    return group_distances(parts * scale, regions * scale) / len(regions)

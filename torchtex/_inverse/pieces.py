@@ -2,7 +2,8 @@
 
 A choice `(R, rows, columns)` names a piece of the pool for each cell, in each of `R` runs that
 start differently and are solved together. Its energy is the inverse term at two scales, plus the
-forward term: a piece is real inside, so only its misfit with its neighbors counts.
+forward term: a piece is real inside, so only its misfit with its neighbors counts. Two more terms
+keep the pieces apart in the source, and give each look its share of them.
 """
 
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchtex._inverse.analysis import Analysis
-from torchtex._inverse.coverage import neighborhood_errors, region_errors
+from torchtex._inverse.coverage import Shares, describe_regions, neighborhood_errors, region_errors
 from torchtex._inverse.grid import Grid
 from torchtex._ops.draws import Draws
 from torchtex._ops.neighborhoods import corner_grid
@@ -22,10 +23,9 @@ from torchtex._ops.tensors import chunk_length, take
 _POOL = 4000  # pieces to choose from
 _WORK = 36  # cells in all runs together, which bounds the time
 _MOST_RUNS = 8
-_ROUGHNESS = 1.2  # times the source's, since smooth pieces fit best and each later step smooths
-_ROUGHNESS_WEIGHT = 4.0
 _DUPLICATE = 8.0  # the price of holding the same pixels twice, for the whole compaction
 _DETAIL = 8.0  # how much more small neighborhoods count under a control that draws the elements
+_MISFIT = 1.5  # more hides the seams between pieces, and less covers the source better
 _ALIGNMENT = 3  # pixels by which a piece may slide to meet its neighbors
 _SIDES = ((-1, 0), (1, 0), (0, -1), (0, 1))  # side `n ^ 1` faces side `n`
 
@@ -39,13 +39,14 @@ class Pieces:
         size = max(min(_POOL, _POOL * _WORK // (4 * cells)), 4 * cells)
         self.pool = pool = draws.sample(self._atlas.corners(grid.piece), size)
         fine = neighborhood_errors(source, grid, pool, draws)
-        coarse = region_errors(source, grid, pool, control_weight, draws)
+        parts, regions = describe_regions(source, grid, pool, draws)
+        controls = self._atlas.pixels.shape[2] - source.roughness.stop
+        coarse = region_errors(parts, regions, controls, control_weight)
+        contrast = slice(source.roughness.start, parts.shape[2] - controls)
+        self._shares = Shares(parts.mean(1), contrast, cells, draws)
         self._errors = torch.cat([coarse, fine * (1 if source.element_size else _DETAIL)], 1)
         self._borders = _Borders(source, grid, pool)
         self._strips = self._borders.of(pool)
-        roughness = self._atlas.read(pool[:, None] + self._borders.inside)[..., source.roughness]
-        self._roughness = roughness.mean((1, 2)) / source.usual_roughness()
-        self._usual_error = draws.sample(self._errors, cells).amin(0).sum()
 
     def iterate(self) -> Iterator[tuple[Tensor, Tensor]]:
         """The best run's choice `(rows, columns)` and its energy, first at the start."""
@@ -66,12 +67,12 @@ class Pieces:
     def energy(self, chosen: Tensor) -> Tensor:
         """`(R,)` from choices `(R, rows, columns)`."""
         top, bottom, left, right = (strips[chosen] for strips in self._strips)
-        gaps = torch.cat([bottom - top.roll(-1, 1), right - left.roll(-1, 2)], 3)
+        gaps = (bottom - top.roll(-1, 1), right - left.roll(-1, 2))
+        misfit = sum(self._misfit(gap.square().sum(3)).sum((1, 2)) for gap in gaps)
         pieces = chosen.flatten(1)
         shared = self._shared(pieces[:, :, None], pieces[:, None]).triu(1).sum((1, 2))
         inverse_term = self._errors[pieces].amin(1).sum(1)
-        too_smooth = self._too_smooth(self._roughness[pieces].sum(1))
-        return inverse_term + gaps.square().sum((1, 2, 3)) + shared + too_smooth
+        return inverse_term + misfit + shared + self._shares.distance(pieces)
 
     def aligned(self, chosen: Tensor) -> Tensor:
         """The corners `(rows, columns)` of a choice, each slid to where it meets its neighbors."""
@@ -107,12 +108,12 @@ class Pieces:
         for side, neighbor in enumerate(self._around(cell)):
             own, facing = self._strips[side], self._strips[side ^ 1]
             if neighbor == cell:
-                costs += (own - facing).square().sum(1) / 2
+                costs += self._misfit((own - facing).square().sum(1)) / 2
             elif neighbor < cell or not afresh:
-                costs += torch.cdist(facing[pieces[:, neighbor]], own).square_()
+                costs += self._misfit(torch.cdist(facing[pieces[:, neighbor]], own).square_())
         every = torch.arange(len(self.pool), device=chosen.device)
         costs += self._shared(every[:, None], others[:, None]).sum(2)
-        costs += self._too_smooth(self._roughness[others].sum(1, keepdim=True) + self._roughness)
+        costs += self._shares.added(others)
         best = costs.argmin(1, keepdim=True)
         return torch.cat([others[:, :cell], best, others[:, cell:]], 1).view_as(chosen)
 
@@ -135,31 +136,28 @@ class Pieces:
         columns = 1 - (first % width - second % width).abs() / self._grid.cell[1]
         return rows.clamp(min=0) * columns.clamp(min=0) * (_DUPLICATE / self._cells)
 
-    def _too_smooth(self, total_roughness: Tensor) -> Tensor:
-        lack = (_ROUGHNESS - total_roughness / self._cells).clamp(min=0)
-        return _ROUGHNESS_WEIGHT * self._usual_error * lack.square()
+    def _misfit(self, gaps: Tensor) -> Tensor:
+        """An overlap's energy. It levels off, since unlike looks must meet somewhere."""
+        return gaps.log1p() * (_MISFIT / (2 * self._cells))
 
 
 class _Borders:
     """The strips in which a piece overlaps its neighbors, as local means of colour and roughness.
 
-    They are scaled so that the squared gaps of all overlaps add up to their mean, in units of
-    the usual misfit.
+    They are scaled so that an overlap's squared gaps add up to 1 where it fits as well as is usual.
     """
 
     def __init__(self, source: Analysis, grid: Grid, pool: Tensor) -> None:
         atlas, overlap = source.windows.atlas, max(2 * grid.margin, 1)
         across = sample_steps(overlap, 6, pool.device)
         rows, columns = [grid.margin + sample_steps(cell, 14, pool.device) for cell in grid.cell]
-        self.inside = corner_grid(rows, columns, atlas.width)
         below, beyond = (across + piece - overlap for piece in grid.piece)
         strips = (across, columns), (below, columns), (rows, across), (rows, beyond)
         self._offsets = [corner_grid(*strip, atlas.width) for strip in strips]
         look = atlas.pixels[..., : source.roughness.stop]
         means = box_means(look, overlap // len(across), atlas.usable).flatten(0, 1)
-        compared = 2 * grid.counts[0] * grid.counts[1]
         self._means = means
-        self._means = means / (compared * self._usual_misfit(pool)).sqrt()
+        self._means = means / self._usual_misfit(pool).sqrt()
 
     def _usual_misfit(self, pool: Tensor) -> Tensor:
         """From a strip to one of its best matches. In a lattice it is small, so a slip is dear."""

@@ -21,7 +21,7 @@ from torchtex._optimization.frames import EVERY, AxisAlignedFrame, OrientedFrame
 from torchtex._optimization.layout import lay_out
 from torchtex._optimization.picture import Picture
 from torchtex._optimization.refinement import Matcher
-from torchtex._optimization.target import TargetControl, interpret
+from torchtex._optimization.target import TargetControl, interpret, size_of_one_look
 from torchtex._optimization.windows import atlas_with_room, wanted_size
 
 _ROUGHNESS = 2.0  # beside colour; less drifts to smooth windows, and more to noisy ones
@@ -82,6 +82,9 @@ class _Solver:
         tile = [side // 2 * 2 for side, wraps in zip(shape, settings.wrap, strict=True) if wraps]
         sheets, turned = feature_sheets(sources, self._features), field is not None
         self._atlas, size = atlas_with_room(sheets, sources, min([size, *tile]), least, turned)
+        wanted = None if target is None else self._features.of_control(target)
+        if wanted is not None and settings.element_size is None:
+            size = size_of_one_look(self._atlas, wanted, size, 3 * least, draws)
         finest = min(2 * least, size)
         self._sizes = [finest, max(size // 4 * 2, finest), size]
         # The picture's border shows the outer part of its windows, which no neighbor constrains.
@@ -96,8 +99,8 @@ class _Solver:
         ]
         self._field = None if field is None else self._on_canvas(field[None])[..., 0]
         self._target = None
-        if target is not None:
-            values = self._on_canvas(self._features.of_control(target))
+        if target is not None and wanted is not None:
+            values = self._on_canvas(wanted)
             self._target = interpret(values, is_label(target), self._frame(0), size, draws)
         self.picture = Picture(self._atlas, self._shape)
 

@@ -3,16 +3,20 @@
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from torchtex._ops.atlas import Atlas
 from torchtex._ops.detail import draws_elements
 from torchtex._ops.draws import Draws
+from torchtex._ops.neighborhoods import corner_grid
 from torchtex._ops.pooling import box_means, sample_steps
 from torchtex._ops.tensors import take
 from torchtex._optimization.frames import EVERY, AxisAlignedFrame
 
 SAMPLES = 8  # along a window's side
 _SURVEYED = 2**12  # source pixels
+_MIXED = 0.13  # the variance of look that a window may bring along unasked
 _RAREST = 0.02  # asking for a rarer share of the source would repeat its few windows
 _TRUST = 0.6  # how far a place's own look corrects its control; more follows the target closer
 _DOUBT = 0.15  # the correction fades where the look says less than this about the control
@@ -55,9 +59,7 @@ def interpret(
     then keep the painted tone, and meet a painted edge with an edge of the texture's own.
     """
     atlas, channels = finest.atlas, values.shape[2]
-    surveyed = draws.sample(atlas.usable.flatten().nonzero()[:, 0], _SURVEYED)
-    regions = box_means(atlas.pixels, size // 2, atlas.usable).flatten(0, 1)
-    model = _LookModel(take(regions, surveyed), channels)
+    surveyed, model = _survey(atlas, channels, size, draws)
     target = TargetControl(values, is_labels, False, model.effect)
     if is_labels:
         return target
@@ -67,6 +69,32 @@ def interpret(
     places = box_means(atlas.pixels, size // 8, atlas.usable)
     atlas.pixels[..., -channels:] += _TRUST * model.correction(places)
     return target._replace(values=values.clamp(*reachable))
+
+
+def size_of_one_look(atlas: Atlas, target: Tensor, size: int, least: int, draws: Draws) -> int:
+    """The largest side, from `size` down to `least`, whose windows hold one look each.
+
+    In a compaction unlike looks lie side by side, and a window of grass would bring some rock
+    along. Windows may mix looks only as far as those of the `target` `(G, H, W)` do.
+    """
+    corners = draws.sample(atlas.corners((size, size)), _SURVEYED // 8)[:, None]
+    _, model = _survey(atlas, len(target), size, draws)
+    while size > least:
+        steps = sample_steps(size, SAMPLES, target.device)
+        offered = atlas.read(corners + corner_grid(steps, steps, atlas.width))[..., -len(target) :]
+        window = [min(size, side) for side in target.shape[1:]]
+        asked = F.avg_pool2d(target.square(), window) - F.avg_pool2d(target, window).square()
+        if model.effect * (offered.var(1).sum(1).mean() - asked.sum(0).mean()) <= _MIXED:
+            break
+        size = max(int(0.85 * size) // 2 * 2, least)
+    return size
+
+
+def _survey(atlas: Atlas, channels: int, size: int, draws: Draws) -> tuple[Tensor, "_LookModel"]:
+    """Some usable pixels, and how the look around them depends on the last `channels`."""
+    surveyed = draws.sample(atlas.usable.flatten().nonzero()[:, 0], _SURVEYED)
+    regions = box_means(atlas.pixels, size // 2, atlas.usable).flatten(0, 1)
+    return surveyed, _LookModel(take(regions, surveyed), channels)
 
 
 def usual_range(controls: Tensor) -> tuple[Tensor, Tensor]:
