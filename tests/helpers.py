@@ -59,16 +59,16 @@ def discs():
     return (0.8 * (_disc_numbers() > 0) + 0.1 * noise(256, 256))[None]
 
 
-def whole_discs(result):
-    """Of the pixels that a result copies from the discs, the share with no cut disc near them."""
-    inside = _disc_numbers()[result.coords[0], result.coords[1]] > 0
-    cut = torch.zeros_like(inside)
-    for axis in (0, 1):
-        jumps = (result.coords.roll(-1, axis + 1) - result.coords).abs().sum(0) != 1
-        jumps.select(axis, -1).zero_()
-        cut |= jumps & inside
-    near_a_cut = F.max_pool2d(cut[None].float(), 5, 1, 2)[0] > 0
-    return 1 - (near_a_cut & inside).sum() / inside.sum()
+def whole_discs(tile):
+    """The share of a tile's bright pixels that lie within a bright circle of 21 pixels."""
+    steps = torch.arange(-10.0, 11)
+    circle = (steps[:, None].hypot(steps) < 10.5).float()[None, None]
+
+    def around(mask):
+        return F.conv2d(F.pad(mask.float(), (10,) * 4, mode="circular"), circle)
+
+    bright = tile > 0.5
+    return (around(around(bright) > circle.sum() - 0.5) > 0.5).sum() / bright.sum()
 
 
 def _disc_numbers():

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from inspect import signature
 
 import pytest
 import torch
@@ -45,8 +46,8 @@ def test_a_finished_job_stays_done_when_its_method_gains_settings(stored, tmp_pa
     output, path = tmp_path / "a.png", tmp_path / "a.png.json"
     output.write_bytes(b"a picture")
     for old in stored["modules"][: len(released)]:
-        name = type(old).__name__
-        settings = {key: getattr(old, key) for key in released[name]}
+        name, arguments = type(old).__name__, signature(type(old)).parameters
+        settings = {key: getattr(old, key) for key in released[name] if key in arguments}
         wanted = blank_record(tt.batch.SynthesisModule(type(old)(**settings)), "a.png", 0)
         done = replace(wanted, settings=released[name], outputs={"a.png": digest(output)})
         save_record(done, path)

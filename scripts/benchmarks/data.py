@@ -14,6 +14,7 @@ IMAGES = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".webp", ".bmp", ".tga", ".g
 VIDEOS = {".mp4", ".mpg", ".avi", ".mov", ".mkv", ".webm"}
 SAMPLES = Path(__file__).parents[2] / "samples"
 SHIPPED = {
+    "structured": ["cliff.jpg", "grass_to_rock.jpg"],
     "varying": ["grass_to_rock.jpg", "tissue_ihc.png"],
     "stationary": ["ballast.png", "stone_wall.png"],
     "oriented": ["brick.png"],

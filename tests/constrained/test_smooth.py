@@ -101,3 +101,10 @@ def test_a_module_pickled_without_an_element_size_runs():
     del module.element_size
     y = pickle.loads(pickle.dumps(module))(noise(3, 16, 16), ramp(16, 16), ramp(16, 16))
     assert y.texture.shape == (3, 16, 16)
+
+
+def test_a_mask_with_soft_edges_draws_shapes_as_paints_do():
+    mask = torch.sigmoid(24 * (SLOPE - 0.5))
+    everywhere, mostly = smoothness(sheets(mask), [standard(mask)], 20)
+    assert everywhere == 0
+    assert mostly > 0.9

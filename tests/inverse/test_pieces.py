@@ -33,8 +33,20 @@ def test_a_compaction_keeps_whole_elements_and_the_whole_range():
     x = discs()
     control = tt.estimate_control(x)
     z = tt.InverseSynthesis(96, iterations=4)(x, control, generator=seeded())
-    assert whole_discs(z) > 0.8
+    start = tt.InverseSynthesis(96, iterations=0)(x, control, generator=seeded())
+    assert whole_discs(z.texture) > 0.85 > whole_discs(start.texture)
     assert z.control.min() < 0.25 < 0.75 < z.control.max()
+
+
+def test_a_plain_look_gets_its_share_of_the_compaction_and_of_a_picture():
+    is_rough = (ramp(128, 256) > 0.5).float()
+    x = is_rough * (0.4 + 0.6 * noise(3, 128, 256)) + 0.05 * noise(3, 128, 256, seed=1)
+    z = tt.InverseSynthesis(96, element_size=24, iterations=2)(
+        x, ramp(128, 256), generator=seeded()
+    )
+    assert 0.3 < (z.texture.mean(0) < 0.2).float().mean() < 0.7
+    y = tt.TextureOptimization()(z, target_control=torch.full((96, 96), 0.2), generator=seeded())
+    assert (y.texture.mean(0) < 0.2).float().mean() > 0.98
 
 
 def test_too_small_a_size_names_one_that_holds_the_elements():

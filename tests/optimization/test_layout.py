@@ -46,7 +46,7 @@ def test_elements_stay_whole(guided):
     maps = (tt.estimate_control(x), ramp(256, 256).mT) if guided else ()
     y = tt.TextureOptimization(256)(x, *maps, generator=seeded())
     small = tt.TextureOptimization(256, element_size=4)(x, *maps, generator=seeded())
-    assert whole_discs(y) > max(0.85, whole_discs(small))
+    assert whole_discs(y.texture) > max(0.85, whole_discs(small.texture))
 
 
 def test_a_painted_ramp_sets_the_density_of_elements():

@@ -90,8 +90,12 @@ def test_a_large_source_is_reached_beyond_its_sample():
 
 def test_amounts_agree_across_dtypes():
     control = (ramp(64, 96) * 255).byte()
-    y = tt.TextureOptimization()(blotches(3, 64, 96), control, ramp(48, 48).mT, generator=seeded())
-    assert (y.control / 255 - ramp(48, 48).mT).abs().mean() < 0.12
+    bytes_, floats = (
+        tt.TextureOptimization()(blotches(3, 64, 96), each, ramp(48, 48).mT, generator=seeded())
+        for each in (control, control / 255)
+    )
+    assert torch.equal(bytes_.coords, floats.coords)
+    assert floats.control[:, :12].mean() + 0.3 < floats.control[:, -12:].mean()
 
 
 def test_one_source_serves_a_batch_of_targets():

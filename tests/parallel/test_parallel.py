@@ -114,7 +114,7 @@ def test_windows_of_a_control_are_those_of_its_enlargement(target):
 
 def test_a_photograph_comes_back_sharp_and_in_place():
     image = photograph()
-    control = tt.estimate_control(image)
+    control = tt.estimate_control(image, smoothness=8)
     z = tt.InverseSynthesis(64, iterations=1)(image, control, generator=seeded())
     y = tt.ParallelSynthesis()(z, target_control=control, generator=seeded())
     assert 0.8 < sharpness(y.texture) / sharpness(image) < 1.2

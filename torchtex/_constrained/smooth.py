@@ -50,7 +50,18 @@ def smoothness(colours: Sequence[Sheet], guides: Sequence[Tensor], element: int)
     # Sources that each have one value are classes, whose edges the target draws.
     everywhere = _fade(bend / slope) if slope else 0.0
     mostly = _fade(bent / count) if count else 0.0
-    return Smoothness(everywhere, max(everywhere, mostly))
+    return Smoothness(everywhere * _fade(_saturated(colours, guides)), max(everywhere, mostly))
+
+
+def _saturated(colours: Sequence[Sheet], guides: Sequence[Tensor]) -> float:
+    """The share of the guides at both ends of their range. A mask with soft edges has a large one.
+
+    Such a mask draws shapes, as flat paints do, and has enough pixels of each paint to choose from.
+    """
+    values = torch.cat([g[:, sheet.usable] for sheet, g in zip(colours, guides, strict=True)], 1)
+    ends = values.aminmax(dim=1, keepdim=True)
+    low, high = (((values - end).abs() < _ROUNDING).float().mean().item() for end in ends)
+    return 2 * (low * high) ** 0.5
 
 
 def near_edges(target: Tensor, element: int) -> Tensor:

@@ -20,7 +20,7 @@ _NEIGHBORHOODS = 384
 _PER_SIDE = 5  # neighboring windows are much alike, so a few of them speak for a piece
 _POWER = 0.8  # below 1, it gives plain regions, whose errors are small, their share of the room
 _REGIONS = 128
-_SHARES = 4.0  # more gives common looks their room, and less keeps the rare ones
+_SHARES = 10.0  # more gives common looks their room, and less keeps the rare ones
 _ROUGHNESS_GAIN = 1.12  # smooth pieces fit best, and each later step smooths
 _CONTROL = 3.0  # beside the look; more keeps the control's range, and less the texture's variety
 

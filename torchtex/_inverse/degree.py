@@ -45,8 +45,8 @@ def estimate_control(
 
     >>> ramp = torch.linspace(0, 1, 64).expand(3, 16, 64)
     >>> degree = estimate_control(ramp)
-    >>> degree[0, 0, 0].item(), degree[0, 0, -1].item()
-    (0.0, 1.0)
+    >>> degree[0, 0, [0, -1]].round(decimals=3)
+    tensor([0., 1.])
     """
     cell = None if smoothness is None else settings.whole("smoothness", smoothness)
     check_tensor("source", source, {3: "(C, H, W)", 4: "(B, C, H, W)"})

@@ -11,6 +11,7 @@ from torchtex._ops.clusters import distortions, tree_cuts
 from torchtex._ops.draws import Draws
 from torchtex._ops.inputs import Source
 from torchtex._ops.periods import Periods
+from torchtex._ops.pooling import box_means
 
 _BOUND = 0.05  # the paper's epsilon, as a share of the greatest distance between neighborhoods
 _PIXELS_PER_CLUSTER = 0.25
@@ -48,8 +49,14 @@ def _fitting(least: int, periods: Periods) -> int:
 
 
 def side_for_elements(source: Analysis) -> int:
-    """A side with room for several whole elements of each look."""
-    return 16 * math.ceil(_ROOMY * source.element_size / 16)
+    """A side with room for several whole elements of each look.
+
+    The area doubles as the share of the colour's variance that lies between regions goes to 1.
+    """
+    atlas, element = source.windows.atlas, source.element_size
+    regions = box_means(atlas.pixels[..., : source.roughness.start], 2 * element, atlas.usable)
+    looks = 1 + regions.flatten(0, 1)[source.windows.corners].var(0, correction=0).sum().item()
+    return 16 * math.ceil(_ROOMY * element * looks**0.5 / 16)
 
 
 def largest_side(sources: Sequence[Source]) -> int:
@@ -58,8 +65,9 @@ def largest_side(sources: Sequence[Source]) -> int:
 
 def warn_if_cramped(source: Analysis, shape: Sequence[int], most: int) -> None:
     """Warn where a compaction of `shape` must break elements that one of side `most` would hold."""
-    element, side = source.element_size, min(side_for_elements(source), most)
-    if element > 2 * source.windows.size and min(shape) < min(_CRAMPED * element, side):
+    element = source.element_size
+    if element > 2 * source.windows.size and min(shape) < min(_CRAMPED * element, most):
+        side = min(side_for_elements(source), most)
         warnings.warn(
             f"a compaction of {shape[0]} x {shape[1]} pixels cannot hold this texture's elements "
             f"whole; use a size of {side} or more, or a smaller element_size",

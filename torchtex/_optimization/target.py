@@ -16,7 +16,7 @@ from torchtex._optimization.frames import EVERY, AxisAlignedFrame
 
 SAMPLES = 8  # along a window's side
 _SURVEYED = 2**12  # source pixels
-_MIXED = 0.13  # the variance of look that a window may bring along unasked
+_MIXED = 0.08  # the variance of look that a window may bring along unasked
 _RAREST = 0.02  # asking for a rarer share of the source would repeat its few windows
 _TRUST = 0.6  # how far a place's own look corrects its control; more follows the target closer
 _DOUBT = 0.15  # the correction fades where the look says less than this about the control
@@ -75,7 +75,7 @@ def size_of_one_look(atlas: Atlas, target: Tensor, size: int, least: int, draws:
     """The largest side, from `size` down to `least`, whose windows hold one look each.
 
     In a compaction unlike looks lie side by side, and a window of grass would bring some rock
-    along. Windows may mix looks only as far as those of the `target` `(G, H, W)` do.
+    along. The windows that best suit the `target` `(G, H, W)` may mix looks as far as it does.
     """
     corners = draws.sample(atlas.corners((size, size)), _SURVEYED // 8)[:, None]
     _, model = _survey(atlas, len(target), size, draws)
@@ -83,8 +83,13 @@ def size_of_one_look(atlas: Atlas, target: Tensor, size: int, least: int, draws:
         steps = sample_steps(size, SAMPLES, target.device)
         offered = atlas.read(corners + corner_grid(steps, steps, atlas.width))[..., -len(target) :]
         window = [min(size, side) for side in target.shape[1:]]
-        asked = F.avg_pool2d(target.square(), window) - F.avg_pool2d(target, window).square()
-        if model.effect * (offered.var(1).sum(1).mean() - asked.sum(0).mean()) <= _MIXED:
+        moments = F.avg_pool2d(torch.cat([target, target**2]), window).flatten(1).T
+        means, squares = draws.sample(moments, 128).chunk(2, 1)
+        variances = offered.var(1).sum(1)
+        misses = torch.cdist(means, offered.mean(1)).square() + variances
+        suitable = misses.topk(len(corners) // 10 + 1, largest=False).indices
+        unasked = variances[suitable].mean(1) - (squares - means**2).sum(1)
+        if model.effect * unasked.clamp(min=0).mean() <= _MIXED:
             break
         size = max(int(0.85 * size) // 2 * 2, least)
     return size
