@@ -21,7 +21,7 @@ _NOISE = 0.05  # in usual errors; more gives seeds more different pictures, and 
 # The control's weight, in usual errors. More follows the target closer, and breaks more elements.
 _CONTROL = 0.4  # on a window's mean
 _VISIBLE = 0.5  # and more, as far as the control shows in the look
-_SHADING = 0.25  # on each sample, as far as the control shows, so that slopes run the right way
+_SHADING = 0.15  # on each sample, as far as the control shows, so that slopes run the right way
 _EDGES = 1.0  # on each sample, in a window that the target has an edge in
 _EDGE_DETAIL = 0.5  # a window with this much detail has one
 _FEEDBACK = 0.5  # the share of its neighbors' miss that a window makes up for

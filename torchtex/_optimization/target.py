@@ -18,8 +18,8 @@ SAMPLES = 8  # along a window's side
 _SURVEYED = 2**12  # source pixels
 _MIXED = 0.08  # the variance of look that a window may bring along unasked
 _RAREST = 0.02  # asking for a rarer share of the source would repeat its few windows
-_TRUST = 0.6  # how far a place's own look corrects its control; more follows the target closer
-_DOUBT = 0.15  # the correction fades where the look says less than this about the control
+_TRUST = 0.8  # how far a place's own look corrects its control; more follows the target closer
+_DOUBT = 0.05  # the correction fades where the look says less than this about the control
 
 
 class TargetControl(NamedTuple):
