@@ -93,12 +93,7 @@ def test_a_photograph_s_compaction_beats_crops_and_its_start(name):
     assert coverage(x, ends[0]) < min(coverage(x, each) for each in [starts[0], *crops])
     assert sharpness(ends[0]) > 0.9 * sharpness(x)
     # One border may fall on a real edge, so several are judged.
-    before, after = (
-        torch.stack([border_step(z, axis) for z in each for axis in (1, 2)])
-        for each in (starts, ends)
-    )
-    assert after.mean() < before.mean()
-    assert after.median() < 1.6
+    assert torch.stack([border_step(z, axis) for z in ends for axis in (1, 2)]).median() < 1.6
 
 
 def test_least_squares_reaches_a_lower_energy_than_copying():

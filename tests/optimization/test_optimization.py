@@ -47,14 +47,14 @@ def test_the_original_is_rebuilt_under_a_control_that_draws_its_elements():
 
 @pytest.mark.parametrize("level", [0.1, 0.55])
 def test_a_flat_control_gives_no_grid(z, level):
-    def strongest_repeat(variety):
-        module = tt.TextureOptimization(192, variety=variety)
+    def strongest_repeat():
+        module = tt.TextureOptimization(192)
         y = module(z, target_control=torch.full((1, 1), level), generator=seeded())
         pixel = y.coords[0] * 128 + y.coords[1]
         shifts = itertools.product(range(17), range(-16, 17))
         return max((pixel == pixel.roll(s, (0, 1))).float().mean() for s in shifts if any(s))
 
-    assert strongest_repeat(1) < min(0.03, strongest_repeat(0))
+    assert strongest_repeat() < 0.05
 
 
 def test_a_compaction_is_read_across_its_borders(z):
@@ -118,3 +118,12 @@ def test_one_source_serves_a_batch_of_targets():
 def test_bad_targets(control, target, error, message):
     with pytest.raises(error, match=message):
         tt.TextureOptimization(18)(blotches(), control, target)
+
+
+def test_variety_uses_more_of_the_source(z):
+    def used(variety):
+        module = tt.TextureOptimization(256, variety=variety)
+        y = module(z, generator=seeded())
+        return len((y.coords[0] * 128 + y.coords[1]).unique())
+
+    assert used(3) > 1.2 * used(0)

@@ -22,7 +22,7 @@ _POWER = 0.8  # below 1, it gives plain regions, whose errors are small, their s
 _REGIONS = 128
 _SHARES = 10.0  # more gives common looks their room, and less keeps the rare ones
 _ROUGHNESS_GAIN = 1.12  # smooth pieces fit best, and each later step smooths
-_CONTROL = 3.0  # beside the look; more keeps the control's range, and less the texture's variety
+_CONTROL = 5.0  # beside the look; more keeps the control's range, and less the texture's variety
 
 
 def neighborhood_errors(source: Analysis, grid: Grid, pieces: Tensor, draws: Draws) -> Tensor:

@@ -15,7 +15,9 @@ from torch import Tensor
 from torchtex._inverse.analysis import Analysis
 from torchtex._inverse.coverage import Shares, describe_regions, neighborhood_errors, region_errors
 from torchtex._inverse.grid import Grid
+from torchtex._inverse.neighborhood_em import ROUGHNESS
 from torchtex._ops.draws import Draws
+from torchtex._ops.features import slant
 from torchtex._ops.neighborhoods import corner_grid
 from torchtex._ops.pooling import box_means, sample_steps
 from torchtex._ops.tensors import chunk_length, take
@@ -142,7 +144,7 @@ class Pieces:
 
 
 class _Borders:
-    """The strips in which a piece overlaps its neighbors, as local means of colour and roughness.
+    """The strips in which a piece overlaps its neighbors, as local means of the look.
 
     They are scaled so that an overlap's squared gaps add up to 1 where it fits as well as is usual.
     """
@@ -154,7 +156,9 @@ class _Borders:
         below, beyond = (across + piece - overlap for piece in grid.piece)
         strips = (across, columns), (below, columns), (rows, across), (rows, beyond)
         self._offsets = [corner_grid(*strip, atlas.width) for strip in strips]
-        look = atlas.pixels[..., : source.roughness.stop]
+        lean = slant(atlas.pixels[..., : source.roughness.start].permute(2, 0, 1), atlas.usable)
+        lean = ROUGHNESS * lean.permute(1, 2, 0)
+        look = torch.cat([atlas.pixels[..., : source.roughness.stop], lean], 2)
         means = box_means(look, overlap // len(across), atlas.usable).flatten(0, 1)
         self._means = means
         self._means = means / self._usual_misfit(pool).sqrt()

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchtex._ops.atlas import erode
 from torchtex._ops.draws import Draws
 from torchtex._ops.inputs import Source
 from torchtex._ops.search import Projection
@@ -23,14 +24,15 @@ Encoding = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Weights:
-    """How much a difference in control and in roughness counts beside one in colour."""
+    """How much a difference in control, roughness and slant counts beside one in colour."""
 
     control: float
     roughness: float
+    slant: float = 0.0
 
 
 class Features:
-    """Per pixel: colour, then roughness along both axes, then control.
+    """Per pixel: colour, then roughness along both axes and any slant, then control.
 
     Colour has a total variance of 1 over the sources. Roughness, the local mean step between
     pixels, keeps a search from drifting to smooth patches, which are near to everything.
@@ -41,7 +43,7 @@ class Features:
         masks = [source.mask for source in sources]
         self._colour = _fit_amounts([source.image for source in sources], masks, draws)
         colours = min(len(sources[0].image), _MOST_CHANNELS)
-        self.roughness = slice(colours, colours + 2)
+        self.roughness = slice(colours, colours + 2 + bool(weights.slant))
         controls = [source.control for source in sources if source.control is not None]
         self._control: Encoding | None = None
         if controls:
@@ -53,6 +55,8 @@ class Features:
         parts = [colour]
         if self._weights.roughness:
             parts.append(roughness(colour, source.mask).mul_(self._weights.roughness))
+        if self._weights.slant:
+            parts.append(slant(colour, source.mask).mul_(self._weights.slant))
         if source.control is not None:
             parts.append(_blank(self.of_control(source.control), source.mask))
         return torch.cat(parts) if len(parts) > 1 else colour
@@ -87,6 +91,19 @@ def roughness(colour: Tensor, mask: Tensor | None) -> Tensor:
         total = _local_sum(steps.sqrt_().mul_(known))
         result[axis] = total.div_(_local_sum(known.to(torch.uint8)).clamp_(min=1))
     return result
+
+
+def slant(colour: Tensor, mask: Tensor | None) -> Tensor:
+    """`(1, H, W)`: the roughness along one diagonal less that along the other.
+
+    Without it, lines that lean left and lines that lean right have the same local means.
+    """
+    falling = (colour[:, 1:, 1:] - colour[:, :-1, :-1]).square_().sum(0).sqrt_()
+    rising = (colour[:, 1:, :-1] - colour[:, :-1, 1:]).square_().sum(0).sqrt_()
+    lean = F.pad(falling.sub_(rising), (0, 1, 0, 1))
+    if mask is not None:
+        lean *= erode(mask, (2, 2))
+    return _local_sum(lean).div_(_ROUGHNESS_WINDOW**2)[None]
 
 
 def _local_sum(plane: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ _AT_ONCE = 64  # windows, which bounds the memory
 _KEPT = 6  # of the search's shortlist, to be aligned
 _NOISE = 0.05  # in usual errors; more gives seeds more different pictures, and worse seams
 # The control's weight, in usual errors. More follows the target closer, and breaks more elements.
-_CONTROL = 0.4  # on a window's mean
+_CONTROL = 0.45  # on a window's mean
 _VISIBLE = 0.5  # and more, as far as the control shows in the look
 _SHADING = 0.15  # on each sample, as far as the control shows, so that slopes run the right way
 _EDGES = 1.0  # on each sample, in a window that the target has an edge in

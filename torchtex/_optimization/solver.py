@@ -77,7 +77,7 @@ class _Solver:
         draws: Draws,
     ) -> None:
         self._settings, self._draws, least = settings, draws, settings.neighborhood
-        self._features = Features(sources, Weights(1, _ROUGHNESS), draws)
+        self._features = Features(sources, Weights(1, _ROUGHNESS, _ROUGHNESS), draws)
         size = wanted_size(settings.element_size or estimate_element_size(sources), least, field)
         tile = [side // 2 * 2 for side, wraps in zip(shape, settings.wrap, strict=True) if wraps]
         sheets, turned = feature_sheets(sources, self._features), field is not None
