@@ -11,7 +11,7 @@ import torchtex as tt
 from torchtex._cli.sheet import write_sheet
 from torchtex.io._atomic import check_destination
 
-SAMPLE = Path(__file__).parents[1] / "samples" / "grass_to_rock.jpg"
+SAMPLE = Path(__file__).parents[1] / "samples" / "cliff.jpg"
 
 
 def winding_path(control: Tensor, height: int, width: int) -> Tensor:

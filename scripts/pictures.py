@@ -65,7 +65,7 @@ def mixture() -> list[dict]:
 
 def orientation() -> list[dict]:
     tissue = tt.io.read_image(ROOT / "samples" / "tissue_ihc.png")[:, :256, :256]
-    control = tt.estimate_control(tissue)
+    control = tt.estimate_control(tissue, smoothness=8)
     z = tt.InverseSynthesis(64, oriented=True)(tissue, control)
     steps = torch.linspace(-1, 1, 256)
     rings = torch.atan2(steps, steps[:, None])

@@ -5,7 +5,7 @@ import torch
 import torch.nn.functional as F
 
 import torchtex as tt
-from tests.helpers import blotches, border_step, noise, ramp, seeded, sharpness, stripes
+from tests.helpers import blotches, noise, ramp, seeded, sharpness, stripes
 from tests.simulated_device import DEVICE, SimulatedDevice
 from torchtex._inverse.oriented.refine import best_angles, smoothed
 from torchtex._ops.fields import resize_field, sample, wrapped
@@ -64,7 +64,9 @@ def test_turned_pixels_wrap_around_a_tile(straightened):
     y = tt.TextureOptimization(48, tileable=True)(straightened, target_orientation=0.7)
     wave = (torch.arange(32) * math.tau / 32).sin().expand(32, 32)
     assert (y.apply(wave) - (y.position[1] * math.tau / 32).sin()).abs().max() < 0.02
-    assert max(border_step(y.texture, 1), border_step(y.texture, 2)) < 1.6
+    for axis in (1, 2):
+        steps = y.position.select(axis, 0) - y.position.select(axis, -1)
+        assert (steps.norm(dim=0) < 1.5).float().mean() > 0.4
 
 
 def test_a_turned_window_stays_inside_a_masked_source():

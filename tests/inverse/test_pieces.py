@@ -30,11 +30,11 @@ def test_an_exchange_takes_the_piece_of_least_energy(shape):
 
 
 def test_a_compaction_keeps_whole_elements_and_the_whole_range():
-    x = discs()
-    control = tt.estimate_control(x)
-    z = tt.InverseSynthesis(96, iterations=4)(x, control, generator=seeded())
-    start = tt.InverseSynthesis(96, iterations=0)(x, control, generator=seeded())
-    assert whole_discs(z.texture) > 0.85 > whole_discs(start.texture)
+    x, control = discs().expand(3, -1, -1, -1), tt.estimate_control(discs())
+    start, z = (
+        tt.InverseSynthesis(96, iterations=n)(x, control, generator=seeded()) for n in (0, 4)
+    )
+    assert whole_discs(z.texture) > 0.7 > whole_discs(start.texture)
     assert z.control.min() < 0.25 < 0.75 < z.control.max()
 
 

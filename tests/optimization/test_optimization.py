@@ -120,10 +120,9 @@ def test_bad_targets(control, target, error, message):
         tt.TextureOptimization(18)(blotches(), control, target)
 
 
-def test_variety_uses_more_of_the_source(z):
+def test_variety_uses_more_of_the_source():
     def used(variety):
-        module = tt.TextureOptimization(256, variety=variety)
-        y = module(z, generator=seeded())
-        return len((y.coords[0] * 128 + y.coords[1]).unique())
+        module, x = tt.TextureOptimization(256, variety=variety), photograph("tissue_ihc.png", 2)
+        return len(module(x, generator=seeded()).coords.flatten(1).unique(dim=1).T)
 
     assert used(3) > 1.2 * used(0)
