@@ -5,7 +5,7 @@ import torch.nn.functional as F
 import torchtex as tt
 from tests.helpers import noise, seeded
 from tests.simulated_device import DEVICE, SimulatedDevice
-from torchtex._ops import search
+from torchtex._ops.search import nearest as search
 
 
 def by_the_formula(

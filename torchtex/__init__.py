@@ -11,22 +11,22 @@ if _TYPE_CHECKING:
     from torchtex._graphcut.loop import VideoLoop
     from torchtex._graphcut.merge import GraphcutMerge
     from torchtex._graphcut.video import VideoSynthesis
-    from torchtex._inverse import InverseSynthesis
     from torchtex._inverse.compaction import Compaction, load_compaction
     from torchtex._inverse.degree import estimate_control
+    from torchtex._inverse.module import InverseSynthesis
     from torchtex._inverse.oriented.drawing import draw_orientation
     from torchtex._inverse.oriented.initial import estimate_orientation, interpolate_orientation
     from torchtex._loss import BidirectionalLoss
     from torchtex._mixture.mixture import TextureMixture
     from torchtex._mixture.replacement import TextureReplacement
-    from torchtex._ops.expansion import AlphaExpansion
-    from torchtex._ops.neighborhoods import Neighborhoods
-    from torchtex._ops.result import Synthesis
-    from torchtex._ops.search import PatchSearch
-    from torchtex._ops.ssd import SSD
-    from torchtex._optimization import TextureOptimization
-    from torchtex._parallel import ParallelSynthesis
+    from torchtex._ops.results.synthesis import Synthesis
+    from torchtex._optimization.module import TextureOptimization
+    from torchtex._parallel.module import ParallelSynthesis
     from torchtex._parallel.prepared import PreparedSynthesis
+    from torchtex._parts.expansion import AlphaExpansion
+    from torchtex._parts.neighborhoods import Neighborhoods
+    from torchtex._parts.search import PatchSearch
+    from torchtex._parts.ssd import SSD
 
 __version__ = "0.1.0"
 
@@ -60,22 +60,22 @@ __all__ = [
 
 # Names load on first use, so that the command line answers --help without importing torch.
 _HOMES = {
-    "AlphaExpansion": "_ops.expansion",
+    "AlphaExpansion": "_parts.expansion",
     "BidirectionalLoss": "_loss",
     "Compaction": "_inverse.compaction",
     "ConstrainedSynthesis": "_constrained.analogy",
     "DetailSynthesis": "_constrained.detail",
     "GraphcutMerge": "_graphcut.merge",
     "GraphcutSynthesis": "_graphcut.image",
-    "InverseSynthesis": "_inverse",
-    "Neighborhoods": "_ops.neighborhoods",
-    "ParallelSynthesis": "_parallel",
-    "PatchSearch": "_ops.search",
+    "InverseSynthesis": "_inverse.module",
+    "Neighborhoods": "_parts.neighborhoods",
+    "ParallelSynthesis": "_parallel.module",
+    "PatchSearch": "_parts.search",
     "PreparedSynthesis": "_parallel.prepared",
-    "SSD": "_ops.ssd",
-    "Synthesis": "_ops.result",
+    "SSD": "_parts.ssd",
+    "Synthesis": "_ops.results.synthesis",
     "TextureMixture": "_mixture.mixture",
-    "TextureOptimization": "_optimization",
+    "TextureOptimization": "_optimization.module",
     "TextureReplacement": "_mixture.replacement",
     "VideoLoop": "_graphcut.loop",
     "VideoSynthesis": "_graphcut.video",

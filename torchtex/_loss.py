@@ -4,13 +4,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchtex._ops import settings
-from torchtex._ops.draws import Draws
-from torchtex._ops.limits import check_pixels
-from torchtex._ops.neighborhoods import corner_grid, take_windows, wrap_pad
-from torchtex._ops.search import mutual_nearest, nearest
-from torchtex._ops.settings import Wrap
-from torchtex._ops.tensors import (
+from torchtex._ops.checks import settings
+from torchtex._ops.checks.limits import check_pixels
+from torchtex._ops.checks.settings import Wrap
+from torchtex._ops.checks.tensors import (
     check_device,
     check_finite,
     check_tensor,
@@ -19,6 +16,9 @@ from torchtex._ops.tensors import (
     to_amount,
     working_dtype,
 )
+from torchtex._ops.images.windows import corner_grid, take_windows, wrap_pad
+from torchtex._ops.random import Draws
+from torchtex._ops.search.nearest import mutual_nearest, nearest
 
 _LAYOUTS = {3: "(C, H, W)", 4: "(B, C, H, W)"}
 

@@ -92,7 +92,7 @@ def contest(trial: Trial, caps: Caps, device: str) -> dict[str, Outcome]:
 def isolated(entrant: Entrant, caps: Caps, device: str) -> Run | str:
     """The run, or why there is none."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torchtex._inverse", "torchtex.transforms"])
+    context.set_forkserver_preload(["torchtex._inverse.module", "torchtex.transforms"])
     here, there = context.Pipe()
     process = context.Process(target=_serve, args=(there, caps, device))
     process.start()

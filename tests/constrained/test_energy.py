@@ -8,10 +8,10 @@ from tests.helpers import noise, seeded
 from torchtex._constrained.candidates import Candidates
 from torchtex._constrained.labelling import Expansion, Labelling, Labels, Share
 from torchtex._constrained.solver import worst_locations
-from torchtex._ops.atlas import Atlas, Sheet
-from torchtex._ops.draws import Draws
-from torchtex._ops.stock import Stock
-from torchtex._ops.variants import Variant, Variants
+from torchtex._ops.cuts.source_table import Stock
+from torchtex._ops.cuts.transformed import Variant, Variants
+from torchtex._ops.images.atlas import Atlas, Sheet
+from torchtex._ops.random import Draws
 
 SHAPE = (4, 9)
 

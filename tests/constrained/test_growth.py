@@ -3,9 +3,9 @@ import torch
 
 from tests.helpers import noise, seeded
 from torchtex._constrained.growth import Blocks, BlockSearch, waves
-from torchtex._ops.atlas import Atlas, Sheet
-from torchtex._ops.draws import Draws
-from torchtex._ops.pyramid import halve
+from torchtex._ops.images.atlas import Atlas, Sheet
+from torchtex._ops.images.pyramid import halve
+from torchtex._ops.random import Draws
 
 CORNER = torch.zeros(1, 2, dtype=torch.int64)
 

@@ -6,7 +6,7 @@ import torchtex as tt
 from tests.helpers import blotches, noise, photograph, ramp, seeded, sharpness
 from torchtex._constrained.detail import estimate_blur
 from torchtex._constrained.luminance import luminance
-from torchtex._ops.blur import blur_within
+from torchtex._ops.images.blur import blur_within
 
 
 def analogy(*inputs, **settings):

@@ -7,9 +7,9 @@ import torch.nn.functional as F
 import torchtex as tt
 from tests.helpers import noise, photograph, ramp, seeded
 from torchtex._constrained.smooth import attainable, smoothness
-from torchtex._ops.atlas import Sheet
-from torchtex._ops.blur import blur_within
-from torchtex._ops.draws import Draws
+from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.blur import blur_within
+from torchtex._ops.random import Draws
 
 STONES = photograph("ballast.png", 2)
 SLOPE = ramp(128, 128)

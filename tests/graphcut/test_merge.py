@@ -4,7 +4,7 @@ import torch.nn.functional as F
 
 import torchtex as tt
 from tests.helpers import noise, photograph, ramp
-from torchtex._ops.blur import blur, blur_within
+from torchtex._ops.images.blur import blur, blur_within
 
 
 def sides(height, width):

@@ -5,11 +5,11 @@ import torch
 from tests.helpers import noise, seeded
 from torchtex._graphcut.growth import Frontier, error_regions
 from torchtex._graphcut.placement import Placer
-from torchtex._ops.atlas import Sheet
-from torchtex._ops.boxes import Box
-from torchtex._ops.draws import Draws
-from torchtex._ops.patchwork import Patch, Patchwork
-from torchtex._ops.variants import Variant, Variants
+from torchtex._ops.cuts.canvas import Patch, Patchwork
+from torchtex._ops.cuts.transformed import Variant, Variants
+from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.boxes import Box
+from torchtex._ops.random import Draws
 
 
 def setting(source, shape, size, placement="sub-patch", randomness=0.0, wrap=False):

@@ -10,12 +10,12 @@ from tests.helpers import noise, seeded
 from tests.simulated_device import DEVICE, SimulatedDevice
 from torchtex._graphcut.crevices import CreviceCost, crevice_depth
 from torchtex._graphcut.sizes import Structure
-from torchtex._ops.atlas import Sheet
-from torchtex._ops.boxes import Box
-from torchtex._ops.inputs import Source
-from torchtex._ops.patchwork import Patch, Patchwork, seam_edges
-from torchtex._ops.pyramid import colour_sheets
-from torchtex._ops.variants import Variant, Variants
+from torchtex._ops.checks.inputs import Source
+from torchtex._ops.cuts.canvas import Patch, Patchwork, seam_edges
+from torchtex._ops.cuts.transformed import Variant, Variants
+from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.boxes import Box
+from torchtex._ops.images.pyramid import colour_sheets
 
 
 def grow(source, size=None, **settings):

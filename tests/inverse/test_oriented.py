@@ -8,7 +8,7 @@ import torchtex as tt
 from tests.helpers import blotches, noise, ramp, seeded, sharpness, stripes
 from tests.simulated_device import DEVICE, SimulatedDevice
 from torchtex._inverse.oriented.refine import best_angles, smoothed
-from torchtex._ops.fields import resize_field, sample, wrapped
+from torchtex._ops.images.fields import resize_field, sample, wrapped
 
 ROWS, COLUMNS = torch.cartesian_prod(torch.arange(160.0), torch.arange(160.0)).T.view(2, 160, 160)
 WAVE = torch.atan(0.6 * (COLUMNS / 25).cos())

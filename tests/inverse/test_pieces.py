@@ -11,9 +11,9 @@ from tests.helpers import blotches, discs, noise, ramp, seeded, whole_discs
 from torchtex._inverse.analysis import analyse
 from torchtex._inverse.grid import Grid
 from torchtex._inverse.pieces import Pieces
-from torchtex._ops.draws import Draws
-from torchtex._ops.features import Weights
-from torchtex._ops.inputs import Source
+from torchtex._ops.checks.inputs import Source
+from torchtex._ops.images.features import Weights
+from torchtex._ops.random import Draws
 
 
 @pytest.mark.parametrize("shape", [(16, 24), (8, 16)])

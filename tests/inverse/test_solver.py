@@ -6,10 +6,10 @@ import torchtex as tt
 from tests.helpers import blotches, border_step, noise, photograph, seeded, sharpness
 from torchtex._inverse.basic import exhaustive
 from torchtex._inverse.objective import Objective, mean_vote
-from torchtex._ops.atlas import Atlas
-from torchtex._ops.clusters import cluster
-from torchtex._ops.draws import Draws
-from torchtex._ops.lattice import Lattice
+from torchtex._ops.images.atlas import Atlas
+from torchtex._ops.random import Draws
+from torchtex._ops.search.clusters import cluster
+from torchtex._ops.search.lattice import Lattice
 
 CPU = torch.device("cpu")
 

@@ -8,8 +8,8 @@ import torchtex as tt
 from tests.helpers import blotches, noise, photograph, ramp, seeded
 from tests.simulated_device import DEVICE, SimulatedDevice
 from torchtex._mixture.parzen import Sample, _pick, neighbors
-from torchtex._ops.atlas import Sheet
-from torchtex._ops.draws import Draws
+from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.random import Draws
 
 PAIR = [blotches(3, 20, 22), blotches(3, 18, 18, seed=1) / 2]
 

@@ -7,8 +7,8 @@ import torchtex as tt
 from tests.helpers import blotches, noise, ramp, seeded
 from tests.simulated_device import DEVICE, SimulatedDevice, is_remote
 from torchtex._mixture.regions import clusters, dilate, surroundings
-from torchtex._ops.blur import blur
-from torchtex._ops.boxes import Box
+from torchtex._ops.images.blur import blur
+from torchtex._ops.images.boxes import Box
 
 X = blotches(3, 48, 56)
 HOLE = torch.zeros(48, 56, dtype=torch.bool)

@@ -2,8 +2,8 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from torchtex._ops.elements import estimate_element_size
-from torchtex._ops.inputs import Source
+from torchtex._ops.checks.inputs import Source
+from torchtex._ops.images.elements import estimate_element_size
 
 
 def cells(size, side=384, seed=0):

@@ -6,8 +6,8 @@ import torch
 
 import torchtex as tt
 from tests.helpers import blotches, noise
-from torchtex._ops.expansion import edge_costs, expand
-from torchtex._ops.mincut import minimum_cut
+from torchtex._ops.cuts.expansion import edge_costs, expand
+from torchtex._ops.cuts.mincut import minimum_cut
 
 
 def edges(grid, wrap):

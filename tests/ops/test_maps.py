@@ -4,9 +4,9 @@ import torch.nn.functional as F
 
 import torchtex as tt
 from tests.helpers import blotches, noise
-from torchtex._ops.atlas import erode
-from torchtex._ops.maps import fit_map
-from torchtex._ops.masks import as_mask
+from torchtex._ops.checks.maps import fit_map
+from torchtex._ops.checks.masks import as_mask
+from torchtex._ops.images.morphology import erode
 
 
 @pytest.mark.parametrize("coarse", [(4, 6), (5, 7), (18, 26), (19, 27), (1, 1)])

@@ -5,10 +5,10 @@ import pytest
 import torch
 
 from tests.helpers import noise, seeded
-from torchtex._ops.boxes import Box
-from torchtex._ops.mincut import minimum_cut
-from torchtex._ops.patchwork import Patch, Patchwork
-from torchtex._ops.stock import Stock
+from torchtex._ops.cuts.canvas import Patch, Patchwork
+from torchtex._ops.cuts.mincut import minimum_cut
+from torchtex._ops.cuts.source_table import Stock
+from torchtex._ops.images.boxes import Box
 
 
 def seam_energy(sheet, offsets, wrap, cost):

@@ -5,9 +5,9 @@ import torch.nn.functional as F
 from tests.graphcut.scenes import pebbles, wall
 from tests.helpers import blotches, noise, photograph, stripes
 from torchtex._graphcut.sizes import Structure
-from torchtex._ops.inputs import Source
-from torchtex._ops.periods import autocorrelation
-from torchtex._ops.pyramid import colour_sheets
+from torchtex._ops.checks.inputs import Source
+from torchtex._ops.images.periods import autocorrelation
+from torchtex._ops.images.pyramid import colour_sheets
 
 
 def periods(image, mask=None):

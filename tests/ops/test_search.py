@@ -3,7 +3,7 @@ import torch
 
 import torchtex as tt
 from tests.helpers import DEVICES, noise
-from torchtex._ops import search
+from torchtex._ops.search import nearest as search
 
 
 def exhaustive(queries, keys):

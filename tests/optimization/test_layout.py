@@ -6,10 +6,11 @@ import torch.nn.functional as F
 
 import torchtex as tt
 from tests.helpers import discs, noise, ramp, seeded, whole_discs
-from torchtex._ops.atlas import Atlas
-from torchtex._ops.draws import Draws
-from torchtex._ops.features import slant
-from torchtex._ops.pooling import PooledWindows, box_means
+from torchtex._ops.images.atlas import Atlas
+from torchtex._ops.images.blur import box_means
+from torchtex._ops.images.features import slant
+from torchtex._ops.random import Draws
+from torchtex._ops.search.pooling import PooledWindows
 from torchtex._optimization.partial_search import PartialSearch, Query
 
 

@@ -6,8 +6,8 @@ import torch.nn.functional as F
 
 import torchtex as tt
 from tests.helpers import ROOT, blotches, noise, photograph, ramp, seeded, sharpness
-from torchtex._ops.atlas import Atlas
-from torchtex._ops.lattice import Lattice
+from torchtex._ops.images.atlas import Atlas
+from torchtex._ops.search.lattice import Lattice
 from torchtex._optimization.frames import EVERY, AxisAlignedFrame
 from torchtex._optimization.quilt import _cheapest_seams, quilt
 

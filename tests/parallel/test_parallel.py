@@ -9,7 +9,7 @@ import torch.nn.functional as F
 import torchtex as tt
 from tests.helpers import blotches, noise, photograph, ramp, seeded, sharpness
 from tests.simulated_device import DEVICE, SimulatedDevice
-from torchtex._ops.maps import resize
+from torchtex._ops.checks.maps import resize
 from torchtex._parallel import exemplar, prepared
 from torchtex._parallel.goal import read_map
 from torchtex._parallel.grid import Window

@@ -9,7 +9,7 @@ import torch
 import torchtex as tt
 from tests.helpers import blotches, noise, ramp, seeded, stripes
 from tests.simulated_device import DEVICE, SimulatedDevice
-from torchtex._ops.fields import resize_field
+from torchtex._ops.images.fields import resize_field
 from torchtex._parallel.goal import read_map
 from torchtex._parallel.grid import Window
 

@@ -8,8 +8,8 @@ import torch.nn.functional as F
 
 import torchtex as tt
 from tests.helpers import blotches, noise, seeded
-from torchtex._ops.atlas import Atlas, Sheet
-from torchtex._ops.fields import turn
+from torchtex._ops.images.atlas import Atlas, Sheet
+from torchtex._ops.images.fields import turn
 from torchtex._parallel import tables
 from torchtex._parallel.correction import Correction
 from torchtex._parallel.frames import (

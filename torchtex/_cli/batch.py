@@ -17,7 +17,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torchtex._cli import one_line
 from torchtex._cli.config import check_keys, read_config, section
 from torchtex._cli.job import usable_device
-from torchtex._ops import settings
+from torchtex._ops.checks import settings
 from torchtex.batch import FolderDataModule, OutputWriter, Record, SynthesisModule
 from torchtex.batch._data import input_names
 from torchtex.batch._methods import METHODS

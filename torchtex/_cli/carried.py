@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchtex._cli.job import Job
 from torchtex._cli.sheet import write_sheet
-from torchtex._ops.lookup import check_normals
-from torchtex._ops.maps import fit_map
-from torchtex._ops.result import Synthesis
-from torchtex._ops.tensors import split_alpha
+from torchtex._ops.checks.maps import fit_map
+from torchtex._ops.checks.tensors import split_alpha
+from torchtex._ops.results.sampling import check_normals
+from torchtex._ops.results.synthesis import Synthesis
 from torchtex.io import write_image
 from torchtex.io._meaning import alike
 

@@ -11,7 +11,7 @@ from torchtex._cli.job import Job
 from torchtex._constrained.analogy import ConstrainedSynthesis
 from torchtex._constrained.detail import DetailSynthesis
 from torchtex._constrained.paint import colours_are_foreign
-from torchtex._ops.maps import fit_map
+from torchtex._ops.checks.maps import fit_map
 from torchtex.io._meaning import alike, as_labels, without_redundant_channels
 
 _SHARED = ("neighborhood", "rotations", "mirror", "iterations")

@@ -13,14 +13,14 @@ from torchtex._cli.guides import read_controls, read_field, read_source
 from torchtex._cli.job import Job
 from torchtex._cli.sheet import write_sheet
 from torchtex._inverse.compaction import Compaction
-from torchtex._ops import settings
-from torchtex._ops.limits import check_clip
-from torchtex._ops.lookup import check_normals
-from torchtex._ops.maps import as_batch, fit_map
-from torchtex._ops.result import Synthesis
-from torchtex._ops.tensors import from_amount, is_label, split_alpha, to_amount
-from torchtex._optimization import TextureOptimization
-from torchtex._parallel import ParallelSynthesis
+from torchtex._ops.checks import settings
+from torchtex._ops.checks.limits import check_clip
+from torchtex._ops.checks.maps import as_batch, fit_map
+from torchtex._ops.checks.tensors import from_amount, is_label, split_alpha, to_amount
+from torchtex._ops.results.sampling import check_normals
+from torchtex._ops.results.synthesis import Synthesis
+from torchtex._optimization.module import TextureOptimization
+from torchtex._parallel.module import ParallelSynthesis
 from torchtex.io import read_video, write_image, write_video
 from torchtex.io._meaning import as_target
 from torchtex.io._tiles import TILE, write_tiles

@@ -11,8 +11,8 @@ from torchtex._graphcut.image import GraphcutSynthesis
 from torchtex._graphcut.loop import VideoLoop
 from torchtex._graphcut.merge import GraphcutMerge
 from torchtex._graphcut.video import VideoSynthesis
-from torchtex._ops.maps import fit_map
-from torchtex._ops.tensors import to_amount
+from torchtex._ops.checks.maps import fit_map
+from torchtex._ops.checks.tensors import to_amount
 from torchtex.io import read_video, write_video
 from torchtex.io._video import check_video_writable
 

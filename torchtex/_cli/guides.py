@@ -13,9 +13,9 @@ from torchtex._inverse.compaction import Compaction, load_compaction
 from torchtex._inverse.degree import degree_maps, estimate_control
 from torchtex._inverse.oriented.drawing import draw_orientation
 from torchtex._inverse.oriented.initial import estimate_orientation, interpolate_orientation
-from torchtex._ops.inputs import own_orientation
-from torchtex._ops.maps import fit_map
-from torchtex._ops.tensors import from_amount, to_amount
+from torchtex._ops.checks.inputs import own_orientation
+from torchtex._ops.checks.maps import fit_map
+from torchtex._ops.checks.tensors import from_amount, to_amount
 from torchtex.io import write_image
 from torchtex.io._meaning import as_labels, without_redundant_channels
 from torchtex.io._write import deepest_dtype

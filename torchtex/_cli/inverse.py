@@ -14,14 +14,14 @@ from torchtex._cli.guides import marked_field, read_controls, read_field
 from torchtex._cli.job import Job
 from torchtex._cli.plot import write_curve
 from torchtex._cli.sheet import write_sheet
-from torchtex._inverse import InverseSynthesis
 from torchtex._inverse.compaction import Compaction, export_paths
+from torchtex._inverse.module import InverseSynthesis
 from torchtex._inverse.oriented.drawing import draw_orientation
 from torchtex._inverse.size import knee
-from torchtex._ops.inputs import own_orientation
-from torchtex._ops.maps import match_channels
-from torchtex._ops.tensors import is_label, to_amount
-from torchtex._optimization import TextureOptimization
+from torchtex._ops.checks.inputs import own_orientation
+from torchtex._ops.checks.maps import match_channels
+from torchtex._ops.checks.tensors import is_label, to_amount
+from torchtex._optimization.module import TextureOptimization
 from torchtex.io._atomic import check_destination
 
 _TUNING = (

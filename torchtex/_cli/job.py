@@ -13,8 +13,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchtex._inverse.compaction import check_map_name
-from torchtex._ops.inputs import Progress
-from torchtex._ops.masks import painted_mask
+from torchtex._ops.checks.inputs import Progress
+from torchtex._ops.checks.masks import painted_mask
 from torchtex.io import read_image
 from torchtex.io._atomic import check_destination
 from torchtex.io._meaning import alike

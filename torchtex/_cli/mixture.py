@@ -12,8 +12,8 @@ from torchtex._cli.job import Job
 from torchtex._constrained.luminance import luminance
 from torchtex._mixture.mixture import TextureMixture
 from torchtex._mixture.replacement import TextureReplacement
-from torchtex._ops.search import nearest
-from torchtex._ops.tensors import split_alpha, to_amount
+from torchtex._ops.checks.tensors import split_alpha, to_amount
+from torchtex._ops.search.nearest import nearest
 
 _ALIKE = 0.1  # paints nearer than this are one, as JPEG leaves them
 

@@ -8,8 +8,8 @@ import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
-from torchtex._ops.maps import as_batch
-from torchtex._ops.tensors import from_amount, is_label, split_alpha, to_amount
+from torchtex._ops.checks.maps import as_batch
+from torchtex._ops.checks.tensors import from_amount, is_label, split_alpha, to_amount
 from torchtex.io import write_image
 
 _GAP = 12

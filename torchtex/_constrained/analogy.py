@@ -19,15 +19,15 @@ from torchtex._constrained.luminance import (
 )
 from torchtex._constrained.paint import check_paints
 from torchtex._constrained.usual import ADDED, COPIED, TRANSFERRED
-from torchtex._ops import settings
-from torchtex._ops.draws import Draws
-from torchtex._ops.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
-from torchtex._ops.limits import check_pixels
-from torchtex._ops.maps import MAP_LAYOUTS, as_list, fit_map
-from torchtex._ops.result import Synthesis
-from torchtex._ops.settings import Size
-from torchtex._ops.targets import fit_target
-from torchtex._ops.tensors import check_finite, check_tensor, from_amount, is_label
+from torchtex._ops.checks import settings
+from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
+from torchtex._ops.checks.limits import check_pixels
+from torchtex._ops.checks.maps import MAP_LAYOUTS, as_list, fit_map
+from torchtex._ops.checks.settings import Size
+from torchtex._ops.checks.targets import fit_target
+from torchtex._ops.checks.tensors import check_finite, check_tensor, from_amount, is_label
+from torchtex._ops.random import Draws
+from torchtex._ops.results.synthesis import Synthesis
 
 
 class ConstrainedSynthesis(Minimizer):

@@ -8,11 +8,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._constrained.smooth import Smoothness, attainable, near_edges, smoothness
-from torchtex._ops.atlas import Atlas, Sheet
-from torchtex._ops.draws import Draws
-from torchtex._ops.features import fit_control
-from torchtex._ops.search import nearest
-from torchtex._ops.tensors import is_label
+from torchtex._ops.checks.tensors import is_label
+from torchtex._ops.images.atlas import Atlas, Sheet
+from torchtex._ops.images.features import fit_control
+from torchtex._ops.random import Draws
+from torchtex._ops.search.nearest import nearest
 
 _WINDOW = 8
 _WEIGHT = 0.3

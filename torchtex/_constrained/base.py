@@ -8,11 +8,11 @@ from torchtex._constrained.balance import Constraint
 from torchtex._constrained.problem import pose
 from torchtex._constrained.solver import Settings, minimize
 from torchtex._constrained.usual import Look
-from torchtex._ops import settings
-from torchtex._ops.draws import Draws
-from torchtex._ops.elements import estimate_element_size
-from torchtex._ops.inputs import Progress, Solution, Source
-from torchtex._ops.variants import variants_of
+from torchtex._ops.checks import settings
+from torchtex._ops.checks.inputs import Progress, Solution, Source
+from torchtex._ops.cuts.transformed import variants_of
+from torchtex._ops.images.elements import estimate_element_size
+from torchtex._ops.random import Draws
 
 QUARTER_TURNS = (0, 90, 180, 270)
 

@@ -7,12 +7,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._constrained.labelling import Labels
-from torchtex._ops.atlas import Atlas
-from torchtex._ops.draws import Draws
-from torchtex._ops.matching import WindowIndex, window_distances
-from torchtex._ops.neighborhoods import sum_by_index
-from torchtex._ops.pyramid import halve
-from torchtex._ops.search import Penalty
+from torchtex._ops.images.atlas import Atlas
+from torchtex._ops.images.pyramid import halve
+from torchtex._ops.images.windows import sum_by_index
+from torchtex._ops.random import Draws
+from torchtex._ops.search.nearest import Penalty
+from torchtex._ops.search.window_index import WindowIndex, window_distances
 
 _SEARCHED = 2**14
 _SHORTLIST = 4  # for each candidate

@@ -11,13 +11,19 @@ from torchtex._constrained.balance import Constraint
 from torchtex._constrained.base import QUARTER_TURNS, Minimizer
 from torchtex._constrained.luminance import local, luminance
 from torchtex._constrained.usual import ADDED, DETAILED
-from torchtex._ops import settings
-from torchtex._ops.blur import blur_within
-from torchtex._ops.draws import Draws
-from torchtex._ops.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
-from torchtex._ops.limits import check_pixels
-from torchtex._ops.result import Synthesis
-from torchtex._ops.tensors import area_means, check_finite, check_tensor, from_amount, to_amount
+from torchtex._ops.checks import settings
+from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
+from torchtex._ops.checks.limits import check_pixels
+from torchtex._ops.checks.tensors import (
+    area_means,
+    check_finite,
+    check_tensor,
+    from_amount,
+    to_amount,
+)
+from torchtex._ops.images.blur import blur_within
+from torchtex._ops.random import Draws
+from torchtex._ops.results.synthesis import Synthesis
 
 _LARGEST_SCALE = 16
 _BLURS = (0.0, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6, 8.0)

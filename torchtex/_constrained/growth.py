@@ -12,12 +12,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._constrained.labelling import Labels
-from torchtex._ops.atlas import Atlas
-from torchtex._ops.draws import Draws
-from torchtex._ops.neighborhoods import sum_by_index
-from torchtex._ops.pyramid import FEWEST_WINDOWS, halve
-from torchtex._ops.ssd import box_sums
-from torchtex._ops.tensors import chunk_length, take
+from torchtex._ops.checks.tensors import chunk_length, take
+from torchtex._ops.images.atlas import Atlas
+from torchtex._ops.images.blur import box_sums
+from torchtex._ops.images.pyramid import FEWEST_WINDOWS, halve
+from torchtex._ops.images.windows import sum_by_index
+from torchtex._ops.random import Draws
 
 _CELLS = 8  # the least side of a block at the level that is searched
 _SEARCHED = 2**13

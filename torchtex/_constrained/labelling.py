@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtex._ops.atlas import Atlas
-from torchtex._ops.expansion import expand, seam_rises
-from torchtex._ops.features import roughness
-from torchtex._ops.patchwork import Patchwork, seam_edges
-from torchtex._ops.ssd import box_sums
-from torchtex._ops.stock import Stock, take_columns
-from torchtex._ops.tensors import take
+from torchtex._ops.checks.tensors import take
+from torchtex._ops.cuts.canvas import Patchwork, seam_edges
+from torchtex._ops.cuts.expansion import expand, seam_rises
+from torchtex._ops.cuts.source_table import Stock, take_columns
+from torchtex._ops.images.atlas import Atlas
+from torchtex._ops.images.blur import box_sums
+from torchtex._ops.images.features import roughness
 
 _EXACT = 40  # side of the largest box that is cut exactly
 _BAND = 4

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchtex._constrained.balance import Constraint
-from torchtex._ops.blur import blur_within
-from torchtex._ops.tensors import to_amount
+from torchtex._ops.checks.tensors import to_amount
+from torchtex._ops.images.blur import blur_within
 
 Masks = Sequence[Tensor | None]
 _BLUR = 1.0

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtex._ops.draws import Draws
-from torchtex._ops.search import nearest
-from torchtex._ops.tensors import split_alpha, to_amount
+from torchtex._ops.checks.tensors import split_alpha, to_amount
+from torchtex._ops.random import Draws
+from torchtex._ops.search.nearest import nearest
 
 _LEVELS = 16  # of each channel: JPEG noise stays within one or two
 _PAINTS = 24  # a painting has nine tenths of its pixels in this many colours

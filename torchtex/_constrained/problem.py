@@ -10,12 +10,12 @@ from torch import Tensor
 from torchtex._constrained.balance import Balance, Constraint, balanced, cut_share
 from torchtex._constrained.labelling import Labelling, Share, search_features
 from torchtex._constrained.usual import Look, usual_look
-from torchtex._ops.atlas import Atlas, Sheet
-from torchtex._ops.draws import Draws
-from torchtex._ops.inputs import Source
-from torchtex._ops.pyramid import colour_sheets, sheet_pyramid
-from torchtex._ops.stock import Stock
-from torchtex._ops.variants import Variant, Variants
+from torchtex._ops.checks.inputs import Source
+from torchtex._ops.cuts.source_table import Stock
+from torchtex._ops.cuts.transformed import Variant, Variants
+from torchtex._ops.images.atlas import Atlas, Sheet
+from torchtex._ops.images.pyramid import colour_sheets, sheet_pyramid
+from torchtex._ops.random import Draws
 
 WINDOW = 8
 _TURNED = 20  # whole elements show their grain and lighting, so turning them costs this much more

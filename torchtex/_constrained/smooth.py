@@ -11,10 +11,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.atlas import Sheet, dilate, erode
-from torchtex._ops.blur import blur_within
-from torchtex._ops.draws import Draws
-from torchtex._ops.search import nearest
+from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.blur import blur_within
+from torchtex._ops.images.morphology import dilate, erode
+from torchtex._ops.random import Draws
+from torchtex._ops.search.nearest import nearest
 
 _SMOOTH, _SHARP = 0.15, 0.35  # noise blurred by a quarter and by a sixth of an element gives these
 _ROUNDING = 0.05  # of a guide's deviation: smaller bends are the steps of 8 bits, or JPEG noise

@@ -13,10 +13,10 @@ from torchtex._constrained.candidates import SAMPLING, Candidates
 from torchtex._constrained.growth import Blocks, BlockSearch, waves
 from torchtex._constrained.labelling import Expansion, Labelling, Labels
 from torchtex._constrained.problem import WINDOW, Problem
-from torchtex._ops.draws import Draws
-from torchtex._ops.finish import finish
-from torchtex._ops.inputs import Progress, Solution
-from torchtex._ops.ssd import box_sums
+from torchtex._ops.checks.inputs import Progress, Solution
+from torchtex._ops.cuts.finish import finish
+from torchtex._ops.images.blur import box_sums
+from torchtex._ops.random import Draws
 
 _HISTORY = 5  # locations in a row that must fail before a stage ends
 _WIDE = 32  # windows from this side up visit faint seams too

@@ -11,11 +11,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.atlas import Sheet
-from torchtex._ops.blur import blur_within
-from torchtex._ops.draws import Draws
-from torchtex._ops.features import roughness
-from torchtex._ops.search import nearest
+from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.blur import blur_within
+from torchtex._ops.images.features import roughness
+from torchtex._ops.random import Draws
+from torchtex._ops.search.nearest import nearest
 
 _CELL = 4
 _PEERS = 24

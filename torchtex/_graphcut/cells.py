@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.boxes import Box
+from torchtex._ops.images.boxes import Box
 
 
 def cell_means(values: Tensor, usable: Tensor, step: int) -> tuple[Tensor, Tensor]:

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchtex._ops.atlas import Sheet
-from torchtex._ops.inputs import Inputs, Maps, Source, Sources, own_controls
-from torchtex._ops.limits import check_clip
-from torchtex._ops.maps import as_list, fit_clip
-from torchtex._ops.pyramid import colour_sheets
-from torchtex._ops.result import Synthesis
-from torchtex._ops.tensors import check_tensor
+from torchtex._ops.checks.inputs import Inputs, Maps, Source, Sources, own_controls
+from torchtex._ops.checks.limits import check_clip
+from torchtex._ops.checks.maps import as_list, fit_clip
+from torchtex._ops.checks.tensors import check_tensor
+from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.pyramid import colour_sheets
+from torchtex._ops.results.synthesis import Synthesis
 from torchtex.io import Clip
 
 

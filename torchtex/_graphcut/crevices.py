@@ -8,10 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._graphcut.cells import cell_means, enlarged
-from torchtex._ops.blur import blur_within
-from torchtex._ops.ssd import box_sums
-from torchtex._ops.stock import Stock
-from torchtex._ops.variants import Variants
+from torchtex._ops.cuts.source_table import Stock
+from torchtex._ops.cuts.transformed import Variants
+from torchtex._ops.images.blur import blur_within, box_sums
 
 # The blurs of two differences of Gaussians, as shares of an element's side.
 _CREVICES, _ISLANDS = (1 / 48, 1 / 8), (1 / 12, 1 / 3)

@@ -13,16 +13,16 @@ from torchtex._graphcut.placement import Placer
 from torchtex._graphcut.sizes import Structure, fitted, largest_box, no_room, squarish
 from torchtex._graphcut.solver import band_for, synthesize
 from torchtex._graphcut.tiling import shape_to_solve, stretched
-from torchtex._ops.atlas import Sheet
-from torchtex._ops.boxes import Box
-from torchtex._ops.draws import Draws
-from torchtex._ops.finish import finish
-from torchtex._ops.inputs import Progress, Solution, Source
-from torchtex._ops.patchwork import Patchwork
-from torchtex._ops.periods import Periods
-from torchtex._ops.pyramid import colour_sheets
-from torchtex._ops.tensors import to_amount
-from torchtex._ops.variants import Variant, Variants, variants_of
+from torchtex._ops.checks.inputs import Progress, Solution, Source
+from torchtex._ops.checks.tensors import to_amount
+from torchtex._ops.cuts.canvas import Patchwork
+from torchtex._ops.cuts.finish import finish
+from torchtex._ops.cuts.transformed import Variant, Variants, variants_of
+from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.boxes import Box
+from torchtex._ops.images.periods import Periods
+from torchtex._ops.images.pyramid import colour_sheets
+from torchtex._ops.random import Draws
 
 _FITTING_SHARE = 0.5  # of the largest box, where patches must suit kept pixels or a changing scale
 _LARGEST = 1024  # bounds a cut's memory

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchtex._ops.boxes import Box, cell_sums
-from torchtex._ops.patchwork import Patchwork
+from torchtex._ops.cuts.canvas import Patchwork
+from torchtex._ops.images.boxes import Box, cell_sums
 
 _OVERLAP = 0.3  # of a box's side, where the elements' size is not known
 _ELEMENTS, _OVERLAPS = 2, (0.2, 0.4)  # otherwise this many elements, within these shares

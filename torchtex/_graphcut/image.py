@@ -11,17 +11,17 @@ from torchtex._graphcut.pins import Keep, Offsets, check_offsets, keep_masks
 from torchtex._graphcut.placement import PLACEMENTS
 from torchtex._graphcut.sizes import Structure
 from torchtex._graphcut.tiling import own_tile_shape
-from torchtex._ops import settings
-from torchtex._ops.draws import Draws
-from torchtex._ops.finish import check_blend
-from torchtex._ops.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
-from torchtex._ops.limits import check_pixels
-from torchtex._ops.maps import MAP_LAYOUTS, as_batch, fit_map
-from torchtex._ops.pyramid import colour_sheets
-from torchtex._ops.result import Synthesis
-from torchtex._ops.settings import Size, Wrap
-from torchtex._ops.stock import SEAM_COSTS
-from torchtex._ops.tensors import check_tensor, solving
+from torchtex._ops.checks import settings
+from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
+from torchtex._ops.checks.limits import check_pixels
+from torchtex._ops.checks.maps import MAP_LAYOUTS, as_batch, fit_map
+from torchtex._ops.checks.settings import Size, Wrap
+from torchtex._ops.checks.tensors import check_tensor, solving
+from torchtex._ops.cuts.finish import check_blend
+from torchtex._ops.cuts.source_table import SEAM_COSTS
+from torchtex._ops.images.pyramid import colour_sheets
+from torchtex._ops.random import Draws
+from torchtex._ops.results.synthesis import Synthesis
 
 _SCALES = (1 / 16, 16)
 

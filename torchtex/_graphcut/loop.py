@@ -8,16 +8,16 @@ from torch import Tensor, nn
 
 from torchtex._graphcut.clips import Clips
 from torchtex._graphcut.solver import band_for
-from torchtex._ops import settings
-from torchtex._ops.atlas import Sheet
-from torchtex._ops.boxes import Box, block_sums
-from torchtex._ops.draws import Draws
-from torchtex._ops.finish import check_blend, finish
-from torchtex._ops.inputs import Maps, Progress, Solution, Source, Sources
-from torchtex._ops.patchwork import Patch, Patchwork
-from torchtex._ops.result import Synthesis
-from torchtex._ops.stock import SEAM_COSTS, Stock
-from torchtex._ops.variants import Variant, Variants
+from torchtex._ops.checks import settings
+from torchtex._ops.checks.inputs import Maps, Progress, Solution, Source, Sources
+from torchtex._ops.cuts.canvas import Patch, Patchwork
+from torchtex._ops.cuts.finish import check_blend, finish
+from torchtex._ops.cuts.source_table import SEAM_COSTS, Stock
+from torchtex._ops.cuts.transformed import Variant, Variants
+from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.boxes import Box, block_sums
+from torchtex._ops.random import Draws
+from torchtex._ops.results.synthesis import Synthesis
 
 _PREVIEW = 2**11  # pixels of a frame when transitions are compared
 _FIRSTS = 256  # places at which a loop may begin; with all, time would grow as the length squared

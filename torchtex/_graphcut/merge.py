@@ -15,17 +15,17 @@ from torchtex._graphcut.pins import (
     keep_masks,
     with_kept,
 )
-from torchtex._ops import settings
-from torchtex._ops.boxes import Box
-from torchtex._ops.draws import Draws
-from torchtex._ops.finish import blend_reach, check_blend, finish
-from torchtex._ops.inputs import Inputs, Maps, Progress, Solution, Source, Sources
-from torchtex._ops.limits import check_pixels
-from torchtex._ops.patchwork import Patchwork
-from torchtex._ops.pyramid import colour_sheets
-from torchtex._ops.result import Synthesis
-from torchtex._ops.stock import SEAM_COSTS
-from torchtex._ops.variants import Variants, variants_of
+from torchtex._ops.checks import settings
+from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources
+from torchtex._ops.checks.limits import check_pixels
+from torchtex._ops.cuts.canvas import Patchwork
+from torchtex._ops.cuts.finish import blend_reach, check_blend, finish
+from torchtex._ops.cuts.source_table import SEAM_COSTS
+from torchtex._ops.cuts.transformed import Variants, variants_of
+from torchtex._ops.images.boxes import Box
+from torchtex._ops.images.pyramid import colour_sheets
+from torchtex._ops.random import Draws
+from torchtex._ops.results.synthesis import Synthesis
 
 
 class GraphcutMerge(nn.Module):

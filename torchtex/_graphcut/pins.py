@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtex._ops.boxes import Box
-from torchtex._ops.inputs import Source, item_of
-from torchtex._ops.maps import fit_map
-from torchtex._ops.masks import as_mask
-from torchtex._ops.patchwork import Patch, Patchwork
-from torchtex._ops.tensors import check_finite
+from torchtex._ops.checks.inputs import Source, item_of
+from torchtex._ops.checks.maps import fit_map
+from torchtex._ops.checks.masks import as_mask
+from torchtex._ops.checks.tensors import check_finite
+from torchtex._ops.cuts.canvas import Patch, Patchwork
+from torchtex._ops.images.boxes import Box
 
 Keep = Tensor | Sequence[Tensor | None]
 Offsets = Sequence[int] | Sequence[Sequence[int]]

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchtex._graphcut.repeats import Repeats
-from torchtex._ops.atlas import erode
-from torchtex._ops.boxes import Box, block_sums, cell_sums
-from torchtex._ops.draws import Draws
-from torchtex._ops.patchwork import Patch, Patchwork
-from torchtex._ops.ssd import OffsetCosts
-from torchtex._ops.variants import Variants
+from torchtex._ops.cuts.canvas import Patch, Patchwork
+from torchtex._ops.cuts.transformed import Variants
+from torchtex._ops.images.boxes import Box, block_sums, cell_sums
+from torchtex._ops.images.morphology import erode
+from torchtex._ops.random import Draws
+from torchtex._ops.search.offset_costs import OffsetCosts
 
 PLACEMENTS = ("sub-patch", "entire-patch", "random")
 _CELLS = 2**12  # a box is searched at a resolution that leaves it about this many

@@ -9,9 +9,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.boxes import Box
-from torchtex._ops.patchwork import Patch, Patchwork
-from torchtex._ops.variants import Variants
+from torchtex._ops.cuts.canvas import Patch, Patchwork
+from torchtex._ops.cuts.transformed import Variants
+from torchtex._ops.images.boxes import Box
 
 USED = 1e3  # finite, so that a source with no offset left still gives a patch
 _NEAR = 16  # offsets within a box's side over this look alike

@@ -7,11 +7,12 @@ import numpy as np
 from torch import Tensor
 
 from torchtex._graphcut.cells import cell_means
-from torchtex._ops.atlas import Sheet, erode
-from torchtex._ops.elements import estimate_element_size
-from torchtex._ops.inputs import Source
-from torchtex._ops.periods import Periods, estimate_periods
-from torchtex._ops.tensors import layout_hint
+from torchtex._ops.checks.inputs import Source
+from torchtex._ops.checks.tensors import layout_hint
+from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.elements import estimate_element_size
+from torchtex._ops.images.morphology import erode
+from torchtex._ops.images.periods import Periods, estimate_periods
 
 LEAST = 4  # a source needs a usable box of this side
 _SURVEYED = 2**17  # pixels

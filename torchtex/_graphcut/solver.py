@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchtex._graphcut.growth import Frontier, error_regions
 from torchtex._graphcut.placement import Placer
-from torchtex._ops.boxes import Box
-from torchtex._ops.inputs import Progress
-from torchtex._ops.patchwork import Patchwork
+from torchtex._ops.checks.inputs import Progress
+from torchtex._ops.cuts.canvas import Patchwork
+from torchtex._ops.images.boxes import Box
 
 _REPAIR = 0.3  # side of a box over an old seam, beside that of a box that covers
 _REPAIRS = 0.4  # in one round, for each box's worth of picture

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtex._ops.blend import Blend
-from torchtex._ops.inputs import Solution
-from torchtex._ops.lookup import Lookup
-from torchtex._ops.periods import Periods
+from torchtex._ops.checks.inputs import Solution
+from torchtex._ops.images.periods import Periods
+from torchtex._ops.results.blend import Blend
+from torchtex._ops.results.sampling import Lookup
 
 _UNSEEN = 0.03  # a slip of this share of a period, or of one pixel, does not show
 _OVERHANG = 0.1  # of a period: a source this much short of a further one still gets it

@@ -9,18 +9,18 @@ from torchtex._graphcut.clips import Clips
 from torchtex._graphcut.placement import PLACEMENTS, Placer
 from torchtex._graphcut.sizes import LEAST, fitted, largest_box, no_room
 from torchtex._graphcut.solver import synthesize
-from torchtex._ops import settings
-from torchtex._ops.atlas import Sheet
-from torchtex._ops.boxes import Box
-from torchtex._ops.draws import Draws
-from torchtex._ops.finish import check_blend, finish
-from torchtex._ops.inputs import Maps, Progress, Solution, Source, Sources
-from torchtex._ops.limits import check_clip
-from torchtex._ops.patchwork import Patchwork
-from torchtex._ops.result import Synthesis
-from torchtex._ops.settings import Size
-from torchtex._ops.stock import SEAM_COSTS
-from torchtex._ops.variants import Variants, variants_of
+from torchtex._ops.checks import settings
+from torchtex._ops.checks.inputs import Maps, Progress, Solution, Source, Sources
+from torchtex._ops.checks.limits import check_clip
+from torchtex._ops.checks.settings import Size
+from torchtex._ops.cuts.canvas import Patchwork
+from torchtex._ops.cuts.finish import check_blend, finish
+from torchtex._ops.cuts.source_table import SEAM_COSTS
+from torchtex._ops.cuts.transformed import Variants, variants_of
+from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.boxes import Box
+from torchtex._ops.random import Draws
+from torchtex._ops.results.synthesis import Synthesis
 
 _SHARE = 0.7  # of the largest box that the clips allow
 _LONGEST = 40  # frames in a box

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtex._ops.atlas import Atlas
-from torchtex._ops.clusters import Clusters, cluster
-from torchtex._ops.detail import draws_elements
-from torchtex._ops.draws import Draws
-from torchtex._ops.elements import estimate_element_size
-from torchtex._ops.features import Features, Weights, label_classes
-from torchtex._ops.inputs import Source
-from torchtex._ops.matching import WindowIndex
-from torchtex._ops.neighborhoods import corner_grid
-from torchtex._ops.pyramid import source_pyramid
-from torchtex._ops.tensors import is_label
+from torchtex._ops.checks.inputs import Source
+from torchtex._ops.checks.tensors import is_label
+from torchtex._ops.images.atlas import Atlas
+from torchtex._ops.images.detail import draws_elements
+from torchtex._ops.images.elements import estimate_element_size
+from torchtex._ops.images.features import Features, Weights, label_classes
+from torchtex._ops.images.pyramid import source_pyramid
+from torchtex._ops.images.windows import corner_grid
+from torchtex._ops.random import Draws
+from torchtex._ops.search.clusters import Clusters, cluster
+from torchtex._ops.search.window_index import WindowIndex
 
 _SAMPLED = 2**15  # source windows that are clustered and searched
 _CLUSTERS = 2**12

@@ -8,15 +8,15 @@ from torch import Tensor
 
 from torchtex._inverse.discrete import Settings
 from torchtex._inverse.objective import Objective, Votes, mean_vote
-from torchtex._ops.atlas import Atlas, Sheet
-from torchtex._ops.draws import Draws
-from torchtex._ops.features import Features
-from torchtex._ops.inputs import Progress, Solution, Source
-from torchtex._ops.lattice import Lattice
-from torchtex._ops.matching import window_distances
-from torchtex._ops.pyramid import coarse_to_fine, source_pyramid
-from torchtex._ops.search import nearest
-from torchtex._ops.tensors import from_amount, to_amount
+from torchtex._ops.checks.inputs import Progress, Solution, Source
+from torchtex._ops.checks.tensors import from_amount, to_amount
+from torchtex._ops.images.atlas import Atlas, Sheet
+from torchtex._ops.images.features import Features
+from torchtex._ops.images.pyramid import coarse_to_fine, source_pyramid
+from torchtex._ops.random import Draws
+from torchtex._ops.search.lattice import Lattice
+from torchtex._ops.search.nearest import nearest
+from torchtex._ops.search.window_index import window_distances
 
 _CHUNK = 2**14  # windows unfolded at a time
 

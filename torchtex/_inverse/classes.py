@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtex._ops.atlas import Atlas
-from torchtex._ops.features import label_classes
-from torchtex._ops.inputs import Source
-from torchtex._ops.maps import copy_pixels
+from torchtex._ops.checks.inputs import Source
+from torchtex._ops.checks.maps import copy_pixels
+from torchtex._ops.images.atlas import Atlas
+from torchtex._ops.images.features import label_classes
 
 
 def plant_classes(

@@ -12,11 +12,11 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from torchtex._ops.inputs import Maps
-from torchtex._ops.limits import check_pixels
-from torchtex._ops.lookup import NORMALS
-from torchtex._ops.maps import as_list
-from torchtex._ops.result import Synthesis
+from torchtex._ops.checks.inputs import Maps
+from torchtex._ops.checks.limits import check_pixels
+from torchtex._ops.checks.maps import as_list
+from torchtex._ops.results.sampling import NORMALS
+from torchtex._ops.results.synthesis import Synthesis
 from torchtex.io import write_image
 from torchtex.io._atomic import atomic_path, check_destination
 from torchtex.io._write import lossless_suffix

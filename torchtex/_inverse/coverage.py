@@ -10,11 +10,12 @@ from torch import Tensor
 from torchtex._inverse.analysis import Analysis
 from torchtex._inverse.grid import Grid
 from torchtex._inverse.looks import contrasts
-from torchtex._ops.draws import Draws
-from torchtex._ops.neighborhoods import corner_grid
-from torchtex._ops.pooling import box_means, sample_steps
-from torchtex._ops.search import group_distances
-from torchtex._ops.tensors import take
+from torchtex._ops.checks.tensors import take
+from torchtex._ops.images.blur import box_means
+from torchtex._ops.images.windows import corner_grid
+from torchtex._ops.random import Draws
+from torchtex._ops.search.nearest import group_distances
+from torchtex._ops.search.pooling import sample_steps
 
 _NEIGHBORHOODS = 384
 _PER_SIDE = 5  # neighboring windows are much alike, so a few of them speak for a piece

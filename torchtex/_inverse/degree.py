@@ -7,16 +7,16 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._inverse.looks import contrasts
-from torchtex._ops import settings
-from torchtex._ops.blur import blur_within
-from torchtex._ops.clusters import grow_tree
-from torchtex._ops.draws import Draws
-from torchtex._ops.elements import estimate_element_size
-from torchtex._ops.features import Features, Weights
-from torchtex._ops.inputs import Inputs, Source
-from torchtex._ops.maps import resize
-from torchtex._ops.neighborhoods import sum_by_index
-from torchtex._ops.tensors import check_tensor, chunk_length, solving
+from torchtex._ops.checks import settings
+from torchtex._ops.checks.inputs import Inputs, Source
+from torchtex._ops.checks.maps import resize
+from torchtex._ops.checks.tensors import check_tensor, chunk_length, solving
+from torchtex._ops.images.blur import blur_within
+from torchtex._ops.images.elements import estimate_element_size
+from torchtex._ops.images.features import Features, Weights
+from torchtex._ops.images.windows import sum_by_index
+from torchtex._ops.random import Draws
+from torchtex._ops.search.clusters import grow_tree
 
 _CELLS_PER_ELEMENT = 3
 _SLOWNESS = 2.4  # the blur's sigma in cells; less draws the elements, and more loses small regions

@@ -16,12 +16,12 @@ from torchtex._inverse.neighborhood_em import ROUGHNESS, NeighborhoodEM
 from torchtex._inverse.pieces import Pieces
 from torchtex._inverse.seams import Torus
 from torchtex._inverse.size import largest_side, warn_if_cramped
-from torchtex._ops.draws import Draws
-from torchtex._ops.features import Weights
-from torchtex._ops.inputs import Progress, Solution, Source
-from torchtex._ops.lattice import Lattice
-from torchtex._ops.pyramid import level_shape
-from torchtex._ops.tensors import is_label
+from torchtex._ops.checks.inputs import Progress, Solution, Source
+from torchtex._ops.checks.tensors import is_label
+from torchtex._ops.images.features import Weights
+from torchtex._ops.images.pyramid import level_shape
+from torchtex._ops.random import Draws
+from torchtex._ops.search.lattice import Lattice
 
 _CONTROL = 0.25  # beside colour, in small neighborhoods
 # Elements across a cell. More keeps them whole, and fewer keeps more of the control's range.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtex._inverse.seams import Torus
-from torchtex._ops.atlas import Atlas
+from torchtex._ops.images.atlas import Atlas
 
 _MARGIN = 0.3  # of a cell's side; more gives seams room to pass round elements
 _MOST_CELLS = 12  # along a side

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchtex._ops.pooling import box_means
+from torchtex._ops.images.blur import box_means
 
 _OCTAVES = 4
 _CONTRAST = 2.0  # beside colour

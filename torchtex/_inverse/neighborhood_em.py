@@ -8,11 +8,11 @@ from torch import Tensor
 from torchtex._inverse.analysis import Analysis
 from torchtex._inverse.objective import Matching, Objective, mean_vote
 from torchtex._inverse.seams import Torus
-from torchtex._ops.draws import Draws
-from torchtex._ops.features import roughness
-from torchtex._ops.lattice import Lattice
-from torchtex._ops.matching import WindowIndex
-from torchtex._ops.neighborhoods import corner_grid, window_pixels
+from torchtex._ops.images.features import roughness
+from torchtex._ops.images.windows import corner_grid, window_pixels
+from torchtex._ops.random import Draws
+from torchtex._ops.search.lattice import Lattice
+from torchtex._ops.search.window_index import WindowIndex
 
 ROUGHNESS = 1.5  # its weight beside colour
 _SEAM_WEIGHT = 0.45  # more keeps patches large, and less covers the source better

@@ -7,11 +7,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.atlas import Atlas
-from torchtex._ops.lattice import Lattice
-from torchtex._ops.matching import window_distances
-from torchtex._ops.neighborhoods import add_windows, corner_grid
-from torchtex._ops.tensors import chunk_length
+from torchtex._ops.checks.tensors import chunk_length
+from torchtex._ops.images.atlas import Atlas
+from torchtex._ops.images.windows import add_windows, corner_grid
+from torchtex._ops.search.lattice import Lattice
+from torchtex._ops.search.window_index import window_distances
 
 
 class Matching(NamedTuple):

@@ -16,11 +16,12 @@ from torchtex._inverse.analysis import Analysis
 from torchtex._inverse.coverage import Shares, describe_regions, neighborhood_errors, region_errors
 from torchtex._inverse.grid import Grid
 from torchtex._inverse.neighborhood_em import ROUGHNESS
-from torchtex._ops.draws import Draws
-from torchtex._ops.features import slant
-from torchtex._ops.neighborhoods import corner_grid
-from torchtex._ops.pooling import box_means, sample_steps
-from torchtex._ops.tensors import chunk_length, take
+from torchtex._ops.checks.tensors import chunk_length, take
+from torchtex._ops.images.blur import box_means
+from torchtex._ops.images.features import slant
+from torchtex._ops.images.windows import corner_grid
+from torchtex._ops.random import Draws
+from torchtex._ops.search.pooling import sample_steps
 
 _POOL = 4000  # pieces to choose from
 _WORK = 36  # cells in all runs together, which bounds the time

@@ -6,9 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.atlas import Atlas
-from torchtex._ops.draws import Draws
-from torchtex._ops.expansion import EdgeCosts, expand
+from torchtex._ops.cuts.expansion import EdgeCosts, expand
+from torchtex._ops.images.atlas import Atlas
+from torchtex._ops.random import Draws
 
 _BEND = 5  # pixels between the bends of a seam
 _FLOOR = 0.07

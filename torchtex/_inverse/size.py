@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import torch
 
 from torchtex._inverse.analysis import Analysis
-from torchtex._ops.clusters import distortions, tree_cuts
-from torchtex._ops.draws import Draws
-from torchtex._ops.inputs import Source
-from torchtex._ops.periods import Periods
-from torchtex._ops.pooling import box_means
+from torchtex._ops.checks.inputs import Source
+from torchtex._ops.images.blur import box_means
+from torchtex._ops.images.periods import Periods
+from torchtex._ops.random import Draws
+from torchtex._ops.search.clusters import distortions, tree_cuts
 
 _BOUND = 0.05  # the paper's epsilon, as a share of the greatest distance between neighborhoods
 _PIXELS_PER_CLUSTER = 0.25

@@ -9,8 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._graphcut.crevices import crevice_depth
-from torchtex._ops.blur import blur_within
-from torchtex._ops.draws import Draws
+from torchtex._ops.images.blur import blur_within
+from torchtex._ops.random import Draws
 
 _SPACING = 0.6  # of the centres, as a share of an element's side
 _RADII = (0.3, 1.25)  # likewise

@@ -12,15 +12,16 @@ from torchtex._constrained.solver import Settings, Stage
 from torchtex._graphcut.sizes import Structure, fitted, largest_box
 from torchtex._mixture.layers import cover, pin, room
 from torchtex._mixture.placement import HolePlacer
-from torchtex._ops.atlas import Atlas, Sheet, dilate, erode
-from torchtex._ops.boxes import Box
-from torchtex._ops.draws import Draws
-from torchtex._ops.lookup import Lookup
-from torchtex._ops.patchwork import Patchwork
-from torchtex._ops.ssd import box_sums
-from torchtex._ops.stock import Stock
-from torchtex._ops.tensors import take
-from torchtex._ops.variants import Variant, Variants
+from torchtex._ops.checks.tensors import take
+from torchtex._ops.cuts.canvas import Patchwork
+from torchtex._ops.cuts.source_table import Stock
+from torchtex._ops.cuts.transformed import Variant, Variants
+from torchtex._ops.images.atlas import Atlas, Sheet
+from torchtex._ops.images.blur import box_sums
+from torchtex._ops.images.boxes import Box
+from torchtex._ops.images.morphology import dilate, erode
+from torchtex._ops.random import Draws
+from torchtex._ops.results.sampling import Lookup
 
 _REACH = 5  # side of the neighborhood in which a pixel must agree with those that stay
 _NO_PIXEL = 2.0  # the error of a label that has nothing to compare

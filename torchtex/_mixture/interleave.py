@@ -8,9 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._mixture.strew import strewn
-from torchtex._ops.blur import blur_within
-from torchtex._ops.draws import Draws
-from torchtex._ops.expansion import edge_costs, expand
+from torchtex._ops.cuts.expansion import edge_costs, expand
+from torchtex._ops.images.blur import blur_within
+from torchtex._ops.random import Draws
 
 _PULL = 2.0  # of the weights against the seams, for elements of one pixel
 _FIRMNESS = 3.0  # of the background's border, against the log of the weights' ratio

@@ -10,13 +10,13 @@ from torchtex._graphcut.placement import Placer
 from torchtex._graphcut.sizes import Structure, fitted, largest_box, no_room, squarish
 from torchtex._graphcut.solver import synthesize
 from torchtex._mixture.interleave import Layer, interleave
-from torchtex._ops.atlas import Sheet
-from torchtex._ops.boxes import Box
-from torchtex._ops.draws import Draws
-from torchtex._ops.inputs import Progress
-from torchtex._ops.lookup import Lookup
-from torchtex._ops.patchwork import Patch, Patchwork
-from torchtex._ops.variants import Variants, variants_of
+from torchtex._ops.checks.inputs import Progress
+from torchtex._ops.cuts.canvas import Patch, Patchwork
+from torchtex._ops.cuts.transformed import Variants, variants_of
+from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.boxes import Box
+from torchtex._ops.random import Draws
+from torchtex._ops.results.sampling import Lookup
 
 _SMALLEST_PIECE = 20  # pixels; finer grain interleaves in clumps, as it would look like noise
 _LARGEST = 512

@@ -8,13 +8,13 @@ from torch import nn
 from torchtex._mixture.layers import mix
 from torchtex._mixture.parzen import MOST_PAIRS, relax
 from torchtex._mixture.weights import Weights, normalized, weight_table
-from torchtex._ops import settings
-from torchtex._ops.atlas import erode
-from torchtex._ops.draws import Draws
-from torchtex._ops.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
-from torchtex._ops.pyramid import colour_sheets
-from torchtex._ops.result import Synthesis
-from torchtex._ops.settings import Size
+from torchtex._ops.checks import settings
+from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
+from torchtex._ops.checks.settings import Size
+from torchtex._ops.images.morphology import erode
+from torchtex._ops.images.pyramid import colour_sheets
+from torchtex._ops.random import Draws
+from torchtex._ops.results.synthesis import Synthesis
 
 
 class TextureMixture(nn.Module):

@@ -7,12 +7,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.atlas import Sheet, erode
-from torchtex._ops.draws import Draws
-from torchtex._ops.inputs import Progress, Solution
-from torchtex._ops.neighborhoods import Neighborhoods
-from torchtex._ops.search import nearest
-from torchtex._ops.tensors import chunk_length
+from torchtex._ops.checks.inputs import Progress, Solution
+from torchtex._ops.checks.tensors import chunk_length
+from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.morphology import erode
+from torchtex._ops.random import Draws
+from torchtex._ops.search.nearest import nearest
+from torchtex._parts.neighborhoods import Neighborhoods
 
 MOST_PAIRS = 2**30  # output pixels times source pixels
 _STATES = 256

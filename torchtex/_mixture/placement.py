@@ -8,13 +8,13 @@ from torch import Tensor
 
 from torchtex._graphcut.cells import cell_means, enlarged
 from torchtex._graphcut.placement import Placer
-from torchtex._ops.blur import blur_within
-from torchtex._ops.boxes import Box
-from torchtex._ops.draws import Draws
-from torchtex._ops.features import roughness
-from torchtex._ops.patchwork import Patchwork
-from torchtex._ops.ssd import OffsetCosts, box_sums
-from torchtex._ops.variants import Variants
+from torchtex._ops.cuts.canvas import Patchwork
+from torchtex._ops.cuts.transformed import Variants
+from torchtex._ops.images.blur import blur_within, box_sums
+from torchtex._ops.images.boxes import Box
+from torchtex._ops.images.features import roughness
+from torchtex._ops.random import Draws
+from torchtex._ops.search.offset_costs import OffsetCosts
 
 _RANDOMNESS = 0.002
 _EDGE, _EDGE_WEIGHT = 0.08, 20  # pixels within this share of a box from the hole count more

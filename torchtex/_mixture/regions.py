@@ -6,11 +6,11 @@ import numpy as np
 from torch import Tensor
 
 from torchtex._mixture.layers import bounds
-from torchtex._ops.atlas import dilate
-from torchtex._ops.boxes import Box, cell_sums
-from torchtex._ops.maps import as_batch, fit_map
-from torchtex._ops.masks import painted_mask
-from torchtex._ops.tensors import to_amount
+from torchtex._ops.checks.maps import as_batch, fit_map
+from torchtex._ops.checks.masks import painted_mask
+from torchtex._ops.checks.tensors import to_amount
+from torchtex._ops.images.boxes import Box, cell_sums
+from torchtex._ops.images.morphology import dilate
 
 CONTEXT = 32  # pixels around a hole that patches are matched with
 _CELL = 64  # holes in touching cells are filled together

@@ -16,16 +16,17 @@ from torchtex._mixture.mixture import check_element_size
 from torchtex._mixture.regions import CONTEXT, clusters, hole_of, surroundings
 from torchtex._mixture.specks import nearest_alike, specks_of
 from torchtex._mixture.weights import Weights, normalized, weight_table
-from torchtex._ops import settings
-from torchtex._ops.atlas import Sheet, dilate, erode
-from torchtex._ops.blur import blur_within
-from torchtex._ops.boxes import Box
-from torchtex._ops.draws import Draws
-from torchtex._ops.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
-from torchtex._ops.maps import as_list, copy_pixels, fit_map
-from torchtex._ops.masks import as_mask
-from torchtex._ops.pyramid import colour_sheets
-from torchtex._ops.result import Synthesis
+from torchtex._ops.checks import settings
+from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
+from torchtex._ops.checks.maps import as_list, copy_pixels, fit_map
+from torchtex._ops.checks.masks import as_mask
+from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.blur import blur_within
+from torchtex._ops.images.boxes import Box
+from torchtex._ops.images.morphology import dilate, erode
+from torchtex._ops.images.pyramid import colour_sheets
+from torchtex._ops.random import Draws
+from torchtex._ops.results.synthesis import Synthesis
 
 _MANY = 8  # groups of holes; past this, or without a clear box of the next side, specks go first
 _ROOMY = 32

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchtex._ops.atlas import Sheet, dilate
-from torchtex._ops.boxes import Box
-from torchtex._ops.tensors import chunk_length
+from torchtex._ops.checks.tensors import chunk_length
+from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.boxes import Box
+from torchtex._ops.images.morphology import dilate
 
 REACH = 4  # how far from itself a speck copies
 _RADIUS = 2  # of the neighborhoods that are compared

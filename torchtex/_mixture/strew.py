@@ -6,9 +6,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtex._mixture.contours import areas_of, find_elements
-from torchtex._ops.atlas import dilate
-from torchtex._ops.boxes import cell_sums
-from torchtex._ops.draws import Draws
+from torchtex._ops.images.boxes import cell_sums
+from torchtex._ops.images.morphology import dilate
+from torchtex._ops.random import Draws
 
 _POOL = 1.5  # an element is paid for by the nearest cells that together are owed this many
 _OWED_NEAR = 0.3  # of its area must still be owed there

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtex._ops.limits import check_pixels
-from torchtex._ops.maps import MAP_LAYOUTS, as_batch, fit_map
-from torchtex._ops.tensors import check_finite, check_tensor, is_label, to_amount
+from torchtex._ops.checks.limits import check_pixels
+from torchtex._ops.checks.maps import MAP_LAYOUTS, as_batch, fit_map
+from torchtex._ops.checks.tensors import check_finite, check_tensor, is_label, to_amount
 
 Weights = Tensor | Sequence[Tensor]
 _ONE_SOURCE = "; there is one source, and several are a list, not a batch"

@@ -6,11 +6,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.atlas import Atlas, Sheet, dilate
-from torchtex._ops.fields import turn, window_offsets
-from torchtex._ops.lattice import Lattice
-from torchtex._ops.neighborhoods import corner_grid, window_pixels, wrap_around
-from torchtex._ops.tensors import chunk_length
+from torchtex._ops.checks.tensors import chunk_length
+from torchtex._ops.images.atlas import Atlas, Sheet
+from torchtex._ops.images.fields import turn, window_offsets
+from torchtex._ops.images.morphology import dilate
+from torchtex._ops.images.windows import corner_grid, window_pixels, wrap_around
+from torchtex._ops.search.lattice import Lattice
 
 EVERY = slice(None)
 Windows = Tensor | slice  # numbers of the lattice's windows, in row-major order

@@ -6,10 +6,10 @@ Windows are placed one diagonal at a time, as in image quilting (Efros and Freem
 import torch
 from torch import Tensor
 
-from torchtex._ops.detail import detail
-from torchtex._ops.draws import Draws
-from torchtex._ops.inputs import Progress
-from torchtex._ops.pooling import PooledWindows, sample_steps
+from torchtex._ops.checks.inputs import Progress
+from torchtex._ops.images.detail import detail
+from torchtex._ops.random import Draws
+from torchtex._ops.search.pooling import PooledWindows, sample_steps
 from torchtex._optimization.frames import AxisAlignedFrame
 from torchtex._optimization.neighbors import Neighbors, UsagePenalty
 from torchtex._optimization.partial_search import PartialSearch, Query

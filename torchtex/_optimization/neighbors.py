@@ -7,8 +7,8 @@ worse seams.
 import torch
 from torch import Tensor
 
-from torchtex._ops.draws import Draws
-from torchtex._ops.neighborhoods import sum_by_index
+from torchtex._ops.images.windows import sum_by_index
+from torchtex._ops.random import Draws
 from torchtex._optimization.frames import AxisAlignedFrame
 
 _USAGE = 0.25  # for each time that a place has had its fair share of the picture

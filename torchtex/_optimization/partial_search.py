@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtex._ops.draws import Draws
-from torchtex._ops.pooling import PooledWindows, sample_steps
+from torchtex._ops.random import Draws
+from torchtex._ops.search.pooling import PooledWindows, sample_steps
 
 _MOST_SEARCHED = 12_000  # source windows
 _SEARCHED_PER_SIDE = 16  # of a window; nearer ones look alike, and alignment finds the best

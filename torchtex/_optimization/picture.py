@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtex._ops.atlas import Atlas
-from torchtex._ops.inputs import Solution
-from torchtex._ops.tensors import take
+from torchtex._ops.checks.inputs import Solution
+from torchtex._ops.checks.tensors import take
+from torchtex._ops.images.atlas import Atlas
 from torchtex._optimization.frames import EVERY, AxisAlignedFrame, OrientedFrame, Windows
 from torchtex._optimization.quilt import quilt
 

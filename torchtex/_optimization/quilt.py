@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.lattice import Lattice
-from torchtex._ops.tensors import chunk_length
+from torchtex._ops.checks.tensors import chunk_length
+from torchtex._ops.search.lattice import Lattice
 
 _TARGET_WEIGHT = 0.5  # higher bends seams to the target's edges, and lower to the texture's
 _RUN = 3  # windows along which a seam is solved in one piece; longer takes more steps in turn

@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchtex._ops.draws import Draws
-from torchtex._ops.pooling import PooledWindows, box_means, sample_steps
-from torchtex._ops.search import Projection, nearest
-from torchtex._ops.tensors import chunk_length, take
+from torchtex._ops.checks.tensors import chunk_length, take
+from torchtex._ops.images.blur import box_means
+from torchtex._ops.random import Draws
+from torchtex._ops.search.nearest import nearest
+from torchtex._ops.search.pooling import PooledWindows, sample_steps
+from torchtex._ops.search.projection import Projection
 from torchtex._optimization.frames import AxisAlignedFrame
 from torchtex._optimization.variety import Variety
 

@@ -9,14 +9,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.detail import detail
-from torchtex._ops.draws import Draws
-from torchtex._ops.elements import estimate_element_size
-from torchtex._ops.features import Features, Weights
-from torchtex._ops.inputs import Progress, Solution, Source
-from torchtex._ops.lattice import Lattice
-from torchtex._ops.pyramid import feature_sheets
-from torchtex._ops.tensors import is_label
+from torchtex._ops.checks.inputs import Progress, Solution, Source
+from torchtex._ops.checks.tensors import is_label
+from torchtex._ops.images.detail import detail
+from torchtex._ops.images.elements import estimate_element_size
+from torchtex._ops.images.features import Features, Weights
+from torchtex._ops.images.pyramid import feature_sheets
+from torchtex._ops.random import Draws
+from torchtex._ops.search.lattice import Lattice
 from torchtex._optimization.frames import EVERY, AxisAlignedFrame, OrientedFrame
 from torchtex._optimization.layout import lay_out
 from torchtex._optimization.picture import Picture

@@ -6,12 +6,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.atlas import Atlas
-from torchtex._ops.detail import draws_elements
-from torchtex._ops.draws import Draws
-from torchtex._ops.neighborhoods import corner_grid
-from torchtex._ops.pooling import box_means, sample_steps
-from torchtex._ops.tensors import take
+from torchtex._ops.checks.tensors import take
+from torchtex._ops.images.atlas import Atlas
+from torchtex._ops.images.blur import box_means
+from torchtex._ops.images.detail import draws_elements
+from torchtex._ops.images.windows import corner_grid
+from torchtex._ops.random import Draws
+from torchtex._ops.search.pooling import sample_steps
 from torchtex._optimization.frames import EVERY, AxisAlignedFrame
 
 SAMPLES = 8  # along a window's side

@@ -4,9 +4,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.draws import Draws
-from torchtex._ops.neighborhoods import corner_grid, sum_by_index
-from torchtex._ops.search import Penalty
+from torchtex._ops.images.windows import corner_grid, sum_by_index
+from torchtex._ops.random import Draws
+from torchtex._ops.search.nearest import Penalty
 from torchtex._optimization.frames import AxisAlignedFrame
 
 _OVERUSE = 0.5

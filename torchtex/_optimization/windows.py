@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtex._ops.atlas import Atlas, Sheet
-from torchtex._ops.fields import doubled
-from torchtex._ops.inputs import Source
-from torchtex._ops.pyramid import require_windows
+from torchtex._ops.checks.inputs import Source
+from torchtex._ops.images.atlas import Atlas, Sheet
+from torchtex._ops.images.fields import doubled
+from torchtex._ops.images.pyramid import require_windows
 from torchtex._optimization.frames import with_room_to_turn
 
 _ELEMENTS = 2.0  # across a window; more keeps them whole, and follows the target less closely

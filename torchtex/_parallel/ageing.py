@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtex._ops.blur import blur_radius, blur_within
-from torchtex._ops.features import Encoding
-from torchtex._ops.inputs import Solution, item_of
-from torchtex._ops.result import Synthesis
+from torchtex._ops.checks.inputs import Solution, item_of
+from torchtex._ops.images.blur import blur_radius, blur_within
+from torchtex._ops.images.features import Encoding
+from torchtex._ops.results.synthesis import Synthesis
 from torchtex._parallel.goal import read_map
 from torchtex._parallel.grid import Window
 

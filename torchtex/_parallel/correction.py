@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchtex._ops.search import Penalty, nearest
-from torchtex._ops.tensors import chunk_length, take
+from torchtex._ops.checks.tensors import chunk_length, take
+from torchtex._ops.search.nearest import Penalty, nearest
 from torchtex._parallel.frames import QUARTERS, STEPS, AxisAlignedFrame, Patches
 from torchtex._parallel.grid import Points, bits
 from torchtex._parallel.tables import ERROR_UNIT, Level, Pool

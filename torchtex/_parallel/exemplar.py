@@ -8,16 +8,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.atlas import Atlas, erode
-from torchtex._ops.blur import blur
-from torchtex._ops.clusters import cluster
-from torchtex._ops.draws import Draws
-from torchtex._ops.elements import estimate_element_size
-from torchtex._ops.features import Features, Weights
-from torchtex._ops.inputs import Source
-from torchtex._ops.neighborhoods import sum_by_index
-from torchtex._ops.pyramid import feature_sheets, sheet_pyramid
-from torchtex._ops.tensors import is_label, take
+from torchtex._ops.checks.inputs import Source
+from torchtex._ops.checks.tensors import is_label, take
+from torchtex._ops.images.atlas import Atlas
+from torchtex._ops.images.blur import blur
+from torchtex._ops.images.elements import estimate_element_size
+from torchtex._ops.images.features import Features, Weights
+from torchtex._ops.images.morphology import erode
+from torchtex._ops.images.pyramid import feature_sheets, sheet_pyramid
+from torchtex._ops.images.windows import sum_by_index
+from torchtex._ops.random import Draws
+from torchtex._ops.search.clusters import cluster
 from torchtex._parallel.goal import read_map
 from torchtex._parallel.grid import Window
 from torchtex._parallel.solver import Canvas, Solver

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtex._ops.tensors import take
+from torchtex._ops.checks.tensors import take
 from torchtex._parallel.grid import Points
 
 STEPS = [(0, 0), (0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1), (1, 0), (1, 1)]

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.tensors import indexable, is_label, take, to_amount
+from torchtex._ops.checks.tensors import indexable, is_label, take, to_amount
 from torchtex._parallel.frames import QUARTERS
 from torchtex._parallel.grid import Points, Window
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtex._ops.atlas import Atlas, Sheet
-from torchtex._ops.tensors import take
+from torchtex._ops.checks.tensors import take
+from torchtex._ops.images.atlas import Atlas, Sheet
 
 
 class PaddedGrid:

@@ -7,16 +7,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtex._ops import settings
-from torchtex._ops.draws import draw_seed
-from torchtex._ops.inputs import Inputs, Progress, Solution, check_progress, item_of
-from torchtex._ops.limits import check_pixels
-from torchtex._ops.maps import MAP_LAYOUTS, check_fits
-from torchtex._ops.orientation import check_hard, check_orientation
-from torchtex._ops.result import Synthesis
-from torchtex._ops.soft import softened
-from torchtex._ops.targets import check_kind
-from torchtex._ops.tensors import all_finite, check_device, check_tensor, is_label, solving, take
+from torchtex._ops.checks import settings
+from torchtex._ops.checks.inputs import Inputs, Progress, Solution, check_progress, item_of
+from torchtex._ops.checks.limits import check_pixels
+from torchtex._ops.checks.maps import MAP_LAYOUTS, check_fits
+from torchtex._ops.checks.orientation import check_hard, check_orientation
+from torchtex._ops.checks.targets import check_kind
+from torchtex._ops.checks.tensors import (
+    all_finite,
+    check_device,
+    check_tensor,
+    is_label,
+    solving,
+    take,
+)
+from torchtex._ops.random import draw_seed
+from torchtex._ops.results.synthesis import Synthesis
+from torchtex._ops.search.soft import softened
 from torchtex._parallel.ageing import Shown
 from torchtex._parallel.exemplar import Exemplar, Settings
 from torchtex._parallel.frames import in_pixels

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtex._ops.tensors import take
+from torchtex._ops.checks.tensors import take
 from torchtex._parallel.correction import Correction, rings
 from torchtex._parallel.frames import QUARTERS, SHIFT, AxisAlignedFrame, OrientedFrame, Patches
 from torchtex._parallel.goal import Goal, Reader

@@ -9,11 +9,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.atlas import Atlas, Sheet
-from torchtex._ops.clusters import cluster
-from torchtex._ops.draws import Draws
-from torchtex._ops.search import Projection
-from torchtex._ops.tensors import take
+from torchtex._ops.checks.tensors import take
+from torchtex._ops.images.atlas import Atlas, Sheet
+from torchtex._ops.random import Draws
+from torchtex._ops.search.clusters import cluster
+from torchtex._ops.search.projection import Projection
 from torchtex._parallel.frames import QUARTERS, STEPS, longest_step
 from torchtex._parallel.layout import PaddedGrid
 

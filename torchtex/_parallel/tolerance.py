@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtex._ops.draws import Draws
-from torchtex._ops.tensors import take
+from torchtex._ops.checks.tensors import take
+from torchtex._ops.random import Draws
 from torchtex._parallel.frames import QUARTERS
 from torchtex._parallel.tables import LIMIT, SAMPLED, Level
 

@@ -10,7 +10,7 @@ from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
 from torchtex._inverse.compaction import load_compaction
-from torchtex._ops import settings
+from torchtex._ops.checks import settings
 from torchtex.batch._files import Partners, find
 from torchtex.batch._item import Item
 from torchtex.batch._methods import method_of

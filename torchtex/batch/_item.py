@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from torchtex._ops.result import Synthesis
+from torchtex._ops.results.synthesis import Synthesis
 from torchtex.batch._records import NewerRecordError, Record
 
 

@@ -12,16 +12,16 @@ from torchtex._graphcut.image import GraphcutSynthesis
 from torchtex._graphcut.loop import VideoLoop
 from torchtex._graphcut.merge import GraphcutMerge
 from torchtex._graphcut.video import VideoSynthesis
-from torchtex._inverse import InverseSynthesis
 from torchtex._inverse.degree import estimate_control
+from torchtex._inverse.module import InverseSynthesis
 from torchtex._mixture.mixture import TextureMixture
 from torchtex._mixture.replacement import TextureReplacement
-from torchtex._ops.inputs import Inputs
-from torchtex._ops.maps import as_batch
-from torchtex._ops.masks import painted_mask
-from torchtex._ops.tensors import from_amount
-from torchtex._optimization import TextureOptimization
-from torchtex._parallel import ParallelSynthesis
+from torchtex._ops.checks.inputs import Inputs
+from torchtex._ops.checks.maps import as_batch
+from torchtex._ops.checks.masks import painted_mask
+from torchtex._ops.checks.tensors import from_amount
+from torchtex._optimization.module import TextureOptimization
+from torchtex._parallel.module import ParallelSynthesis
 from torchtex.io._meaning import alike, as_labels, as_target, without_redundant_channels
 from torchtex.io._video import VIDEO_SUFFIXES
 from torchtex.io._write import IMAGE_SUFFIXES

@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import nn
 
-from torchtex._ops import settings
+from torchtex._ops.checks import settings
 from torchtex.batch._item import Item
 from torchtex.batch._methods import method_of
 from torchtex.batch._records import Record

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtex._ops.tensors import from_amount, is_label, split_alpha, to_amount
+from torchtex._ops.checks.tensors import from_amount, is_label, split_alpha, to_amount
 
 
 def alike(images: Sequence[Tensor]) -> list[Tensor]:

@@ -25,7 +25,7 @@ from PIL import BmpImagePlugin, GifImagePlugin, Image, JpegImagePlugin, TgaImage
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
 from torch import Tensor
 
-from torchtex._ops.limits import check_pixels
+from torchtex._ops.checks.limits import check_pixels
 
 _Decoded = tuple[np.ndarray, int]
 

@@ -12,7 +12,7 @@ import torch
 from PIL import GifImagePlugin, Image
 from torch import Tensor
 
-from torchtex._ops.limits import check_clip
+from torchtex._ops.checks.limits import check_clip
 from torchtex.io._atomic import atomic_path, check_destination
 
 # Left alone, FFmpeg would follow playlists to other files, and play text as a video.

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms.v2 import Transform
 
-from torchtex._ops import settings
-from torchtex._ops.tensors import indexable
+from torchtex._ops.checks import settings
+from torchtex._ops.checks.tensors import indexable
 
 Picture = Tensor | Image.Image
 

@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 from torchvision import tv_tensors
 
-from torchtex._ops import settings
-from torchtex._ops.draws import Draws
-from torchtex._ops.tensors import check_finite, indexable
+from torchtex._ops.checks import settings
+from torchtex._ops.checks.tensors import check_finite, indexable
+from torchtex._ops.random import Draws
 from torchtex.transforms._base import (
     Picture,
     TextureTransform,

@@ -5,8 +5,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._mixture.interleave import outline
-from torchtex._ops.draws import Draws
-from torchtex._ops.tensors import solving, to_amount
+from torchtex._ops.checks.tensors import solving, to_amount
+from torchtex._ops.random import Draws
 
 _WORKING_SIDE = 96  # of the grid on which the region is drawn
 

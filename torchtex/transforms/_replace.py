@@ -10,9 +10,8 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 from torch.utils.data import Dataset
 from torchvision import tv_tensors
 
-from torchtex._ops import settings
-from torchtex._ops.draws import Draws
-from torchtex._ops.tensors import (
+from torchtex._ops.checks import settings
+from torchtex._ops.checks.tensors import (
     check_finite,
     from_amount,
     indexable,
@@ -20,6 +19,7 @@ from torchtex._ops.tensors import (
     split_alpha,
     to_amount,
 )
+from torchtex._ops.random import Draws
 from torchtex.transforms._base import (
     Picture,
     TextureTransform,

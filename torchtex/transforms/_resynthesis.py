@@ -10,9 +10,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._graphcut.image import GraphcutSynthesis
-from torchtex._ops import settings
-from torchtex._ops.settings import Size
-from torchtex._ops.tensors import indexable, to_amount
+from torchtex._ops.checks import settings
+from torchtex._ops.checks.settings import Size
+from torchtex._ops.checks.tensors import indexable, to_amount
 from torchtex.transforms._base import Picture, TextureTransform, changed, colours_of
 
 _REGION = 1.3  # the side of the part of an image that one sample draws on, beside the sample's

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtex._ops.atlas import Sheet, dilate, erode
-from torchtex._ops.draws import Draws
-from torchtex._ops.fields import doubled, sample, trace
-from torchtex._ops.inputs import Solution, Source
-from torchtex._ops.tensors import area_means, indexable, is_label
+from torchtex._ops.checks.inputs import Solution, Source
+from torchtex._ops.checks.tensors import area_means, indexable, is_label
+from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.fields import doubled, sample, trace
+from torchtex._ops.images.morphology import dilate, erode
+from torchtex._ops.random import Draws
 
 _MOST_PIXELS = 2**20
 _RARE_CLASSES = 32  # that get a chart of their own, however small a source's share is

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchtex._ops import settings
-from torchtex._ops.draws import Draws
-from torchtex._ops.fields import check_field, doubled, sample, trace
-from torchtex._ops.tensors import chunk_length, solving
+from torchtex._ops.checks import settings
+from torchtex._ops.checks.tensors import chunk_length, solving
+from torchtex._ops.images.fields import check_field, doubled, sample, trace
+from torchtex._ops.random import Draws
 
 
 def draw_orientation(orientation: Tensor, *, length: int = 24) -> Tensor:

@@ -7,14 +7,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops import settings
-from torchtex._ops.atlas import Sheet, dilate
-from torchtex._ops.blur import blur, blur_within
-from torchtex._ops.fields import halved, resize_field
-from torchtex._ops.inputs import Inputs
-from torchtex._ops.pyramid import colour_sheets
-from torchtex._ops.settings import Size
-from torchtex._ops.tensors import check_tensor, chunk_length, solving
+from torchtex._ops.checks import settings
+from torchtex._ops.checks.inputs import Inputs
+from torchtex._ops.checks.settings import Size
+from torchtex._ops.checks.tensors import check_tensor, chunk_length, solving
+from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.blur import blur, blur_within
+from torchtex._ops.images.fields import halved, resize_field
+from torchtex._ops.images.morphology import dilate
+from torchtex._ops.images.pyramid import colour_sheets
 
 SMOOTHNESS = 8
 _OCTAVES = 5

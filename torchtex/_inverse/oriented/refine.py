@@ -7,12 +7,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.atlas import Sheet, dilate
-from torchtex._ops.blur import blur_within
-from torchtex._ops.draws import Draws
-from torchtex._ops.fields import doubled, halved, sample, turn, window_offsets, wrapped
-from torchtex._ops.search import Projection, nearest
-from torchtex._ops.tensors import chunk_length
+from torchtex._ops.checks.tensors import chunk_length
+from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.blur import blur_within
+from torchtex._ops.images.fields import doubled, halved, sample, turn, window_offsets, wrapped
+from torchtex._ops.images.morphology import dilate
+from torchtex._ops.random import Draws
+from torchtex._ops.search.nearest import nearest
+from torchtex._ops.search.projection import Projection
 
 _ROUNDS = 3
 _ANGLES = 36

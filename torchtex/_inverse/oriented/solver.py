@@ -9,9 +9,9 @@ from torchtex._inverse import discrete
 from torchtex._inverse.oriented.charts import Charts, chart
 from torchtex._inverse.oriented.initial import SMOOTHNESS, field_of
 from torchtex._inverse.oriented.refine import refine
-from torchtex._ops.draws import Draws
-from torchtex._ops.inputs import Progress, Solution, Source
-from torchtex._ops.pyramid import colour_sheets
+from torchtex._ops.checks.inputs import Progress, Solution, Source
+from torchtex._ops.images.pyramid import colour_sheets
+from torchtex._ops.random import Draws
 
 
 def straighten(

@@ -1,0 +1,1 @@
+"""Checks of settings and inputs, which run before any expensive work."""

@@ -1,0 +1,65 @@
+"""Checks of a target control map against the sources' own."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchtex._ops.checks.inputs import Inputs, Maps, Sources, item_of, own_controls
+from torchtex._ops.checks.limits import check_pixels
+from torchtex._ops.checks.maps import fit_map
+from torchtex._ops.checks.tensors import check_finite, is_label
+from torchtex._ops.images.features import label_classes
+
+
+def fit_target(target: Tensor, size: Sequence[int] | None, inputs: Inputs) -> Tensor:
+    """`target_control` at the output's size, once it is known that the sources can follow it."""
+    check_kind(target, inputs)
+    check_pixels("target_control", *target.shape[-2:])
+    check_finite("target_control", target)
+    for number, sources in enumerate(inputs.items if is_label(target) else []):
+        controls = [each.control for each in sources if each.control is not None]
+        classes = label_classes(controls, [each.mask for each in sources])
+        _check_classes(item_of(target, number), classes)
+    return target if size is None else fit_map("target_control", target, size, "size")
+
+
+def check_placed(source: Sources, control: Maps | None, target: Tensor | None) -> None:
+    """`module(z, target)` puts the target where the source's control belongs."""
+    given = source if isinstance(source, list | tuple) else [source]
+    if control is not None and target is None and own_controls(given):
+        raise ValueError(
+            "source brings its own control, and the second argument would replace it; pass the "
+            "map to follow as target_control="
+        )
+
+
+def check_kind(target: Tensor, inputs: Inputs) -> None:
+    """The checks that read no values."""
+    wanted, control = item_of(target, 0), inputs.items[0][0].control
+    if control is None:
+        raise ValueError(
+            "target_control needs the source's own control map to compare with; pass control, "
+            "or make one with torchtex.estimate_control"
+        )
+    if len(wanted) != len(control):
+        raise ValueError(
+            f"target_control has {len(wanted)} channels, but control has {len(control)}; "
+            "give both the same channels"
+        )
+    if is_label(wanted) != is_label(control):
+        raise TypeError(
+            f"target_control is {wanted.dtype}, but control is {control.dtype}; make both "
+            "amounts (float, uint8, uint16) or both class labels (int64, bool)"
+        )
+
+
+def _check_classes(wanted: Tensor, classes: Sequence[Tensor]) -> None:
+    for plane, known in zip(wanted, classes, strict=True):
+        asked = plane.long().unique()
+        missing = asked[~torch.isin(asked, known)]
+        if len(missing):
+            raise ValueError(
+                f"target_control has the labels {missing[:8].tolist()}, which no source has; "
+                f"use labels of control, such as {known[:8].tolist()}"
+            )

@@ -1,0 +1,1 @@
+"""Joining patches along minimum cuts."""

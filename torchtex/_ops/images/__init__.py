@@ -1,0 +1,1 @@
+"""Image operations: features, pyramids, windows and blurs."""

@@ -1,0 +1,59 @@
+"""Gaussian blur on a grid of any dimension."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+
+def blur_radius(sigma: float) -> int:
+    return math.ceil(2.5 * sigma)
+
+
+def blur(values: Tensor, sigma: float, dims: int) -> Tensor:
+    """The last `dims` axes blurred, with zeros beyond their ends. NaN spreads by the radius."""
+    radius = blur_radius(sigma)
+    weights = [math.exp(-0.5 * (step / sigma) ** 2) for step in range(radius + 1)] if sigma else [1]
+    total = 2 * sum(weights) - 1
+    for axis in range(values.ndim - dims, values.ndim):
+        side, blurred = values.shape[axis], values / total
+        for step, weight in enumerate(weights[1:side], 1):
+            for there, here in ((0, step), (step, 0)):
+                shifted = values.narrow(axis, there, side - step)
+                blurred.narrow(axis, here, side - step).add_(shifted, alpha=weight / total)
+        values = blurred
+    return values
+
+
+def blur_within(values: Tensor, sigma: float, mask: Tensor | None = None) -> Tensor:
+    """`(C, *grid)` blurred as if nothing lay beyond its borders or outside `mask` `(*grid)`."""
+    dims = values.ndim - 1
+    weights = torch.ones_like(values[0]) if mask is None else mask.to(values.dtype)
+    known = values if mask is None else values.where(mask, 0)
+    return blur(known, sigma, dims) / blur(weights, sigma, dims).clamp(min=1e-12)
+
+
+def box_sums(values: Tensor, window: Sequence[int]) -> Tensor:
+    """The sum over every `window` of the last axes, from a summed-area table built axis by axis."""
+    for axis, side in enumerate(window, values.ndim - len(window)):
+        table = values.cumsum(axis, dtype=values.dtype)
+        count = values.shape[axis] - side + 1
+        values = table.narrow(axis, side - 1, count).clone()
+        values.narrow(axis, 1, count - 1).sub_(table.narrow(axis, 0, count - 1))
+    return values
+
+
+def box_means(pixels: Tensor, side: int, usable: Tensor | None = None) -> Tensor:
+    """`(H, W, F)`: the mean of the usable pixels in a box of `side` around each pixel."""
+    if side <= 1:
+        return pixels
+    weights = torch.ones_like(pixels[..., 0]) if usable is None else usable.to(pixels.dtype)
+    padding = ((side - 1) // 2, side // 2) * 2
+
+    def sums(plane: Tensor) -> Tensor:
+        return box_sums(F.pad(plane, padding), (side, side))
+
+    counts = sums(weights).clamp_(min=1)
+    return torch.stack([sums(plane * weights).div_(counts) for plane in pixels.unbind(2)], 2)

@@ -1,0 +1,1 @@
+"""What synthesizers return, and how it is rendered."""

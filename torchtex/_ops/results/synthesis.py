@@ -1,0 +1,199 @@
+"""What every synthesizer returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchtex._ops.checks.maps import (
+    as_batch,
+    as_list,
+    copy_pixels,
+    fit_clip,
+    fit_map,
+    match_channels,
+)
+from torchtex._ops.checks.tensors import (
+    check_device,
+    from_amount,
+    indexable,
+    is_label,
+    split_alpha,
+    to_amount,
+)
+from torchtex._ops.results.blend import Blend
+from torchtex._ops.results.sampling import Lookup, check_normals, normal_centre
+
+_GEOMETRY = ("position", "scale", "angle", "blend", "orientation")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Synthesis:
+    """A picture, and the source pixel that each of its pixels copies.
+
+    A batch adds a leading `B` to every tensor. In a video, `texture` is `(T, C, H, W)`, the other
+    maps have `(T, H, W)` for `(H, W)`, and coordinates, shapes and flags begin with the frame.
+
+    Attributes:
+        texture: `(C, H, W)`, in the source's dtype, with gradients to the source.
+        control: The source's control map, copied the same way, or `None`.
+        coords: int64 `(2, H, W)`: the row and column in the source.
+        source_index: int64 `(H, W)`: which source; -1 in a gap between merged pictures.
+        energy: `(T,)`: the method's own energy after each iteration.
+        energy_level: int64 `(T,)`: the pyramid level of each energy, 0 at full resolution.
+            Energies are comparable only within a level.
+        source_shapes: The height and width of each source.
+        tileable: Whether the picture repeats seamlessly, vertically and horizontally.
+        position: `(2, H, W)`: the place between pixels that is read, if any is resampled.
+        scale: `(H, W)`: how much the source is enlarged there, if any pixel is resampled.
+        angle: `(H, W)`: radians by which the source is turned counter-clockwise, if any is.
+        mirrored: Bool `(H, W)`: whether it was first mirrored left to right; comes with `angle`.
+        seams: Bool `(H, W)`: where the next pixel is another patch's, for methods that cut patches.
+        blend: Each item's blend weights, which `apply` uses, if seams are blended.
+        source_tileable: The axes on which resampling wraps around each source, if any is resampled.
+    """
+
+    texture: Tensor
+    control: Tensor | None
+    coords: Tensor
+    source_index: Tensor
+    energy: Tensor
+    energy_level: Tensor
+    source_shapes: tuple[tuple[int, ...], ...]
+    tileable: tuple[bool, ...] = (False, False)
+    position: Tensor | None = None
+    scale: Tensor | None = None
+    angle: Tensor | None = None
+    mirrored: Tensor | None = None
+    seams: Tensor | None = None
+    blend: tuple[Blend, ...] | None = None
+    source_tileable: tuple[tuple[bool, ...], ...] = ()
+
+    def apply(self, aligned: Tensor | Sequence[Tensor], *, normals: str | None = None) -> Tensor:
+        """The same synthesis of a map that is aligned with the source; a list for several sources.
+
+        A map is `(h, w)`, `(K, h, w)` or `(B, K, h, w)`, of any dtype, and is upsampled if it is
+        coarser than its source. A batch's result is always `(B, K, H, W)`. For a video, maps are
+        `(T, h, w)`, `(T, K, h, w)` or `(B, T, K, h, w)`. Labels take the pixel in `coords`; amounts
+        are resampled and blended as the texture was.
+
+        Args:
+            aligned: The map, or one for each source.
+            normals: `"opengl"` (green is up) or `"directx"` (green is down) says that the first
+                two channels are normals, whose vectors then turn with their patches. Floats are
+                taken as in [0, 1] or in [-1, 1], whichever makes them nearer to unit length.
+        """
+        given, dims = as_list(aligned), len(self.source_shapes[0])
+        if len(given) != len(self.source_shapes):
+            raise ValueError(
+                f"apply got {len(given)} maps for {len(self.source_shapes)} sources; "
+                "pass a list with one for each source"
+            )
+        maps = [_fitted(*pair) for pair in zip(given, self.source_shapes, strict=True)]
+        maps = match_channels("the list of maps", maps)
+        batched = self.coords.ndim == dims + 2
+        batch = len(self.coords) if batched else max(map(len, maps))
+        for each in maps:
+            check_device("the map", each, "the result", self.coords)
+            if len(each) not in (1, batch):
+                raise ValueError(f"the map is a batch of {len(each)}, but {batch} are needed")
+        if normals is not None:
+            check_normals(normals, maps[0])
+        turned = normals is not None and self.angle is not None
+        if is_label(maps[0]) or not (turned or self.position is not None or self.blend):
+            grid = self.source_index.shape[-dims:]
+            source_index = self.source_index.expand(batch, *grid)
+            made = copy_pixels(maps, source_index, self.coords.expand(batch, dims, *grid))
+        else:
+            items = [[each[number % len(each)] for each in maps] for number in range(batch)]
+            with torch.autocast(self.coords.device.type, enabled=False):
+                made = torch.stack(
+                    [self._compute(x, n if batched else None, normals) for n, x in enumerate(items)]
+                )
+        made = made.transpose(1, 2).contiguous() if dims == 3 else made
+        ndim = dims + 2 if batched else max(each.ndim for each in given)
+        return made if ndim == dims + 2 else made[0] if ndim > dims else made[0].squeeze(dims - 2)
+
+    def draw_seams(self) -> Tensor:
+        """The texture with the seams between its patches in red; grey becomes RGB."""
+        if self.seams is None:
+            raise ValueError("this result has no seams; those of the graphcut modules do")
+        picture = to_amount(self.texture.detach())
+        colours, alpha = split_alpha(picture)
+        shape = (*colours.shape[:-3], 3, *colours.shape[-2:])
+        picture = torch.cat([colours.expand(shape), alpha], -3)
+        red = picture.new_tensor([1, 0, 0] + [1] * alpha.shape[-3])[:, None, None]
+        red = red * picture.max().clamp(min=1)
+        return from_amount(red.where(self.seams.unsqueeze(-3), picture), self.texture.dtype)
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """As `Tensor.to`; like a module's, it changes the dtype of floating-point tensors alone."""
+
+        def move(tensor: Tensor) -> Tensor:
+            if tensor.is_floating_point():
+                return tensor.to(*args, **kwargs)
+            device = tensor.new_empty(0, dtype=torch.float32).to(*args, **kwargs).device
+            return tensor.to(device, non_blocking=kwargs.get("non_blocking", False))
+
+        # The geometry keeps its precision: as half floats, positions would be whole pixels off.
+        geometry = {f.name: getattr(self, f.name) for f in fields(self) if f.name in _GEOMETRY}
+        blanks: dict[str, Any] = dict.fromkeys(geometry)
+        moved = replace(self, **blanks)._map(move)
+        return replace(moved, **geometry)._map(lambda tensor: tensor.to(moved.coords.device))
+
+    def detach(self) -> Self:
+        """The same result, cut off from the source's gradients."""
+        return self._map(Tensor.detach)
+
+    def __getstate__(self) -> tuple[dict[str, Any], list[torch.dtype]]:
+        """Plain pickle cannot load torch's uint16, so it travels as int16."""
+        dtypes = []
+
+        def stored(tensor: Tensor) -> Tensor:
+            dtypes.append(tensor.dtype)
+            return indexable(tensor)
+
+        return vars(self._map(stored)), dtypes
+
+    def __setstate__(self, state: tuple[dict[str, Any], list[torch.dtype]]) -> None:
+        values, dtypes = state[0], iter(state[1])
+
+        def restored(tensor: Tensor) -> Tensor:
+            return tensor.view(torch.uint16) if next(dtypes) == torch.uint16 else tensor
+
+        vars(self).update(vars(type(self)(**values)._map(restored)))
+
+    def __repr__(self) -> str:
+        texture = self.texture
+        return f"{type(self).__name__}({tuple(texture.shape)}, {texture.dtype}, {texture.device})"
+
+    def _compute(self, maps: list[Tensor], item: int | None, normals: str | None) -> Tensor:
+        """One item of `apply`, where pixels are not merely copied."""
+        parts = (getattr(self, name) for name in Lookup._fields)
+        own = Lookup._make(each if each is None or item is None else each[item] for each in parts)
+        amounts = [to_amount(each) for each in maps]
+        centre = 0.0 if normals is None else normal_centre(amounts[0])
+        amounts = [each - centre for each in amounts]
+        values = own.read(amounts, normals, self.source_tileable)
+        if self.blend:
+            values = values + self.blend[item or 0].shift(amounts, own, normals)
+        return from_amount(values + centre, maps[0].dtype)
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        def visit(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {name: visit(each) for name, each in value.items()}
+            if isinstance(value, tuple):
+                return getattr(value, "_make", tuple)(map(visit, value))
+            return function(value) if isinstance(value, Tensor) else value
+
+        return replace(self, **{f.name: visit(getattr(self, f.name)) for f in fields(self)})
+
+
+def _fitted(aligned: Tensor, shape: Sequence[int]) -> Tensor:
+    """`(B, K, *shape)` from a map in any layout."""
+    if len(shape) == 3:
+        return fit_clip("the map", aligned, shape, "its source")
+    return as_batch(fit_map("the map", aligned, shape, "its source"))

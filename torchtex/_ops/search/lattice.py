@@ -1,0 +1,52 @@
+"""The lattice of overlapping windows on a picture that is being synthesized."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchtex._ops.images.atlas import Atlas
+from torchtex._ops.images.windows import corner_grid
+
+
+class Lattice:
+    """Windows of an even `size` that cover a picture, at most `size / 2` apart.
+
+    Attributes:
+        starts: The windows' first rows, and their first columns.
+    """
+
+    def __init__(
+        self, shape: Sequence[int], size: int, wrap: Sequence[bool], device: torch.device
+    ) -> None:
+        self.shape, self.size, self.wrap = tuple(shape), size, tuple(wrap)
+        self.starts = [
+            _starts(side, size, wraps, device) for side, wraps in zip(shape, wrap, strict=True)
+        ]
+
+    def picture(self, pixels: Tensor) -> Atlas:
+        """The picture `(H, W, F)` as an atlas that holds all of these windows."""
+        return Atlas.of_picture(pixels, self.wrap, self.size - 1)
+
+    def corners(self, picture: Atlas) -> Tensor:
+        """`(N,)`: the windows' corners in that atlas, in row-major order."""
+        return corner_grid(self.starts[0], self.starts[1], picture.width)
+
+    def coherent(self, index: Tensor, atlas: Atlas, probes: Sequence[int]) -> Tensor:
+        """`(N, P * P)`: the source windows that continue the pixels at `probes` in each window.
+
+        `index` `(H, W)` is the atlas index that each pixel of the picture copies.
+        """
+        steps = torch.tensor(probes, device=index.device)
+        rows, columns = (
+            (starts[:, None] + steps) % side
+            for starts, side in zip(self.starts, self.shape, strict=True)
+        )
+        probed = index[rows[:, None, :, None], columns[None, :, None, :]].flatten(2).flatten(0, 1)
+        return atlas.shift(probed, -torch.cartesian_prod(steps, steps).view(-1, 2))
+
+
+def _starts(side: int, size: int, wraps: bool, device: torch.device) -> Tensor:
+    span = side if wraps else side - size
+    gaps = -(-span // (size // 2))
+    return torch.arange(gaps + (not wraps), device=device) * span // max(gaps, 1)

@@ -1,0 +1,44 @@
+"""Windows of any size, described by a fixed number of local means."""
+
+import torch
+from torch import Tensor
+
+from torchtex._ops.checks.tensors import take
+from torchtex._ops.images.atlas import Atlas
+from torchtex._ops.images.blur import box_means
+from torchtex._ops.images.windows import corner_grid
+
+
+def sample_steps(length: int, count: int, device: torch.device) -> Tensor:
+    """The middle pixels of `count` equal parts of `length`; every pixel if there are no more."""
+    count = min(count, length)
+    return ((2 * torch.arange(count, device=device) + 1) * length - count) // (2 * count)
+
+
+class PooledWindows:
+    """The square windows of an atlas, each as the means over a grid of `samples` a side.
+
+    A large window then costs as little to compare as a small one, and can still lie at any pixel.
+
+    Attributes:
+        steps: `(S,)`: the rows, and the columns, of the samples within a window.
+    """
+
+    def __init__(self, atlas: Atlas, size: int, samples: int) -> None:
+        self.atlas, self.size = atlas, size
+        self.steps = sample_steps(size, samples, atlas.pixels.device)
+        self.box = round(size / len(self.steps))
+        self._means = box_means(atlas.pixels, self.box, atlas.usable).flatten(0, 1)
+        self._offsets = corner_grid(self.steps, self.steps, atlas.width)
+
+    def at(self, index: Tensor) -> Tensor:
+        """The local means `(*index.shape, F)` around pixels of the atlas."""
+        return take(self._means, index)
+
+    def read(self, corners: Tensor) -> Tensor:
+        """The samples `(*corners.shape, S * S, F)` of the windows at `corners`."""
+        return self.at(corners[..., None] + self._offsets)
+
+    def usable(self, corners: Tensor, otherwise: Tensor) -> Tensor:
+        """The corners, with `otherwise` in place of each whose window is not usable throughout."""
+        return corners.where(self.atlas.fits((self.size, self.size))[corners], otherwise)

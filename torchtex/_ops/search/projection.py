@@ -1,0 +1,29 @@
+"""Principal components, which make long vectors cheap to compare."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchtex._ops.random import Draws
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Coordinates in the subspace where a sample of vectors varies most."""
+
+    mean: Tensor
+    basis: Tensor
+
+    @classmethod
+    def fit(cls, sample: Tensor, dimensions: int, draws: Draws) -> "Projection":
+        """By subspace iteration, which costs far less than a full eigendecomposition."""
+        mean = sample.mean(0)
+        centred = sample - mean
+        basis = draws.normal(len(mean), min(dimensions, len(mean)))
+        for _ in range(3):
+            basis = torch.linalg.qr(centred.T @ (centred @ basis)).Q
+        return cls(mean @ basis, basis)
+
+    def __call__(self, vectors: Tensor) -> Tensor:
+        return torch.addmm(self.mean, vectors, self.basis, beta=-1)

@@ -1,0 +1,62 @@
+"""Searching the windows of an atlas for the ones most like given windows."""
+
+import torch
+from torch import Tensor
+
+from torchtex._ops.checks.tensors import chunk_length
+from torchtex._ops.images.atlas import Atlas
+from torchtex._ops.random import Draws
+from torchtex._ops.search.nearest import Penalty, nearest
+from torchtex._ops.search.projection import Projection
+
+_COMPONENTS = 32
+_FITTED_WINDOWS = 2048
+
+
+class WindowIndex:
+    """Square windows of an atlas, searched by their principal components.
+
+    Attributes:
+        corners: `(M,)`: the windows that are searched.
+        keys: `(M, D)`: their components.
+    """
+
+    def __init__(self, atlas: Atlas, size: int, corners: Tensor, project: Projection) -> None:
+        self.atlas, self.size, self.corners, self.project = atlas, size, corners, project
+        self.keys = self.describe(atlas, corners)
+
+    @classmethod
+    def sampled(cls, atlas: Atlas, size: int, most: int, draws: Draws) -> "WindowIndex":
+        """All the usable windows, or `most` of them, so that a search's cost has a bound."""
+        corners = draws.sample(atlas.corners((size, size)), most)
+        fitted = atlas.windows(draws.sample(corners, _FITTED_WINDOWS), size)
+        return cls(atlas, size, corners, Projection.fit(fitted, _COMPONENTS, draws))
+
+    def describe(self, atlas: Atlas, corners: Tensor, project: Projection | None = None) -> Tensor:
+        """The components `(N, D)` of windows of this or another atlas."""
+        project = project or self.project
+        chunks = corners.split(chunk_length(len(project.basis), corners.device))
+        return torch.cat([project(atlas.windows(part, self.size)) for part in chunks])
+
+    def similar(self, described: Tensor, count: int = 1, penalty: Penalty | None = None) -> Tensor:
+        """Corners `(N, count)` of the searched windows nearest to components `(N, D)`."""
+        return self.corners[nearest(described, self.keys, min(count, len(self.keys)), penalty)]
+
+    def usable(self, candidates: Tensor) -> Tensor:
+        """The corners, with a searched window in place of each that is not usable throughout."""
+        fits = self.atlas.fits((self.size, self.size))[candidates]
+        return candidates.where(fits, self.corners[candidates % len(self.corners)])
+
+
+def window_distances(
+    picture: Atlas, corners: Tensor, source: Atlas, candidates: Tensor, size: int
+) -> Tensor:
+    """Squared distances `(N, K)` from the windows at `corners` `(N,)` to their `candidates`."""
+    step = chunk_length(candidates.shape[1] * size * size * source.channels, corners.device)
+    parts = []
+    for own, theirs in zip(corners.split(step), candidates.split(step), strict=True):
+        found = source.windows(theirs.flatten(), size).view(*theirs.shape, -1)
+        parts.append(
+            torch.linalg.vector_norm(found.sub_(picture.windows(own, size)[:, None]), dim=2)
+        )
+    return torch.cat(parts).square_()

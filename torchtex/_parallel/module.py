@@ -1,0 +1,141 @@
+"""Real-time synthesis under a control map (Wei et al. 2008, Section 5)."""
+
+import torch
+from torch import Tensor, nn
+
+from torchtex._ops.checks import settings
+from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Sources, own_orientation
+from torchtex._ops.checks.maps import MAP_LAYOUTS
+from torchtex._ops.checks.orientation import check_orientation
+from torchtex._ops.checks.settings import Size, Wrap
+from torchtex._ops.checks.targets import check_placed, fit_target
+from torchtex._ops.checks.tensors import check_tensor
+from torchtex._ops.images.fields import check_field
+from torchtex._ops.results.synthesis import Synthesis
+from torchtex._parallel.exemplar import Settings
+from torchtex._parallel.prepared import PreparedSynthesis
+
+
+class ParallelSynthesis(nn.Module):
+    """New texture from a source or a compaction, at several frames a second and of any extent.
+
+    From coarse to fine, a grid of source coordinates is upsampled and corrected, with a hash of the
+    seed and the position as the jitter in each choice. A point takes the window `u` with the least
+    `|N(p) - N(u)|^2`, where `N(p)` is what its neighbors predict around it, with the target control
+    as read-only channels (Lefebvre and Hoppe 2005). `energy` is the mean of that after each pass.
+
+    Args:
+        size: The output's side, or `(height, width)`. By default the size of the target
+            control, else of the field, else of the first source.
+        tileable: Make the output repeat seamlessly; or one flag each for vertically and
+            horizontally.
+        element_size: The side of the texture's stones, petals or cracks in pixels; by default it
+            is estimated. Patches are about that large, as far as the source has room, and a smooth
+            control is followed at their scale.
+        neighborhood: Twice the side of the largest patches, a power of two from 4, in place of
+            what `element_size` gives. Smaller follows the control more closely.
+        control_weight: Higher follows the control more closely, and lower hides seams better.
+        variety: The strength of the jitter, which keeps a flat control from repeating one window.
+        iterations: Passes of correction at each level; all but the finest have one more.
+        temperature: Above 0, each window is blended with its runners-up, by a softmax of their
+            squared distances per pixel, so that gradients reach the control maps. About 0.3 suits
+            training. The result tends to the hard one as it falls. Soft windows do not agree
+            exactly, and wait for the device.
+
+    >>> prepared = ParallelSynthesis().prepare(torch.rand(3, 32, 32), torch.rand(4, 4))
+    >>> target = torch.rand(40, 60)
+    >>> part = prepared(target, window=(10, 20, 8, 8))
+    >>> torch.equal(part.texture, prepared(target).texture[:, 10:18, 20:28])
+    True
+    """
+
+    # A module that was pickled before these settings existed lacks them.
+    tileable: tuple[bool, ...] = (False, False)
+    element_size: int | None = None
+
+    def __init__(
+        self,
+        size: Size | None = None,
+        *,
+        tileable: Wrap = False,
+        element_size: int | None = None,
+        neighborhood: int | None = None,
+        control_weight: float = 1.0,
+        variety: float = 1.0,
+        iterations: int = 1,
+        temperature: float = 0.0,
+    ) -> None:
+        super().__init__()
+        self.size = None if size is None else settings.height_width("size", size)
+        self.tileable = settings.per_axis("tileable", tileable)
+        self.element_size = settings.element_size(element_size)
+        self.neighborhood = neighborhood
+        if (
+            neighborhood is not None
+            and settings.whole("neighborhood", neighborhood, 4).bit_count() > 1
+        ):
+            raise ValueError(f"neighborhood must be a power of two, got {neighborhood}; use 16")
+        self.control_weight = settings.amount("control_weight", control_weight)
+        self.variety = settings.amount("variety", variety)
+        self.iterations = settings.whole("iterations", iterations)
+        self.temperature = settings.amount("temperature", temperature)
+
+    def forward(
+        self,
+        source: Sources,
+        control: Maps | None = None,
+        target_control: Tensor | None = None,
+        *,
+        target_orientation: Tensor | float | None = None,
+        source_mask: Maps | None = None,
+        generator: torch.Generator | None = None,
+        progress: Progress | None = None,
+    ) -> Synthesis:
+        """Prepare the source and make one picture; the arguments are `TextureOptimization`'s."""
+        check_placed(source, control, target_control)
+        if target_control is not None:
+            check_tensor("target_control", target_control, MAP_LAYOUTS)
+        field = check_orientation(target_orientation)
+        inputs = Inputs(
+            source,
+            control,
+            source_mask,
+            target_control,
+            field if isinstance(field, Tensor) else None,
+        )
+        if target_control is not None:
+            fit_target(target_control, None, inputs)
+        if isinstance(field, Tensor):
+            check_field("target_orientation", field)
+        prepared = self._prepared(source, inputs, generator)
+        return prepared(target_control, target_orientation=field, progress=progress)
+
+    def prepare(
+        self,
+        source: Sources,
+        control: Maps | None = None,
+        *,
+        source_mask: Maps | None = None,
+        generator: torch.Generator | None = None,
+    ) -> PreparedSynthesis:
+        """Analyse `source` once, on its device, and draw the seed that its pictures will share."""
+        prepared = self._prepared(source, Inputs(source, control, source_mask), generator)
+        prepared._analysed(guided=prepared._inputs.controls is not None)
+        return prepared
+
+    def extra_repr(self) -> str:
+        return settings.describe(self)
+
+    def _prepared(
+        self, source: Sources, inputs: Inputs, generator: torch.Generator | None
+    ) -> PreparedSynthesis:
+        chosen = Settings(
+            self.neighborhood,
+            self.control_weight,
+            self.variety,
+            self.iterations,
+            self.temperature,
+            self.element_size,
+            self.tileable,
+        )
+        return PreparedSynthesis(inputs, self.size, chosen, generator, own_orientation(source))

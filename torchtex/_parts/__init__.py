@@ -1,0 +1,1 @@
+"""The public modules that the solvers are built from."""

@@ -1,0 +1,75 @@
+"""Sums of squared differences at every offset."""
+
+import torch
+from torch import Tensor, nn
+
+from torchtex._ops.checks import settings
+from torchtex._ops.checks.settings import Wrap
+from torchtex._ops.checks.tensors import check_device, check_finite, check_tensor, working_dtype
+from torchtex._ops.images.windows import wrap_pad
+from torchtex._ops.search.offset_costs import OffsetCosts
+
+
+class SSD(nn.Module):
+    """`cost[t] = sum_p mask[p] |image[:, t + p] - template[:, p]|^2` at every offset `t`.
+
+    `image` is `(C, H, W)` and `template` `(C, h, w)`, with `dims` axes after the channels and
+    optionally a leading `B` on both. `mask` is `(h, w)`, bool or weights; a template's pixels of
+    weight 0 are never read. The result is `(H - h + 1, W - w + 1)`, or the whole length of an axis
+    that wraps. It is float32 (float64 if an input is), and carries gradients.
+
+    Small templates are convolved; large ones go through the FFT and summed-area tables
+    (Kwatra et al. 2003, Equation 6).
+
+    >>> SSD()(torch.tensor([[[0.0, 1.0, 2.0, 5.0]]]), torch.tensor([[[1.0, 2.0]]]))
+    tensor([[ 2.,  0., 10.]])
+    """
+
+    def __init__(self, *, dims: int = 2, wrap: Wrap = False) -> None:
+        super().__init__()
+        self.dims = settings.whole("dims", dims)
+        self.wrap = settings.per_axis("wrap", wrap, self.dims)
+
+    def forward(self, image: Tensor, template: Tensor, mask: Tensor | None = None) -> Tensor:
+        self._check(image, template, mask)
+        if image.ndim == self.dims + 2:
+            shape = (len(image), *template.shape[2:])
+            masks = [None] * len(image) if mask is None else list(mask.expand(shape))
+            return torch.stack(list(map(self.forward, image, template, masks)))
+        dtype = working_dtype(image, template)
+        image, template = image.to(dtype), template.to(dtype)
+        if mask is not None:
+            mask = mask.to(dtype)
+            template = template.where(mask != 0, 0)
+        check_finite("image", image)
+        check_finite("template", template, "replace those values or mask them out")
+        sides = zip(template.shape[1:], self.wrap, strict=True)
+        image = wrap_pad(image, [0] + [(side - 1) * wraps for side, wraps in sides])
+        with torch.autocast(image.device.type, enabled=False):
+            return OffsetCosts(image)(template, mask)
+
+    def extra_repr(self) -> str:
+        return f"dims={self.dims}, wrap={self.wrap}"
+
+    def _check(self, image: Tensor, template: Tensor, mask: Tensor | None) -> None:
+        dims = self.dims
+        layouts = {dims + 1: f"(C, {dims} axes)", dims + 2: f"(B, C, {dims} axes)"}
+        check_tensor("image", image, layouts)
+        check_device("template", check_tensor("template", template, layouts), "image", image)
+        sides = zip(template.shape[-dims:], image.shape[-dims:], self.wrap, strict=True)
+        too_large = any(inner > outer and not wraps for inner, outer, wraps in sides)
+        if image.shape[:-dims] != template.shape[:-dims] or too_large:
+            raise ValueError(
+                f"template {tuple(template.shape)} must fit inside image {tuple(image.shape)} "
+                "and have its channels and batch size"
+            )
+        if mask is None:
+            return
+        check_tensor("mask", mask, {dims: f"({dims} axes)", dims + 1: f"(B, {dims} axes)"})
+        check_device("mask", mask, "image", image)
+        grid = template.shape[-dims:]
+        if mask.shape not in (grid, template.shape[: -dims - 1] + grid):
+            raise ValueError(f"mask is {tuple(mask.shape)}, but the template is {tuple(grid)}")
+        check_finite("mask", mask)
+        if (mask < 0).any():
+            raise ValueError(f"mask holds {mask.min().item()}; weights must be at least 0")
