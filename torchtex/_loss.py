@@ -17,7 +17,7 @@ from torchtex._ops.checks.tensors import (
     working_dtype,
 )
 from torchtex._ops.images.windows import corner_grid, take_windows, wrap_pad
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.nearest import mutual_nearest, nearest
 
 _LAYOUTS = {3: "(C, H, W)", 4: "(B, C, H, W)"}
@@ -86,8 +86,8 @@ class BidirectionalLoss(nn.Module):
         count = max(map(len, batches))
         with torch.autocast(target.device.type, enabled=False):
             for z, x in zip(*(each.expand(count, -1, -1, -1) for each in batches), strict=True):
-                draws = None if self.max_patches is None else Draws(generator, x.device)
-                terms = [self._level(z, x, 2**level, draws) for level in range(self.levels)]
+                rng = None if self.max_patches is None else RandomStream(generator, x.device)
+                terms = [self._level(z, x, 2**level, rng) for level in range(self.levels)]
                 losses.append(torch.stack(terms).mean())
         each = torch.stack(losses)
         if self.reduction == "none" and 4 in (prediction.ndim, target.ndim):
@@ -98,7 +98,7 @@ class BidirectionalLoss(nn.Module):
         return settings.describe(self)
 
     def _level(
-        self, prediction: Tensor, target: Tensor, shrink: int, draws: Draws | None
+        self, prediction: Tensor, target: Tensor, shrink: int, rng: RandomStream | None
     ) -> Tensor:
         z = self._patches(prediction, shrink, self.tileable)
         x = self._patches(target, shrink, (False, False))
@@ -107,15 +107,15 @@ class BidirectionalLoss(nn.Module):
             # Far from the origin the norms would swamp the differences.
             centre = x.mean(0)
             of_x, of_z = x - centre, z - centre
-            both = mutual_nearest(of_x, of_z) if all(weights) and draws is None else None
+            both = mutual_nearest(of_x, of_z) if all(weights) and rng is None else None
         loss = x.new_zeros(())
         for term, (own, other, queries, keys) in enumerate(
             ((x, z, of_x, of_z), (z, x, of_z, of_x))
         ):
             if not weights[term]:
                 continue
-            if draws is not None and self.max_patches is not None:
-                chosen = draws.sample(torch.arange(len(own), device=x.device), self.max_patches)
+            if rng is not None and self.max_patches is not None:
+                chosen = rng.sample(torch.arange(len(own), device=x.device), self.max_patches)
                 own, queries = own[chosen], queries[chosen]
             matches = nearest(queries, keys)[:, 0] if both is None else both[term]
             loss = loss + weights[term] * F.mse_loss(own, other.index_select(0, matches))

@@ -218,7 +218,7 @@ def no_work(monkeypatch):
     def fail(*_, **__):
         pytest.fail("the work began")
 
-    monkeypatch.setattr("torchtex._ops.random.Draws.__init__", fail)
+    monkeypatch.setattr("torchtex._ops.random.RandomStream.__init__", fail)
 
 
 @pytest.mark.parametrize("name", LINES)
@@ -241,7 +241,7 @@ def test_cuda_without_cuda(run, name, no_work):
 
 
 @pytest.mark.parametrize("name", [name for name in LINES if name != "batch"])
-@pytest.mark.parametrize("during", ["torchtex._ops.random.Draws.__init__", "os.fsync"])
+@pytest.mark.parametrize("during", ["torchtex._ops.random.RandomStream.__init__", "os.fsync"])
 def test_ctrl_c_leaves_no_file(run, name, during, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt

@@ -8,10 +8,10 @@ from tests.helpers import noise, seeded
 from torchtex._constrained.candidates import Candidates
 from torchtex._constrained.labelling import Expansion, Labelling, Labels, Share
 from torchtex._constrained.solver import worst_locations
-from torchtex._ops.cuts.source_table import Stock
-from torchtex._ops.cuts.transformed import Variant, Variants
-from torchtex._ops.images.atlas import Atlas, Sheet
-from torchtex._ops.random import Draws
+from torchtex._ops.cuts.source_table import SourceTable
+from torchtex._ops.cuts.transformed import TransformedSources, Variant
+from torchtex._ops.images.atlas import Atlas, FeatureMap
+from torchtex._ops.random import RandomStream
 
 SHAPE = (4, 9)
 
@@ -26,8 +26,8 @@ class Case:
             2 * noise(2, *SHAPE, seed=8),
         )
         self.n = neighborhood
-        mapped = Stock([torch.cat([self.q, torch.ones(1, 20, 20)])], "difference")
-        self.state = Labelling(Stock([self.s], "difference"), mapped, self.c, neighborhood)
+        mapped = SourceTable([torch.cat([self.q, torch.ones(1, 20, 20)])], "difference")
+        self.state = Labelling(SourceTable([self.s], "difference"), mapped, self.c, neighborhood)
         self.offsets = -3 - torch.randint(2, (*SHAPE, 2), generator=seeded(seed))
         pixels = torch.cartesian_prod(*map(torch.arange, SHAPE))
         labels = Labels(torch.zeros(len(pixels), dtype=torch.int64), self.offsets.flatten(0, 1))
@@ -87,8 +87,8 @@ def test_expansions_in_two_boxes_equal_enumeration(seed):
 
 def test_shares_weigh_each_channel_at_each_place():
     source, weights = torch.cat([noise(2, *SHAPE), torch.ones(1, *SHAPE)]), noise(2, *SHAPE, seed=1)
-    stock, shares = Stock([source], "difference"), [Share(1, each) for each in weights]
-    state = Labelling(stock, stock, torch.zeros(2, *SHAPE), 1, shares)
+    source_table, shares = SourceTable([source], "difference"), [Share(1, each) for each in weights]
+    state = Labelling(source_table, source_table, torch.zeros(2, *SHAPE), 1, shares)
     corner = torch.zeros(1, 2, dtype=torch.int64)
     # The only label costs more than nothing, and must still replace the dummy label.
     state.make(corner, state.expansion(corner, 9, Labels(corner[:, 0], corner)))
@@ -104,8 +104,8 @@ def test_the_report_keeps_each_box_s_best():
 
 def test_candidates_begin_with_the_best_label_and_lie_apart():
     source = torch.nn.functional.avg_pool2d(noise(2, 42, 42), 3, 1) * 20
-    atlas = Atlas([Sheet(source, torch.ones(40, 40, dtype=torch.bool), (False, False))], 0)
-    search = Candidates([atlas], 0, 8, Draws(seeded(), "cpu"))
+    atlas = Atlas([FeatureMap(source, torch.ones(40, 40, dtype=torch.bool), (False, False))], 0)
+    search = Candidates([atlas], 0, 8, RandomStream(seeded(), "cpu"))
     unused = torch.zeros(0, dtype=torch.int64), torch.zeros(2, 0, dtype=torch.int64)
     labels = search.best(source[:, 11:27, 5:21], unused, torch.tensor([[4, 4]]), 3)
     offsets = torch.cat([each.offsets for each in labels])
@@ -122,8 +122,8 @@ def test_worst_locations():
 @pytest.mark.parametrize("degrees", [0, 90, 180, 270])
 def test_a_turned_sheet_traces_back_to_its_pixels(mirrored, degrees):
     source = noise(2, 5, 7)
-    sheet = Sheet(source, torch.ones(5, 7, dtype=torch.bool), (True, False))
-    variants = Variants([sheet], [Variant(0, mirrored, degrees)], "difference")
-    index = variants.stock.windows(torch.tensor([0]), torch.tensor([[1, 1]]), 5)[0]
+    sheet = FeatureMap(source, torch.ones(5, 7, dtype=torch.bool), (True, False))
+    variants = TransformedSources([sheet], [Variant(0, mirrored, degrees)], "difference")
+    index = variants.source_table.windows(torch.tensor([0]), torch.tensor([[1, 1]]), 5)[0]
     rows, columns = variants.lookup(index).coords
-    assert torch.equal(variants.stock.read(index), source[:, rows, columns])
+    assert torch.equal(variants.source_table.read(index), source[:, rows, columns])

@@ -7,9 +7,9 @@ import torch.nn.functional as F
 import torchtex as tt
 from tests.helpers import noise, photograph, ramp, seeded
 from torchtex._constrained.smooth import attainable, smoothness
-from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.blur import blur_within
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 
 STONES = photograph("ballast.png", 2)
 SLOPE = ramp(128, 128)
@@ -24,7 +24,7 @@ def standard(guide):
 
 
 def sheets(guide):
-    return [Sheet(guide, torch.ones_like(guide[0], dtype=torch.bool), (False, False))]
+    return [FeatureMap(guide, torch.ones_like(guide[0], dtype=torch.bool), (False, False))]
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,7 @@ def test_smooth_maps_are_told_from_paints_and_pictures(guide, expected):
 
 def test_only_values_in_short_supply_give_way():
     def moved(guide, target):
-        return attainable(sheets(guide), [guide], target, 1, Draws(seeded(), "cpu"))
+        return attainable(sheets(guide), [guide], target, 1, RandomStream(seeded(), "cpu"))
 
     bell = torch.randn(1, 64, 64, generator=seeded())
     assert (moved(bell, bell.flip(1)) - bell.flip(1)).abs().mean() < 0.1

@@ -5,24 +5,28 @@ import torch
 from tests.helpers import noise, seeded
 from torchtex._graphcut.growth import Frontier, error_regions
 from torchtex._graphcut.placement import Placer
-from torchtex._ops.cuts.canvas import Patch, Patchwork
-from torchtex._ops.cuts.transformed import Variant, Variants
-from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.cuts.canvas import Patch, PatchCanvas
+from torchtex._ops.cuts.transformed import TransformedSources, Variant
+from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.boxes import Box
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 
 
 def setting(source, shape, size, placement="sub-patch", randomness=0.0, wrap=False):
     wraps = (wrap,) * len(shape)
-    sheet = Sheet(source, torch.ones(source.shape[1:], dtype=torch.bool), (False,) * len(shape))
-    variants = Variants([sheet], [Variant(0)], "difference")
-    work = Patchwork(variants.stock, shape, wraps)
-    return work, Placer(work, variants, [0], size, placement, randomness, Draws(seeded(), "cpu"))
+    sheet = FeatureMap(
+        source, torch.ones(source.shape[1:], dtype=torch.bool), (False,) * len(shape)
+    )
+    variants = TransformedSources([sheet], [Variant(0)], "difference")
+    work = PatchCanvas(variants.source_table, shape, wraps)
+    return work, Placer(
+        work, variants, [0], size, placement, randomness, RandomStream(seeded(), "cpu")
+    )
 
 
 def matching_costs(work, placer, box):
     index = work.read(box)
-    costs = placer.costs(box, work.stock.read(index), (index >= 0).float())[0]
+    costs = placer.costs(box, work.source_table.read(index), (index >= 0).float())[0]
     return costs - placer.repeats.penalties(0, box, costs.shape)
 
 
@@ -33,7 +37,7 @@ def test_offset_costs_equal_the_direct_sums(dims, placement):
     work, placer = setting(source, (12,) * dims, (4,) * dims, placement)
     work.fill(Patch(0, (-1,) * dims, Box((0,) * dims, (6,) * dims)))
     box = Box((3,) * dims, (4,) * dims)
-    costs, picture = matching_costs(work, placer, box), work.stock.read(work.index)
+    costs, picture = matching_costs(work, placer, box), work.source_table.read(work.index)
     for corner in np.ndindex(costs.shape):
         offset = np.subtract(box.start, corner)
         compared = box if placement == "sub-patch" else Box.of(offset, source.shape[1:])

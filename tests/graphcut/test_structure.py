@@ -11,11 +11,11 @@ from tests.simulated_device import DEVICE, SimulatedDevice
 from torchtex._graphcut.crevices import CreviceCost, crevice_depth
 from torchtex._graphcut.sizes import Structure
 from torchtex._ops.checks.inputs import Source
-from torchtex._ops.cuts.canvas import Patch, Patchwork, seam_edges
-from torchtex._ops.cuts.transformed import Variant, Variants
-from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.cuts.canvas import Patch, PatchCanvas, seam_edges
+from torchtex._ops.cuts.transformed import TransformedSources, Variant
+from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.boxes import Box
-from torchtex._ops.images.pyramid import colour_sheets
+from torchtex._ops.images.pyramid import colour_maps
 
 
 def grow(source, size=None, **settings):
@@ -95,21 +95,24 @@ def test_crevices_are_dark_unless_the_light_parts_are_the_net():
 
 
 def test_the_cut_s_crevice_costs_equal_those_of_each_edge():
-    sheet = Sheet(noise(2, 16, 16), torch.ones(16, 16, dtype=torch.bool), (False, False))
-    variants, box = Variants([sheet], [Variant(0)], "difference"), Box((0, 0), (6, 6))
-    stock, work = variants.stock, Patchwork(variants.stock, (6, 6), (False, False))
-    stock.own_cost = CreviceCost(variants, [8])
+    sheet = FeatureMap(noise(2, 16, 16), torch.ones(16, 16, dtype=torch.bool), (False, False))
+    variants, box = TransformedSources([sheet], [Variant(0)], "difference"), Box((0, 0), (6, 6))
+    source_table, work = (
+        variants.source_table,
+        PatchCanvas(variants.source_table, (6, 6), (False, False)),
+    )
+    source_table.own_cost = CreviceCost(variants, [8])
     work.fill(Patch(0, (-2, -3), box))
     old, new = work.index, work.proposal(Patch(0, (-7, -5), box), box)
-    down = seam_edges(stock, old, new, (False, False))[0]
-    torch.testing.assert_close(down.q_switches[:-1], stock.seam(old[:-1], new[1:], 0))
-    torch.testing.assert_close(down.p_switches[:-1], stock.seam(new[:-1], old[1:], 0))
+    down = seam_edges(source_table, old, new, (False, False))[0]
+    torch.testing.assert_close(down.q_switches[:-1], source_table.seam(old[:-1], new[1:], 0))
+    torch.testing.assert_close(down.p_switches[:-1], source_table.seam(new[:-1], old[1:], 0))
 
 
 def test_twice_the_resolution_has_patches_twice_as_large():
     image = pebbles(256, 11)[0]
     larger = F.interpolate(image[None], scale_factor=2, mode="bicubic")[0]
     small, large = (
-        Structure(colour_sheets([Source(x)])).patch_side(x.shape[1]) for x in (image, larger)
+        Structure(colour_maps([Source(x)])).patch_side(x.shape[1]) for x in (image, larger)
     )
     assert large == pytest.approx(2 * small, rel=0.05)

@@ -13,16 +13,16 @@ from torchtex._inverse.grid import Grid
 from torchtex._inverse.pieces import Pieces
 from torchtex._ops.checks.inputs import Source
 from torchtex._ops.images.features import Weights
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 
 
 @pytest.mark.parametrize("shape", [(16, 24), (8, 16)])
 def test_an_exchange_takes_the_piece_of_least_energy(shape):
-    draws = Draws(seeded(), torch.device("cpu"))
-    source = analyse([Source(blotches(), ramp(32, 40))], Weights(0.25, 1.5), 4, 8, draws)
+    rng = RandomStream(seeded(), torch.device("cpu"))
+    source = analyse([Source(blotches(), ramp(32, 40))], Weights(0.25, 1.5), 4, 8, rng)
     grid = Grid.fitted(source.windows.atlas, shape, 8, 4, False)
-    pieces = Pieces(source, grid, 1, draws)
-    chosen = draws.integers(len(pieces.pool), 1, *grid.counts)
+    pieces = Pieces(source, grid, 1, rng)
+    chosen = rng.integers(len(pieces.pool), 1, *grid.counts)
     every = chosen.repeat(len(pieces.pool), 1, 1)
     every[:, 0, 1] = torch.arange(len(every))
     exchanged = pieces._exchange(chosen, 1, afresh=False)

@@ -7,7 +7,7 @@ from tests.helpers import blotches, border_step, noise, photograph, seeded, shar
 from torchtex._inverse.basic import exhaustive
 from torchtex._inverse.objective import Objective, mean_vote
 from torchtex._ops.images.atlas import Atlas
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.clusters import cluster
 from torchtex._ops.search.lattice import Lattice
 
@@ -63,7 +63,7 @@ def test_a_match_stays_until_a_better_one_is_found(problem):
 def test_clusters_find_separate_groups():
     sizes = torch.tensor([100, 5, 30, 65])
     groups = torch.arange(4).repeat_interleave(sizes)
-    found = cluster(torch.eye(4)[groups] * 10 + noise(200, 4), 8, Draws(seeded(), CPU))
+    found = cluster(torch.eye(4)[groups] * 10 + noise(200, 4), 8, RandomStream(seeded(), CPU))
     assert len(found.centres) == 8
     torch.testing.assert_close(
         torch.zeros(4).index_add(0, groups[found.centres], found.shares), sizes / 200

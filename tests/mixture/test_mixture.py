@@ -8,8 +8,8 @@ import torchtex as tt
 from tests.helpers import blotches, noise, photograph, ramp, seeded
 from tests.simulated_device import DEVICE, SimulatedDevice
 from torchtex._mixture.parzen import Sample, _pick, neighbors
-from torchtex._ops.images.atlas import Sheet
-from torchtex._ops.random import Draws
+from torchtex._ops.images.atlas import FeatureMap
+from torchtex._ops.random import RandomStream
 
 PAIR = [blotches(3, 20, 22), blotches(3, 18, 18, seed=1) / 2]
 
@@ -21,7 +21,7 @@ def mix(*inputs, **settings):
 def test_the_density_equals_the_paper_s_sums():
     y, around, heat = noise(1, 6, 7), noise(1, 1, 9, seed=1), noise(1, 9, seed=2)
     states = y[:, 1:-1, 1:-1].reshape(-1, 1)
-    sample = Sample(Sheet(y, torch.ones(6, 7, dtype=torch.bool), (False, False)), 3, states)
+    sample = Sample(FeatureMap(y, torch.ones(6, 7, dtype=torch.bool), (False, False)), 3, states)
     found = sample.density(sample.closeness(around, (1 - heat) * neighbors(3, "cpu")))[0]
     h = y.std(correction=0).item() * (4 / (42 * (2 * 9 + 1))) ** (1 / (9 + 4))
     sums = []
@@ -42,10 +42,10 @@ def test_the_neighborhood_of_order_17():
 
 
 def test_gibbs_draws_in_proportion_and_icm_takes_the_mode():
-    chances, draws = torch.tensor([0.2, 0, 0.6]).expand(4000, 3), Draws(seeded(), "cpu")
-    shares = _pick(chances, True, draws).bincount() / 4000
+    chances, rng = torch.tensor([0.2, 0, 0.6]).expand(4000, 3), RandomStream(seeded(), "cpu")
+    shares = _pick(chances, True, rng).bincount() / 4000
     torch.testing.assert_close(shares, torch.tensor([0.25, 0, 0.75]), atol=0.03, rtol=0)
-    assert _pick(chances, False, draws).unique().tolist() == [2]
+    assert _pick(chances, False, rng).unique().tolist() == [2]
 
 
 def test_icm_rebuilds_a_pattern():

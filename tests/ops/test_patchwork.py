@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from tests.helpers import noise, seeded
-from torchtex._ops.cuts.canvas import Patch, Patchwork
+from torchtex._ops.cuts.canvas import Patch, PatchCanvas
 from torchtex._ops.cuts.mincut import minimum_cut
-from torchtex._ops.cuts.source_table import Stock
+from torchtex._ops.cuts.source_table import SourceTable
 from torchtex._ops.images.boxes import Box
 
 
@@ -37,7 +37,7 @@ def seam_energy(sheet, offsets, wrap, cost):
 def scattered(shape, wrap, cost, seed):
     """A picture with old seams between three patches, and a fourth patch to add."""
     sheet = noise(2, *[side + 9 for side in shape], seed=seed)
-    work = Patchwork(Stock([sheet], cost), shape, wrap)
+    work = PatchCanvas(SourceTable([sheet], cost), shape, wrap)
     whole = Box.of([0] * len(shape), shape)
     offsets = -2 - torch.randint(5, (4, len(shape)), generator=seeded(seed)).numpy()
     labels = torch.randint(3, shape, generator=seeded(seed))
@@ -57,7 +57,7 @@ def test_costs_are_the_paper_s_and_never_rise(shape, wrap, cost, seed):
     sheet, work, offsets, patch = scattered(shape, wrap, cost, seed)
     before = work.seam_costs().sum().item()
     assert before == pytest.approx(seam_energy(sheet, offsets, wrap, cost), rel=1e-5)
-    work.add(patch, None, tax=1 + noise(*[side + 2 for side in shape]) * (seed == 0))
+    work.add(patch, None, seam_weight=1 + noise(*[side + 2 for side in shape]) * (seed == 0))
     assert work.seam_costs().sum() <= before + 1e-4
 
 
@@ -83,12 +83,12 @@ def test_a_cut_over_old_seams_equals_enumeration(shape, wrap, seed):
 
 
 def test_empty_pixels_are_filled_and_pinned_ones_stay():
-    work = Patchwork(Stock([noise(1, 20, 20)], "gradient"), (6, 10), (False, True))
+    work = PatchCanvas(SourceTable([noise(1, 20, 20)], "gradient"), (6, 10), (False, True))
     work.add(Patch(0, (-1, -1), Box((0, 0), (6, 6))), None)
     work.pinned, before = work.index >= 0, work.index.clone()
     work.add(Patch(0, (-8, -3), Box((0, 4), (6, 8))), None)
     assert torch.equal(work.index[:, :6], before[:, :6])
-    assert work.stock.locate(work.index)[1][:, 0, 6:].tolist() == [[8] * 4, [9, 10, 11, 12]]
+    assert work.source_table.locate(work.index)[1][:, 0, 6:].tolist() == [[8] * 4, [9, 10, 11, 12]]
 
 
 @pytest.mark.parametrize("start", range(4))

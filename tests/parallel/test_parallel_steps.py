@@ -8,7 +8,7 @@ import torch.nn.functional as F
 
 import torchtex as tt
 from tests.helpers import blotches, noise, seeded
-from torchtex._ops.images.atlas import Atlas, Sheet
+from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.fields import turn
 from torchtex._parallel import tables
 from torchtex._parallel.correction import Correction
@@ -111,7 +111,7 @@ def test_box_means_are_average_pooling():
 
 
 def test_a_step_in_the_padded_grid_is_one_in_the_source():
-    sheets = [Sheet(noise(1, 6, n), torch.ones(6, n).bool(), (False, n == 5)) for n in (7, 5)]
+    sheets = [FeatureMap(noise(1, 6, n), torch.ones(6, n).bool(), (False, n == 5)) for n in (7, 5)]
     atlas = Atlas(sheets, 4)
     grid, corners = PaddedGrid(sheets, atlas, 3), atlas.corners((1, 1))
     centres, pixels = grid.windows(corners, 0)[0], grid.pixels()

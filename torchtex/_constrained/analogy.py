@@ -26,7 +26,7 @@ from torchtex._ops.checks.maps import MAP_LAYOUTS, as_list, fit_map
 from torchtex._ops.checks.settings import Size
 from torchtex._ops.checks.targets import fit_target
 from torchtex._ops.checks.tensors import check_finite, check_tensor, from_amount, is_label
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
 
 
@@ -118,7 +118,9 @@ class ConstrainedSynthesis(Minimizer):
         shape = self.size or max((each.shape[-2:] for each in targets), key=torch.Size.numel)
         targets = [self._fitted(*each, shape) for each in zip(targets, inputs, strict=True)]
 
-        def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
+        def solve(
+            item: int, sources: list[Source], rng: RandomStream, report: Progress
+        ) -> Solution:
             constraints = [
                 self._constraint(own.items[item], item_of(target, item), weight, number == 0)
                 for number, (own, target, weight) in enumerate(
@@ -130,7 +132,7 @@ class ConstrainedSynthesis(Minimizer):
                 sources = [replace(s, image=part) for s, part in zip(sources, parts, strict=True)]
             look = TRANSFERRED if inputs[0].controls is None else COPIED
             return self._solve(
-                sources, constraints, ADDED if self.match_luminance else look, draws, report
+                sources, constraints, ADDED if self.match_luminance else look, rng, report
             )
 
         y = inputs[0].render(Synthesis, inputs[0].solve(solve, generator, progress), (False, False))

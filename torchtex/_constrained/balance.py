@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchtex._constrained.smooth import Smoothness, attainable, near_edges, smoothness
 from torchtex._ops.checks.tensors import is_label
-from torchtex._ops.images.atlas import Atlas, Sheet
+from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.features import fit_control
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.nearest import nearest
 
 _WINDOW = 8
@@ -52,15 +52,15 @@ class Balance(NamedTuple):
 
 
 def balanced(
-    colours: Sequence[Sheet], constraint: Constraint, element: int, draws: Draws
+    colours: Sequence[FeatureMap], constraint: Constraint, element: int, rng: RandomStream
 ) -> Balance:
     mapped, target, weight, slack, picture = constraint
-    encode = fit_control(mapped, [sheet.usable for sheet in colours], draws)
+    encode = fit_control(mapped, [sheet.usable for sheet in colours], rng)
     guides = [
         encode(each).masked_fill_(~s.usable, 0) for each, s in zip(mapped, colours, strict=True)
     ]
     wanted = encode(target)
-    error, seam = _probe(colours, guides, wanted, draws)
+    error, seam = _probe(colours, guides, wanted, rng)
     smooth, broad = Smoothness() if picture else smoothness(colours, guides, element)
     if is_label(target):
         error = smooth = 0.0  # every label exists, so single pixels can meet it
@@ -70,7 +70,7 @@ def balanced(
     share = torch.full_like(wanted[0], cut_share(element, smooth))
     if smooth:
         share.masked_fill_(near_edges(wanted, element), _AT_EDGES**smooth)
-        wanted = attainable(colours, guides, wanted, weight, draws)
+        wanted = attainable(colours, guides, wanted, weight, rng)
     # Where no match is exact, a wider neighborhood averages the noise out.
     neighborhood = 1 + 2 * sum(error * (1 - smooth) > limit for limit in (0.01, 0.1, 0.2))
     *guides, wanted = (each.mul_(weight**0.5) for each in (*guides, wanted))
@@ -86,7 +86,7 @@ def cut_share(element: int, smooth: float) -> float:
 
 
 def _probe(
-    colours: Sequence[Sheet], guides: Sequence[Tensor], target: Tensor, draws: Draws
+    colours: Sequence[FeatureMap], guides: Sequence[Tensor], target: Tensor, rng: RandomStream
 ) -> list[float]:
     """The agreement cost of a typical best match, and what a seam between two matches costs."""
     size, channels = _WINDOW, len(target)
@@ -101,10 +101,10 @@ def _probe(
         target, (0, max(size - target.shape[2], 0), 0, max(size - target.shape[1], 0)), "replicate"
     )
     picture = Atlas.of_picture(padded.permute(1, 2, 0), (False, False), 0)
-    keys = source.windows(draws.sample(source.corners((size, size)), 4096), size).unflatten(
+    keys = source.windows(rng.sample(source.corners((size, size)), 4096), size).unflatten(
         1, (size**2, -1)
     )
-    queries = picture.windows(draws.sample(picture.corners((size, size)), 512), size)
+    queries = picture.windows(rng.sample(picture.corners((size, size)), 512), size)
     found = keys[nearest(queries, keys[..., :channels].flatten(1), min(4, len(keys)))]
     error = (found[:, 0, :, :channels].flatten(1) - queries).square().sum(1).median() / size**2
     seam = 2 * (found[:, 0] - found[:, -1])[..., channels:].norm(dim=2).mean()

@@ -12,7 +12,7 @@ from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Progress, Solution, Source
 from torchtex._ops.cuts.transformed import variants_of
 from torchtex._ops.images.elements import estimate_element_size
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 
 QUARTER_TURNS = (0, 90, 180, 270)
 
@@ -58,11 +58,11 @@ class Minimizer(nn.Module):
         sources: Sequence[Source],
         constraints: Sequence[Constraint],
         look: Look,
-        draws: Draws,
+        rng: RandomStream,
         report: Progress,
     ) -> Solution:
         element = self.element_size or estimate_element_size(sources)
         variants = variants_of(len(sources), self.mirror, self.rotations)
-        problem = pose(sources, constraints, look, variants, element, self.neighborhood, draws)
+        problem = pose(sources, constraints, look, variants, element, self.neighborhood, rng)
         chosen = Settings(*(getattr(self, name) for name in Settings._fields))
-        return minimize(problem, chosen, draws, report)
+        return minimize(problem, chosen, rng, report)

@@ -10,7 +10,7 @@ from torchtex._constrained.labelling import Labels
 from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.images.pyramid import halve
 from torchtex._ops.images.windows import sum_by_index
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.nearest import Penalty
 from torchtex._ops.search.window_index import WindowIndex, window_distances
 
@@ -31,9 +31,9 @@ class Candidates:
         span: The windows' side at full resolution.
     """
 
-    def __init__(self, atlases: Sequence[Atlas], level: int, size: int, draws: Draws) -> None:
-        self._atlases, self._level, self._size, self._draws = atlases, level, size, draws
-        self._index = WindowIndex.sampled(atlases[level], size, _SEARCHED, draws)
+    def __init__(self, atlases: Sequence[Atlas], level: int, size: int, rng: RandomStream) -> None:
+        self._atlases, self._level, self._size, self._rng = atlases, level, size, rng
+        self._index = WindowIndex.sampled(atlases[level], size, _SEARCHED, rng)
         self.span = size << level
 
     def best(
@@ -67,14 +67,14 @@ class Candidates:
     def random(self, corners: Tensor, count: int) -> list[Labels]:
         keys = self._index.corners
         sheets, there = self._index.atlas.locate(
-            keys[self._draws.integers(len(keys), count, len(corners))]
+            keys[self._rng.integers(len(keys), count, len(corners))]
         )
         return list(map(Labels, sheets, corners - (there << self._level)))
 
     def _penalty(self, queries: int, overuse: Tensor) -> Penalty:
         """Overuse and jitter, so that like places do not all get the same label."""
-        keys, draws = self._index.corners, self._draws
-        own, theirs = (F.normalize(draws.normal(n, 4)) for n in (queries, len(keys)))
+        keys, rng = self._index.corners, self._rng
+        own, theirs = (F.normalize(rng.normal(n, 4)) for n in (queries, len(keys)))
         return Penalty(
             F.pad(own * _JITTER * self._size**2, (0, 1), value=1.0),
             torch.cat([theirs, overuse[self._cells(keys)][:, None]], 1),

@@ -22,7 +22,7 @@ from torchtex._ops.checks.tensors import (
     to_amount,
 )
 from torchtex._ops.images.blur import blur_within
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
 
 _LARGEST_SCALE = 16
@@ -107,7 +107,9 @@ class DetailSynthesis(Minimizer):
             )
         items: list[tuple[list[Tensor], Tensor]] = []
 
-        def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
+        def solve(
+            item: int, sources: list[Source], rng: RandomStream, report: Progress
+        ) -> Solution:
             picture = to_amount(item_of(small, item))
             mapped, blur = self._mapped(sources, picture)
             items.append((mapped, _enlarged(picture, shape)))
@@ -125,7 +127,7 @@ class DetailSynthesis(Minimizer):
                 target = local(target, sigma=sigma)
             constraints = [Constraint(mapped, target, self.control_weight)]
             return self._solve(
-                sources, constraints, ADDED if self.match_colors else DETAILED, draws, report
+                sources, constraints, ADDED if self.match_colors else DETAILED, rng, report
             )
 
         y = inputs.render(Synthesis, inputs.solve(solve, generator, progress), (False, False))

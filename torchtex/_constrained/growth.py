@@ -17,7 +17,7 @@ from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.images.blur import box_sums
 from torchtex._ops.images.pyramid import FEWEST_WINDOWS, halve
 from torchtex._ops.images.windows import sum_by_index
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 
 _CELLS = 8  # the least side of a block at the level that is searched
 _SEARCHED = 2**13
@@ -28,7 +28,7 @@ _NEARBY = 12  # the earlier blocks within about two steps
 _REPEAT, _OVERUSE, _JITTER = 1.0, 0.3, 0.02
 
 
-def waves(shape: Sequence[int], span: int, overlap: float, draws: Draws) -> Iterator[Tensor]:
+def waves(shape: Sequence[int], span: int, overlap: float, rng: RandomStream) -> Iterator[Tensor]:
     """Corners `(N, 2)` of blocks that lie apart, and overlap only those of other waves.
 
     `overlap` is a share of the side, and must be under a half.
@@ -39,7 +39,7 @@ def waves(shape: Sequence[int], span: int, overlap: float, draws: Draws) -> Iter
     spare = (
         span + (count - 1) * step - side for count, side in zip((rows, columns), shape, strict=True)
     )
-    start = -torch.cat([draws.integers(each + 1, 1) for each in spare])
+    start = -torch.cat([rng.integers(each + 1, 1) for each in spare])
     for wave in range(2 * rows + columns - 2):
         cells = [(row, wave - 2 * row) for row in range(rows) if 0 <= wave - 2 * row < columns]
         if cells:
@@ -90,16 +90,16 @@ class BlockSearch:
         span: The blocks' side: whole cells of that level, and no more than the sources hold.
     """
 
-    def __init__(self, atlases: Sequence[Atlas], span: int, guides: int, draws: Draws) -> None:
+    def __init__(self, atlases: Sequence[Atlas], span: int, guides: int, rng: RandomStream) -> None:
         self._level = min(max((span // _CELLS).bit_length(), 1), len(atlases)) - 1
-        self._atlases, self._draws, atlas = atlases, draws, atlases[self._level]
+        self._atlases, self._rng, atlas = atlases, rng, atlases[self._level]
         size = min(max(span >> self._level, _CELLS), 2 * _CELLS)
         while size > _CELLS and atlas.fits((size, size)).sum() < FEWEST_WINDOWS:
             size -= 1
         self._size, self.span = size, size << self._level
         # Small blocks are many, so each is compared with fewer windows.
         count = min(max(self.span**2, _SEARCHED // 8), _SEARCHED)
-        self._corners = draws.sample(atlas.corners((size, size)), count)
+        self._corners = rng.sample(atlas.corners((size, size)), count)
         self._keys = atlas.windows(self._corners, size)
         groups = self._keys.view(-1, size**2, atlas.channels).tensor_split([-guides], 2)
         self._squares = torch.cat([each.square().sum(2) for each in groups], 1)
@@ -124,7 +124,7 @@ class BlockSearch:
         return Labels(sheets[:, 0], corners - there[:, 0])
 
     def random(self, corners: Tensor) -> Labels:
-        picks = self._draws.integers(len(self._corners), len(corners))
+        picks = self._rng.integers(len(self._corners), len(corners))
         sheets, there = self._atlases[self._level].locate(self._corners[picks])
         return Labels(sheets, corners - (there << self._level))
 
@@ -140,7 +140,7 @@ class BlockSearch:
         """`(N, M)`: a jitter, and costs for windows that are overused or would repeat nearby."""
         size, width = self._size, self._uses.shape[1]
         uses = box_sums(F.pad(self._uses, (0, size - 1, 0, size - 1)), (size, size)) / size**2
-        penalty = _JITTER * self._draws.uniform(len(corners), len(self._corners))
+        penalty = _JITTER * self._rng.uniform(len(corners), len(self._corners))
         penalty += take(uses.flatten(), self._corners).log1p_() * _OVERUSE
         if self._recent:
             places, copied = map(torch.cat, zip(*self._recent, strict=True))

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchtex._ops.checks.tensors import take
-from torchtex._ops.cuts.canvas import Patchwork, seam_edges
+from torchtex._ops.cuts.canvas import PatchCanvas, seam_edges
 from torchtex._ops.cuts.expansion import expand, seam_rises
-from torchtex._ops.cuts.source_table import Stock, take_columns
+from torchtex._ops.cuts.source_table import SourceTable, take_columns
 from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.images.blur import box_sums
 from torchtex._ops.images.features import roughness
@@ -69,8 +69,8 @@ class Labelling:
 
     def __init__(
         self,
-        colours: Stock,
-        mapped: Stock,
+        colours: SourceTable,
+        mapped: SourceTable,
         constraint: Tensor,
         neighborhood: int,
         shares: Sequence[Share] = (),
@@ -80,7 +80,7 @@ class Labelling:
         `shares` divide the constraint's channels among them; without any, all count in full.
         """
         self._shares = shares
-        self.work = Patchwork(colours, constraint.shape[1:], (False, False))
+        self.work = PatchCanvas(colours, constraint.shape[1:], (False, False))
         self.mapped, self.constraint, self._neighborhood = mapped, constraint, neighborhood
         self.agreement = torch.zeros_like(constraint[0])
         self.domain: Tensor | None = None
@@ -97,13 +97,13 @@ class Labelling:
 
     def features(self) -> Tensor:
         """`(F, H, W)`: the picture as Equation 8 compares it with the sources."""
-        return search_features(self.work.stock.read(self.work.index), self.constraint)
+        return search_features(self.work.source_table.read(self.work.index), self.constraint)
 
     def blocks(self, atlas: Atlas, corners: Tensor, side: int) -> tuple[Tensor, Tensor]:
         """The same `(N, F, side, side)` in boxes, and the weights of picture and constraint."""
         places, inside = self._places(corners, side)
         index = take(self.work.index.flatten(), places)
-        sheets, there = self.work.stock.locate(index)
+        sheets, there = self.work.source_table.locate(index)
         copied = atlas.read(atlas.index(sheets, there.movedim(0, -1))).movedim(-1, 0)
         wanted = take_columns(self.constraint.flatten(1), places)
         features = torch.cat([copied[: -len(wanted)], wanted]).transpose(0, 1)
@@ -135,7 +135,7 @@ class Labelling:
         # Stacked, the boxes are one picture, in which their fixed rims keep them apart.
         rings = (False, False)
         edges = seam_edges(
-            self.work.stock, current.flatten(0, 1), proposed.copies.flatten(0, 1), rings
+            self.work.source_table, current.flatten(0, 1), proposed.copies.flatten(0, 1), rings
         )
         dummy = free & (current < 0)  # its cost is infinite, so any label replaces it
         allowed = change.masked_fill(~free, torch.inf).masked_fill_(dummy, -torch.inf).flatten(0, 1)

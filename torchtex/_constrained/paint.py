@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtex._ops.checks.tensors import split_alpha, to_amount
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.nearest import nearest
 
 _LEVELS = 16  # of each channel: JPEG noise stays within one or two
@@ -55,9 +55,9 @@ def check_paints(guides: Sequence[Tensor], masks: Sequence[Tensor | None], targe
 
 def colours_are_foreign(guides: Sequence[Tensor], target: Tensor) -> bool:
     """Whether most of the target lies far from every colour of the guides `(K, h, w)`."""
-    draws = Draws.fixed(target.device)
+    rng = RandomStream.fixed(target.device)
     known, wanted = (
-        draws.sample(torch.cat([_rgb(x).flatten(1).T for x in maps]), 4096).float()
+        rng.sample(torch.cat([_rgb(x).flatten(1).T for x in maps]), 4096).float()
         for maps in (guides, [target])
     )
     errors = (known[nearest(wanted, known)[:, 0]] - wanted).square().sum(1)

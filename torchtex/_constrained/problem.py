@@ -9,13 +9,13 @@ from torch import Tensor
 
 from torchtex._constrained.balance import Balance, Constraint, balanced, cut_share
 from torchtex._constrained.labelling import Labelling, Share, search_features
-from torchtex._constrained.usual import Look, usual_look
+from torchtex._constrained.usual import Look, expected_appearance
 from torchtex._ops.checks.inputs import Source
-from torchtex._ops.cuts.source_table import Stock
-from torchtex._ops.cuts.transformed import Variant, Variants
-from torchtex._ops.images.atlas import Atlas, Sheet
-from torchtex._ops.images.pyramid import colour_sheets, sheet_pyramid
-from torchtex._ops.random import Draws
+from torchtex._ops.cuts.source_table import SourceTable
+from torchtex._ops.cuts.transformed import TransformedSources, Variant
+from torchtex._ops.images.atlas import Atlas, FeatureMap
+from torchtex._ops.images.pyramid import atlas_pyramid, colour_maps
+from torchtex._ops.random import RandomStream
 
 WINDOW = 8
 _TURNED = 20  # whole elements show their grain and lighting, so turning them costs this much more
@@ -26,7 +26,7 @@ _ELEMENTS_A_SIDE = 5  # with fewer, the sources offer no choice of blocks, or th
 class Problem(NamedTuple):
     """`block` is the side of the blocks that the picture starts from, and `overlap` a share."""
 
-    variants: Variants
+    variants: TransformedSources
     labelling: Labelling
     atlases: list[Atlas]
     block: int
@@ -40,35 +40,39 @@ def pose(
     chosen: Sequence[Variant],
     element: int,
     neighborhood: int | None,
-    draws: Draws,
+    rng: RandomStream,
 ) -> Problem:
-    colours = colour_sheets(sources)
-    sheet_pyramid(colours, sources, WINDOW, 1)  # refuses sources that are too small
+    colours = colour_maps(sources)
+    atlas_pyramid(colours, sources, WINDOW, 1)  # refuses sources that are too small
     room = max(min(sheet.usable.shape) for sheet in colours)
     room = min(room, max(constraints[0].target.shape[1:]))
     element = max(min(max(element, _SMALLEST_ELEMENT), room // _ELEMENTS_A_SIDE), WINDOW // 2)
-    parts = [balanced(colours, each, element, draws) for each in constraints]
+    parts = [balanced(colours, each, element, rng) for each in constraints]
     # It follows from the constraints, and so fades with them.
     look = look._replace(weight=look.weight * min(sum(each.weight for each in constraints), 1))
-    parts.append(_usual(colours, parts, look, element, draws))
-    variants, (guides, target) = Variants(colours, chosen, "difference"), _joined(parts)
+    parts.append(_usual(colours, parts, look, element, rng))
+    variants, (guides, target) = TransformedSources(colours, chosen, "difference"), _joined(parts)
     mapped = _mapped_stock(colours, guides, chosen, look.turned * _TURNED ** parts[-1].broad)
     # The last part's share also serves the channel that marks turned sheets.
     target = F.pad(target, (0, 0, 0, 0, 0, 1))
     shares = [Share(len(each.target) + (each is parts[-1]), each.share) for each in parts]
     neighborhood = neighborhood or max(each.neighborhood for each in parts)
-    labelling = Labelling(variants.stock, mapped, target, neighborhood, shares)
+    labelling = Labelling(variants.source_table, mapped, target, neighborhood, shares)
     atlases = search_pyramid(variants, mapped, sources, (2 * element // WINDOW).bit_length())
     # Seams need room to go round elements. Where a picture draws those, small boxes move the seams.
     return Problem(variants, labelling, atlases, 2 * element, 0.2 + 0.25 * parts[-1].broad)
 
 
 def _usual(
-    colours: Sequence[Sheet], parts: Sequence[Balance], look: Look, element: int, draws: Draws
+    colours: Sequence[FeatureMap],
+    parts: Sequence[Balance],
+    look: Look,
+    element: int,
+    rng: RandomStream,
 ) -> Balance:
     """The usual look as one more constraint, as broad as the least broad of the others."""
     broad = min(each.broad for each in parts)
-    looks, usual = usual_look(colours, *_joined(parts), look, element, broad, draws)
+    looks, usual = expected_appearance(colours, *_joined(parts), look, element, broad, rng)
     return Balance(looks, usual, torch.full_like(usual[0], cut_share(element, broad)), 1, broad)
 
 
@@ -78,28 +82,31 @@ def _joined(parts: Sequence[Balance]) -> tuple[list[Tensor], Tensor]:
 
 
 def search_pyramid(
-    variants: Variants, mapped: Stock | None, sources: Sequence[Source], levels: int
+    variants: TransformedSources, mapped: SourceTable | None, sources: Sequence[Source], levels: int
 ) -> list[Atlas]:
     sheets = []
     for number, usable in enumerate(variants.usable):
-        colours = variants.stock.sheet(number)
+        colours = variants.source_table.sheet(number)
         guide = colours[:0] if mapped is None else mapped.sheet(number)[:-1]
         features = search_features(colours, guide, usable)
         # Whole cells at every level, so that a window there lies wholly inside the sheet.
         spare = [pad for side in usable.shape[::-1] for pad in (0, -side % 2 ** (levels - 1))]
-        sheets.append(Sheet(F.pad(features, spare), F.pad(usable, spare), (False, False)))
-    return sheet_pyramid(sheets, sources, WINDOW, levels)
+        sheets.append(FeatureMap(F.pad(features, spare), F.pad(usable, spare), (False, False)))
+    return atlas_pyramid(sheets, sources, WINDOW, levels)
 
 
 def _mapped_stock(
-    colours: Sequence[Sheet], guides: Sequence[Tensor], chosen: Sequence[Variant], turned: float
-) -> Stock:
+    colours: Sequence[FeatureMap],
+    guides: Sequence[Tensor],
+    chosen: Sequence[Variant],
+    turned: float,
+) -> SourceTable:
     """The guides, then a channel that is 0 in upright sheets and in the target, then the mask."""
     sheets = [
         sheet._replace(features=torch.cat([guide, sheet.usable[None], sheet.usable[None]]))
         for sheet, guide in zip(colours, guides, strict=True)
     ]
-    stock = Variants(sheets, chosen, "difference").stock
+    source_table = TransformedSources(sheets, chosen, "difference").source_table
     for number, variant in enumerate(chosen):
-        stock.sheet(number)[-2] = turned**0.5 * (variant.degrees != 0)
-    return stock
+        source_table.sheet(number)[-2] = turned**0.5 * (variant.degrees != 0)
+    return source_table

@@ -11,10 +11,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.blur import blur_within
 from torchtex._ops.images.morphology import dilate, erode
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.nearest import nearest
 
 _SMOOTH, _SHARP = 0.15, 0.35  # noise blurred by a quarter and by a sixth of an element gives these
@@ -33,7 +33,7 @@ class Smoothness(NamedTuple):
     mostly: float = 0.0
 
 
-def smoothness(colours: Sequence[Sheet], guides: Sequence[Tensor], element: int) -> Smoothness:
+def smoothness(colours: Sequence[FeatureMap], guides: Sequence[Tensor], element: int) -> Smoothness:
     """Whether the guides `(G, h, w)` are nearly planes across half an element.
 
     The squares of second differences are compared with those of first ones. Their ratio is near 0
@@ -54,7 +54,7 @@ def smoothness(colours: Sequence[Sheet], guides: Sequence[Tensor], element: int)
     return Smoothness(everywhere * _fade(_saturated(colours, guides)), max(everywhere, mostly))
 
 
-def _saturated(colours: Sequence[Sheet], guides: Sequence[Tensor]) -> float:
+def _saturated(colours: Sequence[FeatureMap], guides: Sequence[Tensor]) -> float:
     """The share of the guides at both ends of their range. A mask with soft edges has a large one.
 
     Such a mask draws shapes, as flat paints do, and has enough pixels of each paint to choose from.
@@ -72,7 +72,11 @@ def near_edges(target: Tensor, element: int) -> Tensor:
 
 
 def attainable(
-    colours: Sequence[Sheet], guides: Sequence[Tensor], target: Tensor, weight: float, draws: Draws
+    colours: Sequence[FeatureMap],
+    guides: Sequence[Tensor],
+    target: Tensor,
+    weight: float,
+    rng: RandomStream,
 ) -> Tensor:
     """The target `(G, H, W)`, moved away from values of which it asks more than the sources have.
 
@@ -81,7 +85,7 @@ def attainable(
     """
     pixels = target.flatten(1).T
     usable = [guide[:, sheet.usable].T for sheet, guide in zip(colours, guides, strict=True)]
-    supply, demand = (draws.sample(each, _VALUES) for each in (torch.cat(usable), pixels))
+    supply, demand = (rng.sample(each, _VALUES) for each in (torch.cat(usable), pixels))
     chosen = _transport(weight * (demand[:, None] - supply).square().sum(2)) @ supply
     return target + (chosen - demand)[nearest(pixels, demand)[:, 0]].T.view_as(target)
 

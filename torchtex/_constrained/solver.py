@@ -16,7 +16,7 @@ from torchtex._constrained.problem import WINDOW, Problem
 from torchtex._ops.checks.inputs import Progress, Solution
 from torchtex._ops.cuts.finish import finish
 from torchtex._ops.images.blur import box_sums
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 
 _HISTORY = 5  # locations in a row that must fail before a stage ends
 _WIDE = 32  # windows from this side up visit faint seams too
@@ -31,14 +31,16 @@ class Settings(NamedTuple):
     tolerance: float
 
 
-def minimize(problem: Problem, settings: Settings, draws: Draws, progress: Progress) -> Solution:
+def minimize(
+    problem: Problem, settings: Settings, rng: RandomStream, progress: Progress
+) -> Solution:
     state, atlases = problem.labelling, problem.atlases
     # The last stage's windows are nearly pixels, and follow thin strokes and tight curves.
     stages = [(level, WINDOW) for level in reversed(range(len(atlases)))] + [(0, WINDOW // 2)]
-    _grow(problem, settings.placement, draws)
+    _grow(problem, settings.placement, rng)
     energies = [state.energy()]
     for level, size in stages:
-        stage = Stage(state, Candidates(atlases, level, size, draws), settings)
+        stage = Stage(state, Candidates(atlases, level, size, rng), settings)
         rounds = stage.improve()
         for _ in range(settings.iterations):
             energies.append(next(rounds, energies[-1]))
@@ -46,11 +48,11 @@ def minimize(problem: Problem, settings: Settings, draws: Draws, progress: Progr
     return finish(state.work, problem.variants, energies, None, None)
 
 
-def _grow(problem: Problem, placement: str, draws: Draws) -> None:
+def _grow(problem: Problem, placement: str, rng: RandomStream) -> None:
     """Step 0: expand a label over each block in turn, until no pixel has the dummy label."""
     state, guides = problem.labelling, len(problem.labelling.constraint)
-    search = BlockSearch(problem.atlases, problem.block, guides, draws)
-    for wave in waves(state.work.shape, search.span, problem.overlap, draws):
+    search = BlockSearch(problem.atlases, problem.block, guides, rng)
+    for wave in waves(state.work.shape, search.span, problem.overlap, rng):
         for corners in wave.split(max(_CHUNK // search.span**2, 1)):
             if placement == "random":
                 labels = search.random(corners)
@@ -97,7 +99,9 @@ class Stage:
             return self._search.random(corners, count)
         work = self._state.work
         sample = work.index[::SAMPLING, ::SAMPLING].flatten()
-        used = work.stock.locate(sample if self._state.domain is None else sample[sample >= 0])
+        used = work.source_table.locate(
+            sample if self._state.domain is None else sample[sample >= 0]
+        )
         return self._search.best(self._state.features(), used, corners, count)
 
     def _expand(self, corners: Tensor, side: int, candidates: Sequence[Labels]) -> Tensor:

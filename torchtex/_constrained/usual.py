@@ -11,10 +11,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.blur import blur_within
 from torchtex._ops.images.features import roughness
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.nearest import nearest
 
 _CELL = 4
@@ -37,14 +37,14 @@ ADDED = Look(1, 1)  # detail that is laid over the target's own tones must spare
 TRANSFERRED = Look(0, 1, 0.3)
 
 
-def usual_look(
-    colours: Sequence[Sheet],
+def expected_appearance(
+    colours: Sequence[FeatureMap],
     guides: Sequence[Tensor],
     target: Tensor,
     look: Look,
     element: int,
     broad: float,
-    draws: Draws,
+    rng: RandomStream,
 ) -> tuple[list[Tensor], Tensor]:
     """Each source's local colour and roughness, and their mean at places like the target's.
 
@@ -52,11 +52,11 @@ def usual_look(
     """
     looks = [_look(sheet, element, broad).mul_(look.weight**0.5) for sheet in colours]
     usable = torch.cat([_cells(sheet.usable[None].float())[0].flatten() for sheet in colours])
-    chosen = draws.sample((usable == usable.max()).nonzero()[:, 0], 4096)
+    chosen = rng.sample((usable == usable.max()).nonzero()[:, 0], 4096)
     keys = torch.cat([_describe(each) for each in guides])[chosen]
     values = torch.cat([_cells(each).flatten(1).T for each in looks])[chosen]
     # Among equal keys, take a fair sample and not the first ones.
-    keys = keys + 1e-2 * draws.normal(*keys.shape)
+    keys = keys + 1e-2 * rng.normal(*keys.shape)
     mean = values[nearest(_describe(target), keys, min(_PEERS, len(keys)))].mean(1)
     mean[:, -1] *= look.gain ** (1 - broad)
     cells = mean.T.reshape(1, -1, *(-(-side // _CELL) for side in target.shape[1:]))
@@ -64,7 +64,7 @@ def usual_look(
     return looks, wanted[:, : target.shape[1], : target.shape[2]]
 
 
-def _look(sheet: Sheet, element: int, broad: float) -> Tensor:
+def _look(sheet: FeatureMap, element: int, broad: float) -> Tensor:
     """A `broad` look is a mean over an element, so that none of its parts counts as unusual."""
     sigma = broad * element / 4
     colour = blur_within(sheet.features, max(sigma, 3), sheet.usable)

@@ -8,8 +8,8 @@ from torchtex._ops.checks.inputs import Inputs, Maps, Source, Sources, own_contr
 from torchtex._ops.checks.limits import check_clip
 from torchtex._ops.checks.maps import as_list, fit_clip
 from torchtex._ops.checks.tensors import check_tensor
-from torchtex._ops.images.atlas import Sheet
-from torchtex._ops.images.pyramid import colour_sheets
+from torchtex._ops.images.atlas import FeatureMap
+from torchtex._ops.images.pyramid import colour_maps
 from torchtex._ops.results.synthesis import Synthesis
 from torchtex.io import Clip
 
@@ -47,11 +47,11 @@ class Clips(Inputs):
         tall = source if isinstance(source, list) else []
         return [each for each in tall if isinstance(each, Tensor)] or Inputs.images_of(source)
 
-    def sheets(self, sources: Sequence[Source]) -> list[Sheet]:
+    def sheets(self, sources: Sequence[Source]) -> list[FeatureMap]:
         """One item's features `(F, T, H, W)` for each clip."""
         return [
-            Sheet(sheet.features.view(-1, *shape), sheet.usable.reshape(shape), (False,) * 3)
-            for sheet, shape in zip(colour_sheets(sources), self.shapes, strict=True)
+            FeatureMap(sheet.features.view(-1, *shape), sheet.usable.reshape(shape), (False,) * 3)
+            for sheet, shape in zip(colour_maps(sources), self.shapes, strict=True)
         ]
 
     def _originals(self) -> tuple[list[Tensor], list[Tensor] | None, tuple[tuple[int, ...], ...]]:

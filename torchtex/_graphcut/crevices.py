@@ -8,8 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._graphcut.cells import cell_means, enlarged
-from torchtex._ops.cuts.source_table import Stock
-from torchtex._ops.cuts.transformed import Variants
+from torchtex._ops.cuts.source_table import SourceTable
+from torchtex._ops.cuts.transformed import TransformedSources
 from torchtex._ops.images.blur import blur_within, box_sums
 
 # The blurs of two differences of Gaussians, as shares of an element's side.
@@ -31,15 +31,19 @@ class CreviceCost:
     the difference as Equation 5 does, which fuses two objects of one colour.
     """
 
-    def __init__(self, variants: Variants, element_sizes: Sequence[float]) -> None:
+    def __init__(self, variants: TransformedSources, element_sizes: Sequence[float]) -> None:
         """`element_sizes` are those of the sources."""
         self._sheets = [
-            (variants.stock.sheet(n), variants.usable[n], element_sizes[each.source] * each.scale)
+            (
+                variants.source_table.sheet(n),
+                variants.usable[n],
+                element_sizes[each.source] * each.scale,
+            )
             for n, each in enumerate(variants.chosen)
         ]
 
     @cached_property
-    def _maps(self) -> Stock:
+    def _maps(self) -> SourceTable:
         """`w` and `c`, laid out as the colours are. A picture of one patch never needs them."""
         maps = [
             torch.stack(
@@ -50,7 +54,7 @@ class CreviceCost:
             )
             for colours, usable, size in self._sheets
         ]
-        return Stock(maps, "difference")
+        return SourceTable(maps, "difference")
 
     def __call__(self, near: Tensor, far: Tensor, a: Tensor, b: Tensor) -> Tensor:
         if not near.numel():

@@ -15,14 +15,14 @@ from torchtex._graphcut.solver import band_for, synthesize
 from torchtex._graphcut.tiling import shape_to_solve, stretched
 from torchtex._ops.checks.inputs import Progress, Solution, Source
 from torchtex._ops.checks.tensors import to_amount
-from torchtex._ops.cuts.canvas import Patchwork
+from torchtex._ops.cuts.canvas import PatchCanvas
 from torchtex._ops.cuts.finish import finish
-from torchtex._ops.cuts.transformed import Variant, Variants, variants_of
-from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.cuts.transformed import TransformedSources, Variant, variants_of
+from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.images.periods import Periods
-from torchtex._ops.images.pyramid import colour_sheets
-from torchtex._ops.random import Draws
+from torchtex._ops.images.pyramid import colour_maps
+from torchtex._ops.random import RandomStream
 
 _FITTING_SHARE = 0.5  # of the largest box, where patches must suit kept pixels or a changing scale
 _LARGEST = 1024  # bounds a cut's memory
@@ -66,7 +66,7 @@ def grow(
     item: int,
     scale_map: Tensor | None,
     settings: Settings,
-    draws: Draws,
+    rng: RandomStream,
     progress: Progress,
 ) -> Solution:
     pairs = [
@@ -75,7 +75,7 @@ def grow(
         )
         for n, (source, keep) in enumerate(zip(sources, start.keep, strict=True))
     ]
-    present, keeps = colour_sheets([source for source, _ in pairs]), [keep for _, keep in pairs]
+    present, keeps = colour_maps([source for source, _ in pairs]), [keep for _, keep in pairs]
     if start.middle:
         keeps[0] = _middle(present[0].usable, start.corners[0], shape, settings.tileable)
     steps = None if scale_map is None else (scale_map.log2() * _SCALES_PER_OCTAVE).round().cpu()
@@ -88,18 +88,22 @@ def grow(
         sheet if source.mask is None else sheet._replace(usable=source.mask)
         for sheet, source in zip(present, sources, strict=True)
     ]
-    variants = Variants(sheets, chosen, "difference")
+    variants = TransformedSources(sheets, chosen, "difference")
     structure = Structure(sheets)
     if settings.seam_cost == "gradient":
-        variants.stock.own_cost = CreviceCost(variants, [structure.element_size] * len(sources))
+        variants.source_table.own_cost = CreviceCost(
+            variants, [structure.element_size] * len(sources)
+        )
     laid = any(keep is not None for keep in keeps)
     periods = settings.tile_periods(structure) if steps is None else (None, None)
-    work = Patchwork(variants.stock, shape_to_solve(shape, periods, not laid), settings.tileable)
+    work = PatchCanvas(
+        variants.source_table, shape_to_solve(shape, periods, not laid), settings.tileable
+    )
     if laid:
         _lay(work, present, keeps, start.corners)
     side_for = _fitting_side if laid or steps is not None else structure.patch_side
     placers = {
-        level: _placer(work, variants, group, side_for, len(levels) == 1, settings, draws)
+        level: _placer(work, variants, group, side_for, len(levels) == 1, settings, rng)
         for level, group in groups.items()
     }
 
@@ -117,7 +121,7 @@ def grow(
     solution = finish(work, variants, energies, settings.blend, settings.blend_width)
     if work.shape == tuple(shape):
         return solution
-    return stretched(solution, work.stock.read(work.index), shape)
+    return stretched(solution, work.source_table.read(work.index), shape)
 
 
 def _fitting_side(room: int) -> int:
@@ -138,13 +142,13 @@ def _variants(sources: int, settings: Settings, level: float) -> list[Variant]:
 
 
 def _placer(
-    work: Patchwork,
-    variants: Variants,
+    work: PatchCanvas,
+    variants: TransformedSources,
     group: Sequence[Variant],
     side_for: Callable[[int], int],
     runs_on: bool,
     settings: Settings,
-    draws: Draws,
+    rng: RandomStream,
 ) -> Placer:
     rooms = {}
     for variant in group:
@@ -162,7 +166,7 @@ def _placer(
     size = [min(settings.patch_size or min(side_for(side), _LARGEST), side) for side in room]
     size = fitted(size, work.shape, work.wrap)
     return Placer(
-        work, variants, rooms, size, settings.placement, settings.randomness, draws, runs_on
+        work, variants, rooms, size, settings.placement, settings.randomness, rng, runs_on
     )
 
 
@@ -186,8 +190,8 @@ def _middle(
 
 
 def _lay(
-    work: Patchwork,
-    sheets: Sequence[Sheet],
+    work: PatchCanvas,
+    sheets: Sequence[FeatureMap],
     keeps: Sequence[Tensor | None],
     corners: Sequence[Sequence[int]],
 ) -> None:
@@ -207,7 +211,7 @@ def _lay(
             _open_border(work, work.pinned, axis)
 
 
-def _open_border(work: Patchwork, pinned: Tensor, axis: int) -> None:
+def _open_border(work: PatchCanvas, pinned: Tensor, axis: int) -> None:
     """Empty the pixels where laid sources meet across a border that wraps, for patches to cover."""
     stuck = pinned.select(axis, 0) & pinned.select(axis, -1)
     if stuck.any():

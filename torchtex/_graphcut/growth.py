@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchtex._ops.cuts.canvas import Patchwork
+from torchtex._ops.cuts.canvas import PatchCanvas
 from torchtex._ops.images.boxes import Box, cell_sums
 
 _OVERLAP = 0.3  # of a box's side, where the elements' size is not known
@@ -20,7 +20,7 @@ class Frontier:
     """Which cells of the picture are full. It is kept on the host, where boxes are decided."""
 
     def __init__(
-        self, work: Patchwork, smallest: Sequence[int], element_size: int | None = None
+        self, work: PatchCanvas, smallest: Sequence[int], element_size: int | None = None
     ) -> None:
         """`smallest` is the least size that a box will have."""
         self._shape, self._wrap, self._element_size = work.shape, work.wrap, element_size

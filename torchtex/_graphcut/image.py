@@ -19,8 +19,8 @@ from torchtex._ops.checks.settings import Size, Wrap
 from torchtex._ops.checks.tensors import check_tensor, solving
 from torchtex._ops.cuts.finish import check_blend
 from torchtex._ops.cuts.source_table import SEAM_COSTS
-from torchtex._ops.images.pyramid import colour_sheets
-from torchtex._ops.random import Draws
+from torchtex._ops.images.pyramid import colour_maps
+from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
 
 _SCALES = (1 / 16, 16)
@@ -130,16 +130,18 @@ class GraphcutSynthesis(nn.Module):
         chosen = Settings(**{name: getattr(self, name) for name in Settings._fields})
         if own_tile and offsets is None:
             with solving(inputs.device):
-                periods = [chosen.tile_periods(Structure(colour_sheets(x))) for x in inputs.items]
+                periods = [chosen.tile_periods(Structure(colour_maps(x))) for x in inputs.items]
             shape = own_tile_shape(shape, periods)
         corners = [((shape[0] - x.shape[-2]) // 2, (shape[1] - x.shape[-1]) // 2) for x in images]
         start = Start(
             masks, corners if offsets is None else check_offsets(offsets, len(images)), middle
         )
 
-        def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
+        def solve(
+            item: int, sources: list[Source], rng: RandomStream, report: Progress
+        ) -> Solution:
             scales = None if scale_map is None else item_of(scale_map, item)[0]
-            return grow(sources, shape, start, item, scales, chosen, draws, report)
+            return grow(sources, shape, start, item, scales, chosen, rng, report)
 
         return inputs.render(Synthesis, inputs.solve(solve, generator, progress), self.tileable)
 

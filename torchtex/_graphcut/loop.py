@@ -10,13 +10,13 @@ from torchtex._graphcut.clips import Clips
 from torchtex._graphcut.solver import band_for
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Maps, Progress, Solution, Source, Sources
-from torchtex._ops.cuts.canvas import Patch, Patchwork
+from torchtex._ops.cuts.canvas import Patch, PatchCanvas
 from torchtex._ops.cuts.finish import check_blend, finish
-from torchtex._ops.cuts.source_table import SEAM_COSTS, Stock
-from torchtex._ops.cuts.transformed import Variant, Variants
-from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.cuts.source_table import SEAM_COSTS, SourceTable
+from torchtex._ops.cuts.transformed import TransformedSources, Variant
+from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.boxes import Box, block_sums
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
 
 _PREVIEW = 2**11  # pixels of a frame when transitions are compared
@@ -104,7 +104,7 @@ class VideoLoop(nn.Module):
         window = max(min(self.seam_frames, count // 3, count - least, least), 2)
         lengths = [range(least, least + 1 if self.frames else count - window + 1)]
 
-        def solve(_: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
+        def solve(_: int, sources: list[Source], rng: RandomStream, report: Progress) -> Solution:
             solution = self._solve(clips.sheets(sources)[0], lengths[0], window, report)
             lengths[0] = range(len(solution.source_index), len(solution.source_index) + 1)
             return solution
@@ -117,17 +117,19 @@ class VideoLoop(nn.Module):
     def extra_repr(self) -> str:
         return settings.describe(self)
 
-    def _solve(self, clip: Sheet, lengths: range, window: int, report: Progress) -> Solution:
+    def _solve(self, clip: FeatureMap, lengths: range, window: int, report: Progress) -> Solution:
         sides = clip.usable.shape[1:]
         step = max(round(math.sqrt(sides.numel() / _PREVIEW)), 1)
         block = [min(step, side) for side in sides]
         preview = block_sums(clip.features, block) / math.prod(block)
-        stock = Stock([preview], self.seam_cost)
+        source_table = SourceTable([preview], self.seam_cost)
         tried = best_transitions(preview, lengths, window, self.transitions)
-        costs = torch.stack([splice(stock, each, window).seam_costs().sum() for each in tried])
+        costs = torch.stack(
+            [splice(source_table, each, window).seam_costs().sum() for each in tried]
+        )
         report(0.2)
-        variants = Variants([clip], [Variant(0)], self.seam_cost)
-        work = splice(variants.stock, tried[int(costs.argmin())], window)
+        variants = TransformedSources([clip], [Variant(0)], self.seam_cost)
+        work = splice(variants.source_table, tried[int(costs.argmin())], window)
         report(0.9)
         return finish(work, variants, [work.seam_costs().mean()], self.blend, self.blend_width)
 
@@ -156,12 +158,12 @@ def best_transitions(clip: Tensor, lengths: range, window: int, count: int) -> l
     return found
 
 
-def splice(stock: Stock, transition: Transition, window: int) -> Patchwork:
+def splice(source_table: SourceTable, transition: Transition, window: int) -> PatchCanvas:
     """The loop, whose first `window` frames go from the clip's later part to its earlier one."""
-    (first, length), sides = transition, stock.shapes[0][1:]
-    work = Patchwork(stock, (length, *sides), (True, False, False))
+    (first, length), sides = transition, source_table.shapes[0][1:]
+    work = PatchCanvas(source_table, (length, *sides), (True, False, False))
     work.fill(Patch(0, (-first, 0, 0), Box.of((0, 0, 0), work.shape)))
-    change = torch.zeros(window, *sides, device=stock.device, dtype=torch.float32)
+    change = torch.zeros(window, *sides, device=source_table.device, dtype=torch.float32)
     change[0], change[-1] = -torch.inf, torch.inf
     later = Patch(0, (-first - length, 0, 0), Box.of((0, 0, 0), change.shape))
     work.add(later, band_for(3), change)

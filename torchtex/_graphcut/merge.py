@@ -18,13 +18,13 @@ from torchtex._graphcut.pins import (
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources
 from torchtex._ops.checks.limits import check_pixels
-from torchtex._ops.cuts.canvas import Patchwork
+from torchtex._ops.cuts.canvas import PatchCanvas
 from torchtex._ops.cuts.finish import blend_reach, check_blend, finish
 from torchtex._ops.cuts.source_table import SEAM_COSTS
-from torchtex._ops.cuts.transformed import Variants, variants_of
+from torchtex._ops.cuts.transformed import TransformedSources, variants_of
 from torchtex._ops.images.boxes import Box
-from torchtex._ops.images.pyramid import colour_sheets
-from torchtex._ops.random import Draws
+from torchtex._ops.images.pyramid import colour_maps
+from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
 
 
@@ -91,7 +91,7 @@ class GraphcutMerge(nn.Module):
         check_pixels("the merged picture", *frame.size)
         boxes = [box.moved(frame.start, -1) for box in boxes]
 
-        def solve(item: int, sources: list[Source], _: Draws, report: Progress) -> Solution:
+        def solve(item: int, sources: list[Source], _: RandomStream, report: Progress) -> Solution:
             pairs = [with_kept(*pair, item) for pair in zip(sources, masks, strict=True)]
             present, keeps = zip(*pairs, strict=True)
             return self._solve(present, keeps, boxes, frame.size, report)
@@ -112,9 +112,9 @@ class GraphcutMerge(nn.Module):
         shape: Sequence[int],
         report: Progress,
     ) -> Solution:
-        sheets = [sheet._replace(wrap=(False, False)) for sheet in colour_sheets(sources)]
-        variants = Variants(sheets, variants_of(len(sheets)), self.seam_cost)
-        work = Patchwork(variants.stock, shape, (False, False))
+        sheets = [sheet._replace(wrap=(False, False)) for sheet in colour_maps(sources)]
+        variants = TransformedSources(sheets, variants_of(len(sheets)), self.seam_cost)
+        work = PatchCanvas(variants.source_table, shape, (False, False))
         placed = [
             Placed(n, box, sheet.usable, sheet.usable & (False if keep is None else keep))
             for n, (box, sheet, keep) in enumerate(zip(boxes, sheets, keeps, strict=True))

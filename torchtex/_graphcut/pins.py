@@ -12,7 +12,7 @@ from torchtex._ops.checks.inputs import Source, item_of
 from torchtex._ops.checks.maps import fit_map
 from torchtex._ops.checks.masks import as_mask
 from torchtex._ops.checks.tensors import check_finite
-from torchtex._ops.cuts.canvas import Patch, Patchwork
+from torchtex._ops.cuts.canvas import Patch, PatchCanvas
 from torchtex._ops.images.boxes import Box
 
 Keep = Tensor | Sequence[Tensor | None]
@@ -70,7 +70,7 @@ def with_kept(source: Source, keep: Tensor | None, item: int) -> tuple[Source, T
 
 
 def join(
-    work: Patchwork, placed: Sequence[Placed], band: int | None, margin: int = 0
+    work: PatchCanvas, placed: Sequence[Placed], band: int | None, margin: int = 0
 ) -> Iterator[None]:
     """Pin the kept pixels and lay the sources along their best seams; yields after each move.
 
@@ -85,7 +85,7 @@ def join(
 
 
 def _lay(
-    work: Patchwork, own: Placed, others: list[Box], kept: Tensor, band: int | None, margin: int
+    work: PatchCanvas, own: Placed, others: list[Box], kept: Tensor, band: int | None, margin: int
 ) -> None:
     patch = Patch(own.sheet, own.box.start, own.box.clipped(work.shape))
     visible = patch.box.moved(own.box.start, -1)
@@ -108,11 +108,11 @@ def _lay(
         patch._replace(box=overlap),
         band,
         change,
-        work.border_tax(overlap, margins) if margin else None,
+        work.border_seam_weight(overlap, margins) if margin else None,
     )
 
 
-def _pin(work: Patchwork, placed: Sequence[Placed]) -> Tensor:
+def _pin(work: PatchCanvas, placed: Sequence[Placed]) -> Tensor:
     picture = Box.of([0] * len(work.shape), work.shape)
     kept = torch.zeros_like(work.index, dtype=torch.bool)
     for sheet, box, _, keep in placed:

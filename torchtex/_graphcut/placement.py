@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchtex._graphcut.repeats import Repeats
-from torchtex._ops.cuts.canvas import Patch, Patchwork
-from torchtex._ops.cuts.transformed import Variants
+from torchtex._ops.cuts.canvas import Patch, PatchCanvas
+from torchtex._ops.cuts.transformed import TransformedSources
 from torchtex._ops.images.boxes import Box, block_sums, cell_sums
 from torchtex._ops.images.morphology import erode
-from torchtex._ops.random import Draws
-from torchtex._ops.search.offset_costs import OffsetCosts
+from torchtex._ops.random import RandomStream
+from torchtex._ops.search.offset_costs import PreparedImage
 
 PLACEMENTS = ("sub-patch", "entire-patch", "random")
 _CELLS = 2**12  # a box is searched at a resolution that leaves it about this many
@@ -21,7 +21,7 @@ _PROBES = 2**12  # pixels compared when an offset is sharpened
 
 
 class Placer:
-    """Draws patches for boxes of about one `size`, from some sheets of the picture's stock.
+    """RandomStream patches for boxes of about one `size`, from some sheets of the picture's stock.
 
     Offsets are drawn on a coarse grid and then sharpened, so a search's cost does not grow with
     the size of the texture's features.
@@ -32,24 +32,24 @@ class Placer:
 
     def __init__(
         self,
-        work: Patchwork,
-        variants: Variants,
+        work: PatchCanvas,
+        variants: TransformedSources,
         sheets: Iterable[int],
         size: Sequence[int],
         placement: str,
         randomness: float,
-        draws: Draws,
+        rng: RandomStream,
         runs_on: bool = True,
     ) -> None:
         usable = {sheet: variants.usable[sheet] for sheet in sheets}
         self.size, self._runs_on = tuple(size), runs_on
         self.fixed = [all(u.shape[a] == n for u in usable.values()) for a, n in enumerate(size)]
-        self._work, self._usable, self._draws = work, usable, draws
+        self._work, self._usable, self._rng = work, usable, rng
         self._placement = placement
         self._randomness = 1.0 if placement == "random" else randomness
         self._step = [max(round(side / _CELLS ** (1 / len(size))), 1) for side in size]
-        self._coarse = {n: self._shrink(work.stock.sheet(n)) for n in usable}
-        self._offset_costs = {n: OffsetCosts(each) for n, each in self._coarse.items()}
+        self._coarse = {n: self._shrink(work.source_table.sheet(n)) for n in usable}
+        self._offset_costs = {n: PreparedImage(each) for n, each in self._coarse.items()}
         self.repeats = Repeats(work, variants, usable, self._step)
         self._whole = {n: bool(each.all()) for n, each in usable.items()}
         self._fits: dict[tuple[int, tuple[int, ...]], tuple[Tensor, Tensor]] = {}
@@ -57,11 +57,11 @@ class Placer:
     def choose(self, box: Box) -> Patch:
         """A patch that covers the box, drawn by Equation 3: `P(t) ~ exp(-C(t) / (k sigma^2))`."""
         index = self._work.read(box)
-        values, known = self._work.stock.read(index), self.weights(box, index >= 0)
+        values, known = self._work.source_table.read(index), self.weights(box, index >= 0)
         fields = self.costs(box, values, known)
         costs = torch.cat([field.flatten() for field in fields.values()])
         # The least of the costs with Gumbel noise is a draw from their softmin; sigma is 1.
-        noise = self._draws.uniform(len(costs)).clamp_(min=1e-20).log_().neg_().log_()
+        noise = self._rng.uniform(len(costs)).clamp_(min=1e-20).log_().neg_().log_()
         choice = int(costs.add_(noise, alpha=self._randomness).argmin())
         ends = np.cumsum([0, *(field.numel() for field in fields.values())])
         number = int(np.searchsorted(ends, choice, "right")) - 1
@@ -111,11 +111,11 @@ class Placer:
         spare = (np.array(source.shape[1:]) - cells) * self._step
         index = self._work.read(Box.of(box.start - spare, box.size + 2 * spare))
         known = self._shrink((index >= 0).float()) == 1
-        picture = self._shrink(self._work.stock.read(index)) * known
+        picture = self._shrink(self._work.source_table.read(index)) * known
         usable = (self._shrink(self._usable[sheet].float()) == 1).float()
-        empty, nothing = OffsetCosts((~known).float()[None]), torch.zeros_like(source[:1])
+        empty, nothing = PreparedImage((~known).float()[None]), torch.zeros_like(source[:1])
         # Against a template of zeros, the costs of a 0/1 image are its sums under the mask.
-        total = OffsetCosts(picture)(source, usable) - empty(
+        total = PreparedImage(picture)(source, usable) - empty(
             nothing, usable * source.square().sum(0)
         )
         area = usable.sum() - empty(nothing, usable)
@@ -127,20 +127,26 @@ class Placer:
         """The best corner at full resolution, of those in or near this coarse cell."""
         if max(self._step) == 1:
             return corner
-        stock, size = self._work.stock, weights.shape
+        source_table, size = self._work.source_table, weights.shape
         fits = self._fitting(sheet, size)[0]
         half = np.array(self._step) // 2
         near = Box.of(corner - half, half + self._step).clipped(fits.shape)
         if self._placement == "random":
-            costs = self._draws.uniform(*near.size)
+            costs = self._rng.uniform(*near.size)
         else:
             # Probes on a grid would alias with a lattice, and miss a slip of a pixel or two.
             stride = max(weights.numel() // _PROBES, 1)
             count = weights.numel() // stride
-            sparse = torch.arange(count, device=stock.device) * stride
-            sparse += self._draws.integers(stride, count)
-            probes = Box.of([0] * len(size), size).flat(stock.strides, stock.device).flatten()
-            found = stock.read(stock.indices(sheet, near).view(-1, 1) + probes[sparse])
+            sparse = torch.arange(count, device=source_table.device) * stride
+            sparse += self._rng.integers(stride, count)
+            probes = (
+                Box.of([0] * len(size), size)
+                .flat(source_table.strides, source_table.device)
+                .flatten()
+            )
+            found = source_table.read(
+                source_table.indices(sheet, near).view(-1, 1) + probes[sparse]
+            )
             errors = found.sub_(values.flatten(1)[:, None, sparse]).square_().sum(0)
             costs = (errors * weights.flatten()[sparse]).sum(1).view(near.size)
         best = int(costs.masked_fill_(~fits[near.slices], torch.inf).argmin())

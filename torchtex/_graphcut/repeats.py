@@ -9,8 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.cuts.canvas import Patch, Patchwork
-from torchtex._ops.cuts.transformed import Variants
+from torchtex._ops.cuts.canvas import Patch, PatchCanvas
+from torchtex._ops.cuts.transformed import TransformedSources
 from torchtex._ops.images.boxes import Box
 
 USED = 1e3  # finite, so that a source with no offset left still gives a patch
@@ -23,10 +23,14 @@ class Repeats:
     """The corners of a box in a sheet are taken on a grid of cells, `step` pixels apart."""
 
     def __init__(
-        self, work: Patchwork, variants: Variants, sheets: Iterable[int], step: Sequence[int]
+        self,
+        work: PatchCanvas,
+        variants: TransformedSources,
+        sheets: Iterable[int],
+        step: Sequence[int],
     ) -> None:
         self._work, self._variants, self._step = work, variants, np.array(step)
-        shapes = {n: (work.stock.shapes[n] // self._step).tolist() for n in sheets}
+        shapes = {n: (work.source_table.shapes[n] // self._step).tolist() for n in sheets}
         self._usage = {
             n: work.index.new_zeros(shape, dtype=torch.float32) for n, shape in shapes.items()
         }
@@ -74,7 +78,7 @@ class Repeats:
         cells = ((corners[:, None] + laps).reshape(-1, len(grid)) + self._step // 2) // self._step
         for cell in cells[((cells >= -reach) & (cells < grid + reach)).all(1)]:
             used[Box.of(cell - reach, 2 * reach + 1).clipped(grid).slices] = True
-        return torch.from_numpy(used).to(work.stock.device)
+        return torch.from_numpy(used).to(work.source_table.device)
 
     def _offsets_near(self, sheet: int, start: Sequence[int], margins: np.ndarray) -> np.ndarray:
         """`(N, D)`: at least the used offsets that lay the sheet within `margins` of `start`.
@@ -85,13 +89,13 @@ class Repeats:
 
         def drawers(number: int, axis: int, offsets: np.ndarray) -> list[int]:
             offsets = offsets % work.shape[axis] if work.wrap[axis] else offsets
-            return np.unique(offsets // work.stock.shapes[number][axis]).tolist()
+            return np.unique(offsets // work.source_table.shapes[number][axis]).tolist()
 
         for number, offset, _ in work.patches[self._filed_count :]:
             drawer = (drawers(number, axis, np.array(at))[0] for axis, at in enumerate(offset))
             self._filed[number, *drawer].append(offset)
         self._filed_count = len(work.patches)
-        spans = zip(start, work.stock.shapes[sheet], margins, strict=True)
+        spans = zip(start, work.source_table.shapes[sheet], margins, strict=True)
         near = [
             drawers(sheet, axis, np.arange(at - side - margin, at + margin + 1))
             for axis, (at, side, margin) in enumerate(spans)

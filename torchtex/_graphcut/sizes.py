@@ -9,7 +9,7 @@ from torch import Tensor
 from torchtex._graphcut.cells import cell_means
 from torchtex._ops.checks.inputs import Source
 from torchtex._ops.checks.tensors import layout_hint
-from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.elements import estimate_element_size
 from torchtex._ops.images.morphology import erode
 from torchtex._ops.images.periods import Periods, estimate_periods
@@ -22,7 +22,7 @@ _CHOICE, _CHOICES = 2, (0.15, 0.3)  # a box can move this many elements, within 
 class Structure:
     """The size of some sources' elements, and their lattices."""
 
-    def __init__(self, sheets: Sequence[Sheet]) -> None:
+    def __init__(self, sheets: Sequence[FeatureMap]) -> None:
         self._sheets = sheets
         # Large sources are surveyed at a lower resolution. What is finer than that needs no care.
         step = round((max(each.usable.numel() for each in sheets) / _SURVEYED) ** 0.5)

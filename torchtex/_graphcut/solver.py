@@ -9,7 +9,7 @@ from torch import Tensor
 from torchtex._graphcut.growth import Frontier, error_regions
 from torchtex._graphcut.placement import Placer
 from torchtex._ops.checks.inputs import Progress
-from torchtex._ops.cuts.canvas import Patchwork
+from torchtex._ops.cuts.canvas import PatchCanvas
 from torchtex._ops.images.boxes import Box
 
 _REPAIR = 0.3  # side of a box over an old seam, beside that of a box that covers
@@ -23,7 +23,7 @@ def band_for(dims: int) -> int:
 
 
 def synthesize(
-    work: Patchwork,
+    work: PatchCanvas,
     placer_at: Callable[[Sequence[int]], Placer],
     smallest: Sequence[int],
     iterations: int,
@@ -44,7 +44,9 @@ def synthesize(
         patch = placer.run_on(patch, limit)
         if work.patches:
             margins = [max(round(side * _MARGIN), 1) for side in patch.box.size]
-            work.add(patch, band_for(len(gap)), tax=work.border_tax(patch.box, margins))
+            work.add(
+                patch, band_for(len(gap)), seam_weight=work.border_seam_weight(patch.box, margins)
+            )
         else:
             work.fill(patch)
         frontier.cover(patch.box)
@@ -61,7 +63,7 @@ def synthesize(
     return energies
 
 
-def _repair(work: Patchwork, placer: Placer, centre: Sequence[int]) -> None:
+def _repair(work: PatchCanvas, placer: Placer, centre: Sequence[int]) -> None:
     """Lay a patch over a surrounded region (Section 3.2), where it beats the old seams."""
     size = _repair_size(placer.size)
     # Along an axis on which patches cannot move, they stay whole.

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchtex._ops.checks.inputs import Solution
 from torchtex._ops.images.periods import Periods
 from torchtex._ops.results.blend import Blend
-from torchtex._ops.results.sampling import Lookup
+from torchtex._ops.results.sampling import SamplingMap
 
 _UNSEEN = 0.03  # a slip of this share of a period, or of one pixel, does not show
 _OVERHANG = 0.1  # of a period: a source this much short of a further one still gets it
@@ -90,7 +90,7 @@ def _stretched_blend(blend: Blend, counts: Sequence[Tensor], width: int) -> Blen
     tops, lefts = (each.cumsum(0) - each for each in counts)
     return blend._replace(
         pixels=(tops[rows[old]] + down) * width + lefts[columns[old]] + across,
-        taps=Lookup._make(each if each is None else each[..., old] for each in blend.taps),
+        taps=SamplingMap._make(each if each is None else each[..., old] for each in blend.taps),
         weights=blend.weights[:, old],
     )
 

@@ -13,13 +13,13 @@ from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Maps, Progress, Solution, Source, Sources
 from torchtex._ops.checks.limits import check_clip
 from torchtex._ops.checks.settings import Size
-from torchtex._ops.cuts.canvas import Patchwork
+from torchtex._ops.cuts.canvas import PatchCanvas
 from torchtex._ops.cuts.finish import check_blend, finish
 from torchtex._ops.cuts.source_table import SEAM_COSTS
-from torchtex._ops.cuts.transformed import Variants, variants_of
-from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.cuts.transformed import TransformedSources, variants_of
+from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.boxes import Box
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
 
 _SHARE = 0.7  # of the largest box that the clips allow
@@ -100,8 +100,8 @@ class VideoSynthesis(nn.Module):
         shape = (self.frames or clips.shapes[0][0], *(self.size or clips.shapes[0][1:]))
         check_clip("the output (frames x height x width)", *shape)
 
-        def solve(_: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
-            return self._solve(clips.sheets(sources), shape, draws, report)
+        def solve(_: int, sources: list[Source], rng: RandomStream, report: Progress) -> Solution:
+            return self._solve(clips.sheets(sources), shape, rng, report)
 
         solutions = clips.solve(solve, generator, progress)
         return clips.render(Synthesis, solutions, (self.loop, False, False))
@@ -110,7 +110,7 @@ class VideoSynthesis(nn.Module):
         return settings.describe(self)
 
     def _solve(
-        self, sheets: list[Sheet], shape: Sequence[int], draws: Draws, report: Progress
+        self, sheets: list[FeatureMap], shape: Sequence[int], rng: RandomStream, report: Progress
     ) -> Solution:
         rooms, in_time = self._rooms(sheets, shape)
         room = [min(sides) for sides in zip(*rooms.values(), strict=True)]
@@ -121,18 +121,16 @@ class VideoSynthesis(nn.Module):
         # In a flat box the seams in time outweigh those in space, which would then run straight.
         time_weight = 1 if in_time else min(size[0] / max(size[1:]) / 2, 1)
         plain = variants_of(len(sheets))
-        variants = Variants(sheets, plain, self.seam_cost, time_weight)
-        work = Patchwork(variants.stock, shape, wrap)
-        placer = Placer(
-            work, variants, rooms, size, self.placement, self.randomness, draws, in_time
-        )
+        variants = TransformedSources(sheets, plain, self.seam_cost, time_weight)
+        work = PatchCanvas(variants.source_table, shape, wrap)
+        placer = Placer(work, variants, rooms, size, self.placement, self.randomness, rng, in_time)
         if self.loop:
             _pin_ends(work, placer)
         energies = synthesize(work, lambda _: placer, size, self.iterations, report)
         return finish(work, variants, energies, self.blend, self.blend_width)
 
     def _rooms(
-        self, sheets: list[Sheet], shape: Sequence[int]
+        self, sheets: list[FeatureMap], shape: Sequence[int]
     ) -> tuple[dict[int, list[int]], bool]:
         """The largest usable box of each clip that has one, and whether it spans the frame."""
         shapes = [sheet.usable.shape for sheet in sheets]
@@ -152,7 +150,7 @@ class VideoSynthesis(nn.Module):
         return {number: box for number, box in enumerate(boxes) if box}, False
 
 
-def _pin_ends(work: Patchwork, placer: Placer) -> None:
+def _pin_ends(work: PatchCanvas, placer: Placer) -> None:
     """Lay a patch across the loop's end, and pin its middle frames, which are then the first."""
     length, *sides = placer.size
     count = max(min(_PINNED, length // 4), 1)

@@ -14,7 +14,7 @@ from torchtex._ops.images.elements import estimate_element_size
 from torchtex._ops.images.features import Features, Weights, label_classes
 from torchtex._ops.images.pyramid import source_pyramid
 from torchtex._ops.images.windows import corner_grid
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.clusters import Clusters, cluster
 from torchtex._ops.search.window_index import WindowIndex
 
@@ -47,25 +47,25 @@ def analyse(
     weights: Weights,
     neighborhood: int,
     element_size: int | None,
-    draws: Draws,
+    rng: RandomStream,
 ) -> Analysis:
-    features = Features(sources, weights, draws)
+    features = Features(sources, weights, rng)
     (atlas,) = source_pyramid(sources, features, neighborhood, 1)
-    windows = WindowIndex.sampled(atlas, neighborhood, _SAMPLED, draws)
-    clusters = cluster(windows.keys, min(_CLUSTERS, len(windows.keys)), draws)
+    windows = WindowIndex.sampled(atlas, neighborhood, _SAMPLED, rng)
+    clusters = cluster(windows.keys, min(_CLUSTERS, len(windows.keys)), rng)
     controls, kinds = [each.control for each in sources if each.control is not None], len(sources)
     if controls and is_label(controls[0]):
         kinds = max(kinds, *map(len, label_classes(controls, [each.mask for each in sources])))
     elif controls and weights.control and element_size is None:
-        samples = _control_samples(atlas, 2 * neighborhood, features.roughness.stop, draws)
+        samples = _control_samples(atlas, 2 * neighborhood, features.roughness.stop, rng)
         element_size = 0 if draws_elements(samples / weights.control**0.5) else None
     if element_size is None:
         element_size = estimate_element_size(sources)
     return Analysis(windows, clusters, features.roughness, element_size, kinds)
 
 
-def _control_samples(atlas: Atlas, size: int, first_channel: int, draws: Draws) -> Tensor:
-    corners = draws.sample(atlas.corners((size, size)), _SURVEYED)
+def _control_samples(atlas: Atlas, size: int, first_channel: int, rng: RandomStream) -> Tensor:
+    corners = rng.sample(atlas.corners((size, size)), _SURVEYED)
     steps = torch.arange(size, device=corners.device)
     pixels = corners[:, None] + corner_grid(steps, steps, atlas.width)
     return atlas.pixels.flatten(0, 1)[pixels][..., first_channel:]

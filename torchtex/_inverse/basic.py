@@ -10,10 +10,10 @@ from torchtex._inverse.discrete import Settings
 from torchtex._inverse.objective import Objective, Votes, mean_vote
 from torchtex._ops.checks.inputs import Progress, Solution, Source
 from torchtex._ops.checks.tensors import from_amount, to_amount
-from torchtex._ops.images.atlas import Atlas, Sheet
+from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.features import Features
 from torchtex._ops.images.pyramid import coarse_to_fine, source_pyramid
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.lattice import Lattice
 from torchtex._ops.search.nearest import nearest
 from torchtex._ops.search.window_index import window_distances
@@ -31,7 +31,7 @@ class Average(NamedTuple):
     def of(self, maps: Sequence[Tensor], copied: Tensor) -> Tensor:
         """The mean vote `(C, H, W)` of one map per source; `copied` stands where none votes."""
         sheets = [
-            Sheet(to_amount(each), torch.ones_like(each[0], dtype=torch.bool), source.wrap)
+            FeatureMap(to_amount(each), torch.ones_like(each[0], dtype=torch.bool), source.wrap)
             for each, source in zip(maps, self.sources, strict=True)
         ]
         mean, weight = mean_vote(self.votes, Atlas(sheets, 4 * self.lattice.size), self.lattice)
@@ -40,10 +40,10 @@ class Average(NamedTuple):
 
 
 def compact(
-    sources: Sequence[Source], settings: Settings, draws: Draws, progress: Progress
+    sources: Sequence[Source], settings: Settings, rng: RandomStream, progress: Progress
 ) -> tuple[Solution, Average | None]:
     """Table 1, from a random start. After a step, the coordinates are the forward matches'."""
-    features = Features(sources, settings.weights(of_roughness=0), draws)
+    features = Features(sources, settings.weights(of_roughness=0), rng)
     atlases = source_pyramid(sources, features, settings.neighborhood, settings.levels())
     average: Average | None = None
 
@@ -53,12 +53,12 @@ def compact(
         lattice = settings.lattice(level, atlas.pixels.device)
         size = lattice.size
         windows = atlas.corners((size, size))
-        samples = draws.sample(windows, max(len(windows) // 16, 4096))
+        samples = rng.sample(windows, max(len(windows) // 16, 4096))
         shares = atlas.pixels.new_full(samples.shape, 1 / len(samples))
         objective = Objective(atlas, lattice, samples, shares, settings.alpha)
         if index is None:
             count = len(lattice.starts[0]) * len(lattice.starts[1])
-            index = _centres(windows[draws.integers(len(windows), count)], lattice, atlas)
+            index = _centres(windows[rng.integers(len(windows), count)], lattice, atlas)
         pixels, matching = atlas.read(index), None
         while True:
             picture = lattice.picture(pixels)

@@ -13,7 +13,7 @@ from torchtex._inverse.looks import contrasts
 from torchtex._ops.checks.tensors import take
 from torchtex._ops.images.blur import box_means
 from torchtex._ops.images.windows import corner_grid
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.nearest import group_distances
 from torchtex._ops.search.pooling import sample_steps
 
@@ -26,7 +26,7 @@ _ROUGHNESS_GAIN = 1.12  # smooth pieces fit best, and each later step smooths
 _CONTROL = 5.0  # beside the look; more keeps the control's range, and less the texture's variety
 
 
-def neighborhood_errors(source: Analysis, grid: Grid, pieces: Tensor, draws: Draws) -> Tensor:
+def neighborhood_errors(source: Analysis, grid: Grid, pieces: Tensor, rng: RandomStream) -> Tensor:
     """For small neighborhoods, compared pixel by pixel. A few random pieces leave a sum of 1."""
     windows, size = source.windows, source.windows.size
     rows, columns = (
@@ -36,12 +36,12 @@ def neighborhood_errors(source: Analysis, grid: Grid, pieces: Tensor, draws: Dra
     )
     corners = pieces[:, None] + corner_grid(rows, columns, windows.atlas.width)
     groups = windows.describe(windows.atlas, corners.flatten()).view(*corners.shape, -1)
-    errors = group_distances(groups, draws.sample(windows.keys, _NEIGHBORHOODS)).pow_(_POWER)
-    return errors / (draws.sample(errors, 16).amin(0).sum() + 1e-6)
+    errors = group_distances(groups, rng.sample(windows.keys, _NEIGHBORHOODS)).pow_(_POWER)
+    return errors / (rng.sample(errors, 16).amin(0).sum() + 1e-6)
 
 
 def describe_regions(
-    source: Analysis, grid: Grid, pieces: Tensor, draws: Draws
+    source: Analysis, grid: Grid, pieces: Tensor, rng: RandomStream
 ) -> tuple[Tensor, Tensor]:
     """The mean features of each piece's quarters `(P, 4, F)`, and of regions `(K, F)`.
 
@@ -55,7 +55,7 @@ def describe_regions(
         for cell in grid.cell
     )
     parts = pieces[:, None] + corner_grid(rows, columns, atlas.width)
-    regions = draws.sample(source.windows.corners, _REGIONS)
+    regions = rng.sample(source.windows.corners, _REGIONS)
     regions = regions + source.windows.size // 2 * (atlas.width + 1)
 
     def means(planes: Tensor) -> Tensor:
@@ -79,9 +79,9 @@ class Shares:
     Rizzo 2013), so it is a sum over single pieces and pairs.
     """
 
-    def __init__(self, looks: Tensor, roughness: slice, cells: int, draws: Draws) -> None:
+    def __init__(self, looks: Tensor, roughness: slice, cells: int, rng: RandomStream) -> None:
         self._looks, self._cells = _SHARES * looks, cells
-        wanted = draws.sample(self._looks, 2 * _REGIONS).clone()
+        wanted = rng.sample(self._looks, 2 * _REGIONS).clone()
         wanted[:, roughness] *= _ROUGHNESS_GAIN
         spread = torch.cdist(wanted, wanted).mean()
         self._singles = (2 * torch.cdist(self._looks, wanted).mean(1) - spread) / cells

@@ -15,7 +15,7 @@ from torchtex._ops.images.blur import blur_within
 from torchtex._ops.images.elements import estimate_element_size
 from torchtex._ops.images.features import Features, Weights
 from torchtex._ops.images.windows import sum_by_index
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.clusters import grow_tree
 
 _CELLS_PER_ELEMENT = 3
@@ -63,8 +63,8 @@ def degree_maps(textures: Sequence[Tensor], masks: Sequence[Tensor] | None) -> l
 
 
 def _degrees(sources: Sequence[Source], cell: int | None) -> list[Tensor]:
-    draws = Draws.fixed(sources[0].image.device)
-    features = Features(sources, Weights(control=0, roughness=0.7), draws)
+    rng = RandomStream.fixed(sources[0].image.device)
+    features = Features(sources, Weights(control=0, roughness=0.7), rng)
     colours = features.roughness.start
     if cell is None:
         element = estimate_element_size(sources)
@@ -73,7 +73,7 @@ def _degrees(sources: Sequence[Source], cell: int | None) -> list[Tensor]:
         cells = [_cells(features.of_source(source), source.mask, cell) for source in sources]
     looks = torch.cat([means.flatten(1).T for means, _ in cells])
     known = torch.cat([usable.flatten() for _, usable in cells])
-    landmarks = _landmarks(draws.sample(looks[known], _SAMPLED), draws)
+    landmarks = _landmarks(rng.sample(looks[known], _SAMPLED), rng)
     positions = _unroll(landmarks, colours)
     chunks = looks.split(chunk_length(_LANDMARKS, looks.device))
     degree = torch.cat([_interpolate(chunk, landmarks, positions) for chunk in chunks])
@@ -103,8 +103,8 @@ def _cells(pixels: Tensor, mask: Tensor | None, cell: int) -> tuple[Tensor, Tens
     return sums / shares.clamp(min=1e-6), shares > 0
 
 
-def _landmarks(looks: Tensor, draws: Draws) -> Tensor:
-    leaves = grow_tree(looks, _LANDMARKS, draws)
+def _landmarks(looks: Tensor, rng: RandomStream) -> Tensor:
+    leaves = grow_tree(looks, _LANDMARKS, rng)
     totals = sum_by_index(F.pad(looks, (0, 1), value=1.0), leaves, _LANDMARKS)
     totals = totals[totals[:, -1] > 0]
     return totals[:, :-1] / totals[:, -1:]

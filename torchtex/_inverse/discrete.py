@@ -20,7 +20,7 @@ from torchtex._ops.checks.inputs import Progress, Solution, Source
 from torchtex._ops.checks.tensors import is_label
 from torchtex._ops.images.features import Weights
 from torchtex._ops.images.pyramid import level_shape
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.lattice import Lattice
 
 _CONTROL = 0.25  # beside colour, in small neighborhoods
@@ -49,32 +49,32 @@ class Settings:
 
 
 def compact(
-    sources: Sequence[Source], settings: Settings, draws: Draws, progress: Progress
+    sources: Sequence[Source], settings: Settings, rng: RandomStream, progress: Progress
 ) -> Solution:
-    source = analyse(sources, settings, draws)
+    source = analyse(sources, settings, rng)
     warn_if_cramped(source, settings.shape, largest_side(sources))
-    return solve(source, sources, settings, draws, progress)
+    return solve(source, sources, settings, rng, progress)
 
 
-def analyse(sources: Sequence[Source], settings: Settings, draws: Draws) -> Analysis:
+def analyse(sources: Sequence[Source], settings: Settings, rng: RandomStream) -> Analysis:
     """The sources' windows and their cluster tree, which serve every size."""
     weights = settings.weights(ROUGHNESS)
-    return analysis.analyse(sources, weights, settings.neighborhood, settings.element_size, draws)
+    return analysis.analyse(sources, weights, settings.neighborhood, settings.element_size, rng)
 
 
 def solve(
     source: Analysis,
     sources: Sequence[Source],
     settings: Settings,
-    draws: Draws,
+    rng: RandomStream,
     progress: Progress,
 ) -> Solution:
     """Table 1: from a start, M- and E-steps on pieces (level 1), then on neighborhoods (0)."""
-    index, coarse = _solve_pieces(source, settings, draws)
+    index, coarse = _solve_pieces(source, settings, rng)
     atlas, kept = source.windows.atlas, torch.zeros_like(index, dtype=torch.bool)
     if sources[0].control is not None and is_label(sources[0].control):
         index, kept = plant_classes(index, atlas, sources, settings.neighborhood)
-    solver = NeighborhoodEM(source, settings.lattice(0, index.device), settings.alpha, draws)
+    solver = NeighborhoodEM(source, settings.lattice(0, index.device), settings.alpha, rng)
     fine: list[Tensor] = []
     for state in islice(solver.iterate(index, kept), 1 + settings.iterations):
         index, fine = state[0], [*fine, state[1]]
@@ -85,7 +85,7 @@ def solve(
 
 
 def _solve_pieces(
-    source: Analysis, settings: Settings, draws: Draws
+    source: Analysis, settings: Settings, rng: RandomStream
 ) -> tuple[Tensor, list[Tensor]]:
     """The atlas indices `(H, W)` of the best pieces, cut together, and the energy of each step."""
     shape, size = settings.shape, settings.neighborhood
@@ -94,11 +94,11 @@ def _solve_pieces(
     side = min(max(min(shape) / 3, _FEWEST * source.element_size), _MOST * source.element_size)
     side = max(min(side, most), 4 * size)
     grid = Grid.fitted(source.windows.atlas, shape, side, size, settings.straight)
-    pieces = Pieces(source, grid, settings.control_weight, draws)
+    pieces = Pieces(source, grid, settings.control_weight, rng)
     choices, energies = zip(
         *islice(pieces.iterate(), 1 + (settings.iterations + 1) // 2), strict=True
     )
     corners = pieces.aligned(choices[-1]) if settings.iterations else pieces.pool[choices[-1]]
     colours = copy(source.windows.atlas)
     colours.pixels = colours.pixels[..., : source.roughness.start].contiguous()
-    return grid.joined(corners, colours, Torus(colours, shape, draws)), list(energies)
+    return grid.joined(corners, colours, Torus(colours, shape, rng)), list(energies)

@@ -55,7 +55,9 @@ class Grid(NamedTuple):
         tiling, reach = self._tiled(corners, atlas), 0.6 * self.margin
         index = torus.extend(tiling, (0, 0), reach)
         for down, across in ((1, 1), (-1, -1), (1, -1), (-1, 1)):
-            index = torus.fuse(index, torus.extend(tiling, (down * reach, across * reach), reach))
+            index = torus.fusion_move(
+                index, torus.extend(tiling, (down * reach, across * reach), reach)
+            )
         return index
 
     def _tiled(self, corners: Tensor, atlas: Atlas) -> Tensor:

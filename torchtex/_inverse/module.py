@@ -18,8 +18,8 @@ from torchtex._ops.checks.settings import Size
 from torchtex._ops.checks.tensors import is_label, solving
 from torchtex._ops.images.fields import fit_field
 from torchtex._ops.images.periods import estimate_periods
-from torchtex._ops.images.pyramid import colour_sheets
-from torchtex._ops.random import Draws
+from torchtex._ops.images.pyramid import colour_maps
+from torchtex._ops.random import RandomStream
 
 
 class InverseSynthesis(nn.Module):
@@ -114,7 +114,7 @@ class InverseSynthesis(nn.Module):
         if self.solver == "basic":
             return _averaged(inputs, chosen, generator, progress)
         solutions = inputs.solve(
-            lambda _, sources, draws, report: discrete.compact(sources, chosen, draws, report),
+            lambda _, sources, rng, report: discrete.compact(sources, chosen, rng, report),
             generator,
             progress,
         )
@@ -154,12 +154,12 @@ class InverseSynthesis(nn.Module):
         inputs, fields = _inputs(source, control, orientation, source_mask)
         each = {side: self._settings(side, fields) for side in sorted(sizes)}
 
-        def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Tensor:
-            sources, analysis = self._analysed(sources, _fields_of(fields, item), max(each), draws)
+        def solve(item: int, sources: list[Source], rng: RandomStream, report: Progress) -> Tensor:
+            sources, analysis = self._analysed(sources, _fields_of(fields, item), max(each), rng)
             energies: list[Tensor] = []
             for chosen in each.values():
                 report(len(energies) / len(each))
-                found = discrete.solve(analysis, sources, chosen, draws, lambda _: None)
+                found = discrete.solve(analysis, sources, chosen, rng, lambda _: None)
                 energies.append(found.energy[-1])
             return torch.stack(energies)
 
@@ -184,20 +184,20 @@ class InverseSynthesis(nn.Module):
     def _side(self, inputs: Inputs, fields: list[Tensor] | None) -> int:
         sides = []
         for item, sources in enumerate(inputs.items):
-            draws = Draws.fixed(inputs.device)
+            rng = RandomStream.fixed(inputs.device)
             with solving(inputs.device):
-                straight, analysis = self._analysed(sources, _fields_of(fields, item), 1, draws)
-                periods = estimate_periods(colour_sheets(straight[:1])[0], analysis.element_size)
-                sides.append(min(suggested_side(analysis, periods, draws), largest_side(sources)))
+                straight, analysis = self._analysed(sources, _fields_of(fields, item), 1, rng)
+                periods = estimate_periods(colour_maps(straight[:1])[0], analysis.element_size)
+                sides.append(min(suggested_side(analysis, periods, rng), largest_side(sources)))
         return max(sides)
 
     def _analysed(
-        self, sources: list[Source], fields: list[Tensor] | None, side: int, draws: Draws
+        self, sources: list[Source], fields: list[Tensor] | None, side: int, rng: RandomStream
     ) -> tuple[list[Source], Analysis]:
         chosen = self._settings(side, fields)
         if chosen.straight:
-            sources = [along_field.straighten(sources, fields, 0, chosen, draws)[0].straight]
-        return sources, discrete.analyse(sources, chosen, draws)
+            sources = [along_field.straighten(sources, fields, 0, chosen, rng)[0].straight]
+        return sources, discrete.analyse(sources, chosen, rng)
 
     def _straightened(
         self,
@@ -211,10 +211,10 @@ class InverseSynthesis(nn.Module):
             raise ValueError("solver='basic' follows no orientation field; use 'discrete'")
 
         def solve(
-            item: int, sources: list[Source], draws: Draws, report: Progress
+            item: int, sources: list[Source], rng: RandomStream, report: Progress
         ) -> tuple[Solution, Sequence[Tensor]]:
             own = _fields_of(fields, item)
-            return along_field.compact(sources, own, self.refinements, chosen, draws, report)
+            return along_field.compact(sources, own, self.refinements, chosen, rng, report)
 
         solutions, found = zip(*inputs.solve(solve, generator, progress), strict=True)
         each = [torch.stack(f)[:, None] if inputs.batch else f[0] for f in zip(*found, strict=True)]
@@ -249,7 +249,7 @@ def _averaged(
     progress: Progress | None,
 ) -> Compaction:
     answers = inputs.solve(
-        lambda _, sources, draws, report: basic.compact(sources, chosen, draws, report),
+        lambda _, sources, rng, report: basic.compact(sources, chosen, rng, report),
         generator,
         progress,
     )

@@ -10,7 +10,7 @@ from torchtex._inverse.objective import Matching, Objective, mean_vote
 from torchtex._inverse.seams import Torus
 from torchtex._ops.images.features import roughness
 from torchtex._ops.images.windows import corner_grid, window_pixels
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.lattice import Lattice
 from torchtex._ops.search.window_index import WindowIndex
 
@@ -28,10 +28,10 @@ _TILES = (4, 3, 2)  # lattice steps across the tiles of each move in an E-step
 class NeighborhoodEM:
     """The compaction is the atlas index `(H, W)` that each pixel copies."""
 
-    def __init__(self, source: Analysis, lattice: Lattice, alpha: float, draws: Draws) -> None:
-        self._analysis, self._lattice, self._draws = source, lattice, draws
+    def __init__(self, source: Analysis, lattice: Lattice, alpha: float, rng: RandomStream) -> None:
+        self._analysis, self._lattice, self._rng = source, lattice, rng
         self._source, self._atlas = source.windows, source.windows.atlas
-        self._torus = Torus(self._atlas, self._lattice.shape, draws)
+        self._torus = Torus(self._atlas, self._lattice.shape, rng)
         self._seam_weight = _SEAM_WEIGHT * (_WHOLE if source.element_size else 1)
         centres = self._source.corners[source.clusters.centres]
         self._centres = WindowIndex(self._atlas, self._lattice.size, centres, self._source.project)
@@ -86,10 +86,10 @@ class NeighborhoodEM:
 
         for spacing in _TILES:
             proposal = self._propose(index, mean, weight, spacing)
-            index = self._torus.fuse(index, index.where(kept, proposal), data_cost)
+            index = self._torus.fusion_move(index, index.where(kept, proposal), data_cost)
         reach = self._lattice.size // 2
-        step = [self._draws.integer(2 * reach + 1) - reach for _ in range(2)]
-        return self._torus.fuse(
+        step = [self._rng.integer(2 * reach + 1) - reach for _ in range(2)]
+        return self._torus.fusion_move(
             index, index.where(kept, self._torus.extend(index, step, reach)), data_cost
         )
 
@@ -102,7 +102,7 @@ class NeighborhoodEM:
         rows, columns = (
             (
                 torch.arange(0, side - length + 1, length, device=index.device)
-                + self._draws.integer(side)
+                + self._rng.integer(side)
             )
             % side
             for side, length in zip(shape, tile, strict=True)

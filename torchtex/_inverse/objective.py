@@ -57,9 +57,9 @@ class Objective:
             inverse = torch.cat([previous.inverse[:, None], inverse], 1)
             forward = torch.cat([previous.forward[:, None], forward], 1)
         size, corners = self.lattice.size, self.lattice.corners(picture)
-        missed, p = window_distances(self.atlas, self.samples, picture, inverse, size).min(1)
-        invented, q = window_distances(picture, corners, self.atlas, forward, size).min(1)
-        energy = ((missed * self.shares).sum() + self.alpha * invented.mean()) / size**2
+        inverse_term, p = window_distances(self.atlas, self.samples, picture, inverse, size).min(1)
+        forward_term, q = window_distances(picture, corners, self.atlas, forward, size).min(1)
+        energy = ((inverse_term * self.shares).sum() + self.alpha * forward_term.mean()) / size**2
         return Matching(
             inverse.gather(1, p[:, None])[:, 0], forward.gather(1, q[:, None])[:, 0], energy
         )

@@ -20,7 +20,7 @@ from torchtex._ops.checks.tensors import chunk_length, take
 from torchtex._ops.images.blur import box_means
 from torchtex._ops.images.features import slant
 from torchtex._ops.images.windows import corner_grid
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.pooling import sample_steps
 
 _POOL = 4000  # pieces to choose from
@@ -36,17 +36,19 @@ _SIDES = ((-1, 0), (1, 0), (0, -1), (0, 1))  # side `n ^ 1` faces side `n`
 class Pieces:
     """A pool of the source's pieces, and the steps that choose among them."""
 
-    def __init__(self, source: Analysis, grid: Grid, control_weight: float, draws: Draws) -> None:
-        self._grid, self._atlas, self._draws = grid, source.windows.atlas, draws
+    def __init__(
+        self, source: Analysis, grid: Grid, control_weight: float, rng: RandomStream
+    ) -> None:
+        self._grid, self._atlas, self._rng = grid, source.windows.atlas, rng
         self._cells = cells = grid.counts[0] * grid.counts[1]
         size = max(min(_POOL, _POOL * _WORK // (4 * cells)), 4 * cells)
-        self.pool = pool = draws.sample(self._atlas.corners(grid.piece), size)
-        fine = neighborhood_errors(source, grid, pool, draws)
-        parts, regions = describe_regions(source, grid, pool, draws)
+        self.pool = pool = rng.sample(self._atlas.corners(grid.piece), size)
+        fine = neighborhood_errors(source, grid, pool, rng)
+        parts, regions = describe_regions(source, grid, pool, rng)
         controls = self._atlas.pixels.shape[2] - source.roughness.stop
         coarse = region_errors(parts, regions, controls, control_weight)
         contrast = slice(source.roughness.start, parts.shape[2] - controls)
-        self._shares = Shares(parts.mean(1), contrast, cells, draws)
+        self._shares = Shares(parts.mean(1), contrast, cells, rng)
         self._errors = torch.cat([coarse, fine * (1 if source.element_size else _DETAIL)], 1)
         self._borders = _Borders(source, grid, pool)
         self._strips = self._borders.of(pool)
@@ -54,7 +56,7 @@ class Pieces:
     def iterate(self) -> Iterator[tuple[Tensor, Tensor]]:
         """The best run's choice `(rows, columns)` and its energy, first at the start."""
         runs = min(max(_WORK // self._cells, 1), _MOST_RUNS)
-        orders = self._draws.uniform(runs, self._cells).argsort(1)
+        orders = self._rng.uniform(runs, self._cells).argsort(1)
         chosen = self._greedy()[orders].view(runs, *self._grid.counts)
         energies = self.energy(chosen)
         for step in count():

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchtex._ops.cuts.expansion import EdgeCosts, expand
 from torchtex._ops.images.atlas import Atlas
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 
 _BEND = 5  # pixels between the bends of a seam
 _FLOOR = 0.07
@@ -17,11 +17,11 @@ _FLOOR = 0.07
 class Torus:
     """Fuses proposals into a compaction's atlas indices `(H, W)` by minimum cuts."""
 
-    def __init__(self, atlas: Atlas, shape: Sequence[int], draws: Draws) -> None:
-        self._atlas, self._draws = atlas, draws
+    def __init__(self, atlas: Atlas, shape: Sequence[int], rng: RandomStream) -> None:
+        self._atlas, self._rng = atlas, rng
         # Between unlike patches the cheapest seam is the straight one, which the eye finds at
         # once. So seams are cheap only along the winding zero lines of a smooth noise.
-        noise = _smooth_noise(1, shape, _BEND, draws)[0].square() + _FLOOR
+        noise = _smooth_noise(1, shape, _BEND, rng)[0].square() + _FLOOR
         self._terrain = noise / noise.mean()
 
     def extend(self, index: Tensor, step: Sequence[float], wobble: float) -> Tensor:
@@ -30,14 +30,14 @@ class Torus:
         Each pixel takes what its neighbor's patch would continue with: a k-coherence candidate.
         """
         height, width = index.shape
-        noise = _smooth_noise(2, index.shape, max(round(2 * wobble), 1), self._draws).tanh()
+        noise = _smooth_noise(2, index.shape, max(round(2 * wobble), 1), self._rng).tanh()
         down, across = ((noise[axis] * wobble + step[axis]).round().long() for axis in (0, 1))
         rows = (torch.arange(height, device=index.device)[:, None] - down) % height
         columns = (torch.arange(width, device=index.device) - across) % width
         extended = index[rows, columns] + down * self._atlas.width + across
         return extended.where(self._atlas.holds(extended), index)
 
-    def fuse(
+    def fusion_move(
         self, index: Tensor, proposal: Tensor, data_cost: Callable[[Tensor], Tensor] | None = None
     ) -> Tensor:
         """Take the proposal wherever that lowers the seams' cost plus `data_cost(features)`."""
@@ -61,8 +61,8 @@ class Torus:
         return EdgeCosts(*costs.flatten(0, 1))
 
 
-def _smooth_noise(count: int, shape: Sequence[int], scale: int, draws: Draws) -> Tensor:
-    noise = draws.normal(1, count, shape[0] // scale + 1, shape[1] // scale + 1)
+def _smooth_noise(count: int, shape: Sequence[int], scale: int, rng: RandomStream) -> Tensor:
+    noise = rng.normal(1, count, shape[0] // scale + 1, shape[1] // scale + 1)
     return F.interpolate(noise, tuple(shape), mode="bicubic")[0]
 
 

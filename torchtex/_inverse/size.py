@@ -10,7 +10,7 @@ from torchtex._inverse.analysis import Analysis
 from torchtex._ops.checks.inputs import Source
 from torchtex._ops.images.blur import box_means
 from torchtex._ops.images.periods import Periods
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.clusters import distortions, tree_cuts
 
 _BOUND = 0.05  # the paper's epsilon, as a share of the greatest distance between neighborhoods
@@ -23,15 +23,15 @@ _ROOMY = 4.5  # elements along the side of a compaction that re-creates its text
 _CRAMPED = 2.25  # and of one in which seams cut most of them
 
 
-def suggested_side(source: Analysis, periods: Periods, draws: Draws) -> int:
+def suggested_side(source: Analysis, periods: Periods, rng: RandomStream) -> int:
     """`M = 0.25 N` pixels and a base, where `N` clusters hold the neighborhoods to epsilon.
 
     It is never less than the elements need, and holds whole periods of a lattice.
     """
     keys = source.windows.keys
-    some = draws.sample(keys, 2048)
+    some = rng.sample(keys, 2048)
     bound = (_BOUND * torch.cdist(some, some).max()).square().clamp(min=1e-6)
-    for clusters, leaves in tree_cuts(keys, min(_MOST_CLUSTERS, len(keys)), draws):
+    for clusters, leaves in tree_cuts(keys, min(_MOST_CLUSTERS, len(keys)), rng):
         if distortions(keys, leaves, clusters).mean() <= bound:
             break
     pixels = _PIXELS_PER_CLUSTER * clusters + (_BASE * source.windows.size) ** 2

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchtex._graphcut.crevices import crevice_depth
 from torchtex._ops.images.blur import blur_within
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 
 _SPACING = 0.6  # of the centres, as a share of an element's side
 _RADII = (0.3, 1.25)  # likewise
@@ -37,13 +37,13 @@ class Elements(NamedTuple):
 
 
 def find_elements(
-    colours: Tensor, present: Tensor, wanted: Tensor, element_size: int, draws: Draws
+    colours: Tensor, present: Tensor, wanted: Tensor, element_size: int, rng: RandomStream
 ) -> Elements | None:
     """The elements of `colours` `(C, H, W)` that lie in `present`, around centres in `wanted`."""
     spacing = max(round(element_size * _SPACING), 1)
     lines = [torch.arange(0, side, spacing, device=present.device) for side in present.shape]
     centres = torch.cartesian_prod(*lines)
-    centres = centres + draws.integers(spacing // 2 + 1, *centres.shape)
+    centres = centres + rng.integers(spacing // 2 + 1, *centres.shape)
     rows, columns = (centres[:, axis].clamp(max=side - 1) for axis, side in enumerate(wanted.shape))
     centres = torch.stack([rows, columns], 1)[wanted[rows, columns]]
     if not len(centres):

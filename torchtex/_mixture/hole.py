@@ -13,15 +13,15 @@ from torchtex._graphcut.sizes import Structure, fitted, largest_box
 from torchtex._mixture.layers import cover, pin, room
 from torchtex._mixture.placement import HolePlacer
 from torchtex._ops.checks.tensors import take
-from torchtex._ops.cuts.canvas import Patchwork
-from torchtex._ops.cuts.source_table import Stock
-from torchtex._ops.cuts.transformed import Variant, Variants
-from torchtex._ops.images.atlas import Atlas, Sheet
+from torchtex._ops.cuts.canvas import PatchCanvas
+from torchtex._ops.cuts.source_table import SourceTable
+from torchtex._ops.cuts.transformed import TransformedSources, Variant
+from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.blur import box_sums
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.images.morphology import dilate, erode
-from torchtex._ops.random import Draws
-from torchtex._ops.results.sampling import Lookup
+from torchtex._ops.random import RandomStream
+from torchtex._ops.results.sampling import SamplingMap
 
 _REACH = 5  # side of the neighborhood in which a pixel must agree with those that stay
 _NO_PIXEL = 2.0  # the error of a label that has nothing to compare
@@ -35,8 +35,8 @@ _BORDER = 2.0  # the join at the hole's edge cannot move, and shows more than ot
 class HoleLabelling(Labelling):
     """Constrained synthesis whose constraint is the picture around the hole."""
 
-    def __init__(self, colours: Stock, usable: Tensor, picture: Tensor, hole: Tensor) -> None:
-        mapped = Stock([torch.cat([colours.sheet(0), usable[None]])], "difference")
+    def __init__(self, colours: SourceTable, usable: Tensor, picture: Tensor, hole: Tensor) -> None:
+        mapped = SourceTable([torch.cat([colours.sheet(0), usable[None]])], "difference")
         super().__init__(colours, mapped, picture, _REACH)
         self.domain = self._hole = hole
 
@@ -45,14 +45,14 @@ class HoleLabelling(Labelling):
         self.work.index = index.masked_fill(~self._hole, -1)
         near = self._hole & dilate(~self._hole, _REACH // 2)
         pixels = near.nonzero()
-        sheets, places = self.work.stock.locate(index[near])
+        sheets, places = self.work.source_table.locate(index[near])
         self.make(pixels, self.proposal(pixels, 1, Labels(sheets, pixels - places.T)))
 
     def match_errors(self) -> Tensor:
         return self.agreement + self._seam_costs()
 
     def features(self) -> Tensor:
-        colours = self.work.stock.read(self.work.index).where(self._hole, self.constraint)
+        colours = self.work.source_table.read(self.work.index).where(self._hole, self.constraint)
         return search_features(colours, colours[:0])
 
     def _agreement(self, errors: Tensor, valid: Tensor, places: Tensor, inside: Tensor) -> Tensor:
@@ -62,23 +62,25 @@ class HoleLabelling(Labelling):
         return box_sums(errors, [_REACH] * 2).clamp_(min=0).mul_(_BORDER / _REACH)
 
 
-def fill(picture: Sheet, hole: Tensor, canvas: Box, draws: Draws) -> tuple[Lookup, Tensor]:
+def fill(
+    picture: FeatureMap, hole: Tensor, canvas: Box, rng: RandomStream
+) -> tuple[SamplingMap, Tensor]:
     """Where the pixels of `canvas` in `hole` read in the picture's usable part; and the energy."""
-    variants, own = Variants([picture], [Variant(0)], "difference"), hole[canvas.slices]
+    variants, own = TransformedSources([picture], [Variant(0)], "difference"), hole[canvas.slices]
     thickness, sides = min(largest_box(own, [min(own.shape)] * 2) or [1]), room(picture.usable)
-    work = Patchwork(variants.stock, canvas.size, (False, False))
+    work = PatchCanvas(variants.source_table, canvas.size, (False, False))
     pin(work, 0, canvas, ~own)
     size = [min(max(round(thickness * 1.3), 32), round(side * 0.7)) for side in sides]
     size = fitted(size, work.shape, work.wrap)
-    cover(work, HolePlacer(work, variants, hole, canvas, size, draws))
-    state = HoleLabelling(variants.stock, picture.usable, canvas.view(picture.features), own)
+    cover(work, HolePlacer(work, variants, hole, canvas, size, rng))
+    state = HoleLabelling(variants.source_table, picture.usable, canvas.view(picture.features), own)
     state.start(work.index)
     if erode(picture.usable, (WINDOW, WINDOW)).any():
-        _mend(state, search_pyramid(variants, None, [], _levels(picture, thickness)), draws)
+        _mend(state, search_pyramid(variants, None, [], _levels(picture, thickness)), rng)
     return variants.lookup(state.work.index), state.energy() * own.numel()
 
 
-def _levels(picture: Sheet, thickness: int) -> int:
+def _levels(picture: FeatureMap, thickness: int) -> int:
     """Enough for the largest windows to hold an element, if they then fit twice in the hole."""
     fitting = (thickness // (2 * WINDOW)).bit_length()
     if fitting <= _LEVELS:
@@ -87,10 +89,10 @@ def _levels(picture: Sheet, thickness: int) -> int:
     return min(max((2 * element_size // WINDOW).bit_length(), _LEVELS), fitting)
 
 
-def _mend(state: HoleLabelling, atlases: Sequence[Atlas], draws: Draws) -> None:
+def _mend(state: HoleLabelling, atlases: Sequence[Atlas], rng: RandomStream) -> None:
     """Expansions with the largest windows, with the smallest, and with one size between."""
     top = len(atlases) - 1
     for level in sorted({top, (top + 1) // 2, 0}, reverse=True):
-        rounds = Stage(state, Candidates(atlases, level, WINDOW, draws), _MENDING).improve()
+        rounds = Stage(state, Candidates(atlases, level, WINDOW, rng), _MENDING).improve()
         for _ in range(_MENDING.iterations):
             next(rounds, None)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchtex._mixture.strew import strewn
 from torchtex._ops.cuts.expansion import edge_costs, expand
 from torchtex._ops.images.blur import blur_within
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 
 _PULL = 2.0  # of the weights against the seams, for elements of one pixel
 _FIRMNESS = 3.0  # of the background's border, against the log of the weights' ratio
@@ -32,7 +32,7 @@ class Layer(NamedTuple):
         return self.grain > max(_GRAINY, 1.5 * other.grain)
 
 
-def interleave(layers: Sequence[Layer], table: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
+def interleave(layers: Sequence[Layer], table: Tensor, rng: RandomStream) -> tuple[Tensor, Tensor]:
     """The layer `(H, W)` of each pixel under weights `(M, H, W)`, and its seams' cost.
 
     Equation 10 mixes the sources at each pixel. Here the heaviest is the background, whose border
@@ -56,7 +56,7 @@ def interleave(layers: Sequence[Layer], table: Tensor, draws: Draws) -> tuple[Te
             owed = table[number] * ((background != number) & (giver_at == giver))
             free = (chosen == background) & (owed > 0)
             colours, size, _ = layers[giver]
-            shown = strewn(colours, present[giver] & present[number], owed, free, size, draws)
+            shown = strewn(colours, present[giver] & present[number], owed, free, size, rng)
             chosen = chosen.masked_fill(shown, number)
     seams = [
         _seam(edges, chosen, chosen.roll(-1, axis)).narrow(axis, 0, side - 1).sum()

@@ -11,12 +11,12 @@ from torchtex._graphcut.sizes import Structure, fitted, largest_box, no_room, sq
 from torchtex._graphcut.solver import synthesize
 from torchtex._mixture.interleave import Layer, interleave
 from torchtex._ops.checks.inputs import Progress
-from torchtex._ops.cuts.canvas import Patch, Patchwork
-from torchtex._ops.cuts.transformed import Variants, variants_of
-from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.cuts.canvas import Patch, PatchCanvas
+from torchtex._ops.cuts.transformed import TransformedSources, variants_of
+from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.boxes import Box
-from torchtex._ops.random import Draws
-from torchtex._ops.results.sampling import Lookup
+from torchtex._ops.random import RandomStream
+from torchtex._ops.results.sampling import SamplingMap
 
 _SMALLEST_PIECE = 20  # pixels; finer grain interleaves in clumps, as it would look like noise
 _LARGEST = 512
@@ -36,45 +36,47 @@ def room(usable: Tensor) -> list[int]:
     return box
 
 
-def pin(work: Patchwork, sheet: int, box: Box, stays: Tensor) -> None:
+def pin(work: PatchCanvas, sheet: int, box: Box, stays: Tensor) -> None:
     """Start the picture as a `box` of a sheet, with only the pixels that must stay."""
     work.pinned = stays
     work.fill(Patch(sheet, (-box.start[0], -box.start[1]), Box.of((0, 0), box.size)), stays)
 
 
-def cover(work: Patchwork, placer: Placer, element_size: int | None = None) -> Tensor:
+def cover(work: PatchCanvas, placer: Placer, element_size: int | None = None) -> Tensor:
     """Fill the empty pixels, starting beside the full ones; returns the seams' cost per pixel."""
     return synthesize(work, lambda _: placer, placer.size, 0, lambda _: None, element_size)[0]
 
 
 def mix(
-    textures: Sequence[Sheet],
+    textures: Sequence[FeatureMap],
     table: Tensor,
-    picture: Sheet | None,
+    picture: FeatureMap | None,
     element: int | None,
-    draws: Draws,
+    rng: RandomStream,
     progress: Progress,
-) -> tuple[Lookup, Tensor]:
+) -> tuple[SamplingMap, Tensor]:
     """Where each pixel reads under weights `(M, H, W)`, and the seams' cost per pixel.
 
     Textures grow outward from the usable pixels of `picture`, if there is one; those are then read
     from source `M`.
     """
     sheets = [*textures, *([] if picture is None else [picture])]
-    variants = Variants(sheets, variants_of(len(sheets)), "difference")
+    variants = TransformedSources(sheets, variants_of(len(sheets)), "difference")
     structures = [Structure([each]) for each in sheets]
-    variants.stock.own_cost = CreviceCost(variants, [each.element_size for each in structures])
+    variants.source_table.own_cost = CreviceCost(
+        variants, [each.element_size for each in structures]
+    )
     used = [number for number, weight in enumerate(table.amax((1, 2)).tolist()) if weight > 0]
     layers, energy = [], table.new_zeros(())
     for count, number in enumerate(used):
         box = bounds(table[number] > 0).grown(1).clipped(table.shape[1:])
-        work = Patchwork(variants.stock, box.size, (False, False))
+        work = PatchCanvas(variants.source_table, box.size, (False, False))
         if picture is not None:
             pin(work, len(textures), box, picture.usable[box.slices])
         structure = structures[number]
         size = [min(structure.patch_side(side), _LARGEST) for side in room(textures[number].usable)]
         placer = Placer(
-            work, variants, [number], fitted(size, box.size, work.wrap), "sub-patch", 0.01, draws
+            work, variants, [number], fitted(size, box.size, work.wrap), "sub-patch", 0.01, rng
         )
         energy += cover(work, placer, structure.element_size) / len(used)
         layers.append(
@@ -85,15 +87,17 @@ def mix(
         most = max(max(table.shape[1:]) // 8, 4)
         sizes = [element or min(max(x.element_size, _SMALLEST_PIECE), most) for x in structures]
         grains = torch.stack([_relative_grain(textures[n]) for n in used]).tolist()
-        finished = map(Layer, map(variants.stock.read, layers), [sizes[n] for n in used], grains)
-        chosen, between = interleave(list(finished), table[used], draws)
+        finished = map(
+            Layer, map(variants.source_table.read, layers), [sizes[n] for n in used], grains
+        )
+        chosen, between = interleave(list(finished), table[used], rng)
         energy += between
     else:
         chosen = table[used].max(0).indices
     return variants.lookup(torch.stack(layers).gather(0, chosen[None])[0]), energy
 
 
-def _relative_grain(sheet: Sheet) -> Tensor:
+def _relative_grain(sheet: FeatureMap) -> Tensor:
     known = sheet.features.where(sheet.usable, torch.nan).flatten(1)
     variance = (known - known.nanmean(1, keepdim=True)).square_().nanmean(1).sum()
     return grain(sheet.features, sheet.usable)[1] / variance.clamp(min=1e-8)

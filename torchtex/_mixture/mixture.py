@@ -12,8 +12,8 @@ from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
 from torchtex._ops.checks.settings import Size
 from torchtex._ops.images.morphology import erode
-from torchtex._ops.images.pyramid import colour_sheets
-from torchtex._ops.random import Draws
+from torchtex._ops.images.pyramid import colour_maps
+from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
 
 
@@ -89,14 +89,16 @@ class TextureMixture(nn.Module):
         inputs = Inputs(source, control, source_mask, table)
         tables = [normalized(item_of(table, item)) for item in range(len(inputs.items))]
 
-        def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
-            sheets = colour_sheets(sources)
+        def solve(
+            item: int, sources: list[Source], rng: RandomStream, report: Progress
+        ) -> Solution:
+            sheets = colour_maps(sources)
             if self.solver != "patches":
                 self._check_exact(sources, tables[item].shape[1:])
                 return relax(
-                    sheets, tables[item], self.neighborhood, self.solver == "gibbs", draws, report
+                    sheets, tables[item], self.neighborhood, self.solver == "gibbs", rng, report
                 )
-            found, energy = mix(sheets, tables[item], None, self.element_size, draws, report)
+            found, energy = mix(sheets, tables[item], None, self.element_size, rng, report)
             return Solution(
                 found.source_index, found.coords, energy[None], found.coords.new_zeros(1)
             )

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchtex._ops.checks.inputs import Progress, Solution
 from torchtex._ops.checks.tensors import chunk_length
-from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.morphology import erode
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.nearest import nearest
 from torchtex._parts.neighborhoods import Neighborhoods
 
@@ -35,7 +35,7 @@ class Sample:
         state_of: `(n,)`: the state nearest to each.
     """
 
-    def __init__(self, sheet: Sheet, side: int, states: Tensor) -> None:
+    def __init__(self, sheet: FeatureMap, side: int, states: Tensor) -> None:
         height, width = sheet.usable.shape
         fits = erode(sheet.usable, (side, side))[: height - side + 1, : width - side + 1]
         windows = Neighborhoods(side)(sheet.features)[fits.flatten()].unflatten(1, (-1, side**2))
@@ -81,33 +81,42 @@ class Sites(NamedTuple):
 
 
 def relax(
-    sheets: Sequence[Sheet], table: Tensor, side: int, gibbs: bool, draws: Draws, progress: Progress
+    sheets: Sequence[FeatureMap],
+    table: Tensor,
+    side: int,
+    gibbs: bool,
+    rng: RandomStream,
+    progress: Progress,
 ) -> Solution:
     """Figure 1, for weights `(M, H, W)`; the energy is the mean -log P of sites' last updates."""
     colours = torch.cat([sheet.features[:, sheet.usable] for sheet in sheets], 1).T
-    states = draws.sample(colours.unique(dim=0), _STATES)
+    states = rng.sample(colours.unique(dim=0), _STATES)
     levels = [list(sheets)]
     while len(levels) < _LEVELS:
-        coarser = [Sheet(s.features[:, ::2, ::2], s.usable[::2, ::2], s.wrap) for s in levels[-1]]
+        coarser = [
+            FeatureMap(s.features[:, ::2, ::2], s.usable[::2, ::2], s.wrap) for s in levels[-1]
+        ]
         if not all(erode(s.usable, (side, side)).sum() >= 16 for s in coarser):
             break
         levels.append(coarser)
     sites = None
     for level in reversed(range(len(levels))):
         weights = table[:, :: 2**level, :: 2**level]
-        sites = _refined(sites, weights.shape[1:], states, draws)
+        sites = _refined(sites, weights.shape[1:], states, rng)
         samples = [Sample(sheet, side, states) for sheet in levels[level]]
         while sites.temperature.any():
-            _sweep(sites, samples, levels[level], weights, side, gibbs, draws)
+            _sweep(sites, samples, levels[level], weights, side, gibbs, rng)
         progress(0.9 / 4**level)
     assert sites is not None
     energy = sites.surprise.mean()[None]
     return Solution(sites.source, sites.place, energy, torch.zeros_like(energy, dtype=torch.int64))
 
 
-def _refined(coarse: Sites | None, shape: Sequence[int], states: Tensor, draws: Draws) -> Sites:
+def _refined(
+    coarse: Sites | None, shape: Sequence[int], states: Tensor, rng: RandomStream
+) -> Sites:
     """Hot noise, but for the coarser level's sites, which stay as they are (Equation 4)."""
-    colours = states[draws.integers(len(states), *shape)].permute(2, 0, 1).contiguous()
+    colours = states[rng.integers(len(states), *shape)].permute(2, 0, 1).contiguous()
     place = states.new_zeros(2, *shape, dtype=torch.int64)
     hot = torch.ones_like(colours[0])
     sites = Sites(colours, hot, place[0].clone(), place, torch.zeros_like(hot))
@@ -120,16 +129,16 @@ def _refined(coarse: Sites | None, shape: Sequence[int], states: Tensor, draws: 
 def _sweep(
     sites: Sites,
     samples: Sequence[Sample],
-    sheets: Sequence[Sheet],
+    sheets: Sequence[FeatureMap],
     weights: Tensor,
     side: int,
     gibbs: bool,
-    draws: Draws,
+    rng: RandomStream,
 ) -> None:
     """Update every hot site once; those over a radius apart are independent, and go together."""
     radius, near = side // 2, neighbors(side, weights.device)
     step = chunk_length(sum(len(each.places) for each in samples) // 8, weights.device)
-    for phase in draws.uniform((radius + 1) ** 2).argsort().tolist():
+    for phase in rng.uniform((radius + 1) ** 2).argsort().tolist():
         top, left = divmod(phase, radius + 1)
         hot = sites.temperature[top :: radius + 1, left :: radius + 1].nonzero() * (radius + 1)
         planes = torch.cat([sites.colours, sites.temperature[None], torch.ones_like(weights[:1])])
@@ -144,9 +153,9 @@ def _sweep(
                 [each.density(c) for each, c in zip(samples, closeness, strict=True)]
             )
             joint *= weights[:, rows, columns, None]
-            state = _pick(joint.sum(0), gibbs, draws)
+            state = _pick(joint.sum(0), gibbs, rng)
             shares = joint.gather(2, state[None, :, None].expand(len(joint), -1, 1))[..., 0].T
-            source = _pick(shares, gibbs, draws)
+            source = _pick(shares, gibbs, rng)
             for number, (sample, sheet) in enumerate(zip(samples, sheets, strict=True)):
                 best = (
                     closeness[number]
@@ -167,8 +176,8 @@ def _sweep(
             ).clamp(min=0)
 
 
-def _pick(chances: Tensor, gibbs: bool, draws: Draws) -> Tensor:
+def _pick(chances: Tensor, gibbs: bool, rng: RandomStream) -> Tensor:
     """A column of each row: drawn in proportion by Gibbs, or the likeliest by ICM."""
     if gibbs:
-        chances = chances / draws.uniform(*chances.shape).clamp(min=1e-20).log().neg()
+        chances = chances / rng.uniform(*chances.shape).clamp(min=1e-20).log().neg()
     return chances.argmax(1)

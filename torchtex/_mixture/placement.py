@@ -8,13 +8,13 @@ from torch import Tensor
 
 from torchtex._graphcut.cells import cell_means, enlarged
 from torchtex._graphcut.placement import Placer
-from torchtex._ops.cuts.canvas import Patchwork
-from torchtex._ops.cuts.transformed import Variants
+from torchtex._ops.cuts.canvas import PatchCanvas
+from torchtex._ops.cuts.transformed import TransformedSources
 from torchtex._ops.images.blur import blur_within, box_sums
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.images.features import roughness
-from torchtex._ops.random import Draws
-from torchtex._ops.search.offset_costs import OffsetCosts
+from torchtex._ops.random import RandomStream
+from torchtex._ops.search.offset_costs import PreparedImage
 
 _RANDOMNESS = 0.002
 _EDGE, _EDGE_WEIGHT = 0.08, 20  # pixels within this share of a box from the hole count more
@@ -30,22 +30,22 @@ class HolePlacer(Placer):
 
     def __init__(
         self,
-        work: Patchwork,
-        variants: Variants,
+        work: PatchCanvas,
+        variants: TransformedSources,
         hole: Tensor,
         canvas: Box,
         size: Sequence[int],
-        draws: Draws,
+        rng: RandomStream,
     ) -> None:
         """`work` is the `canvas` of the one sheet, in which `hole` `(H, W)` is to be filled."""
-        super().__init__(work, variants, [0], size, "sub-patch", _RANDOMNESS, draws, False)
+        super().__init__(work, variants, [0], size, "sub-patch", _RANDOMNESS, rng, False)
         self._hole, cell = hole[canvas.slices], max(min(*hole.shape, max(size) // _CELLS), 1)
-        statistics, known = _statistics(work.stock.sheet(0), ~hole, cell)
+        statistics, known = _statistics(work.source_table.sheet(0), ~hole, cell)
 
         def spread(cells: float) -> Tensor:
             return enlarged(blur_within(statistics, cells, known), cell, hole.shape)
 
-        self._statistics_costs = OffsetCosts(self._shrink(spread(_CELLS / 4.5)))
+        self._statistics_costs = PreparedImage(self._shrink(spread(_CELLS / 4.5)))
         self._expected = canvas.view(spread(_CELLS / 3)).clone()
 
     def weights(self, box: Box, known: Tensor) -> Tensor:

@@ -20,12 +20,12 @@ from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
 from torchtex._ops.checks.maps import as_list, copy_pixels, fit_map
 from torchtex._ops.checks.masks import as_mask
-from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.blur import blur_within
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.images.morphology import dilate, erode
-from torchtex._ops.images.pyramid import colour_sheets
-from torchtex._ops.random import Draws
+from torchtex._ops.images.pyramid import colour_maps
+from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
 
 _MANY = 8  # groups of holes; past this, or without a clear box of the next side, specks go first
@@ -109,7 +109,9 @@ class TextureReplacement(nn.Module):
         given = [each for each in given if each is not None]
         inputs = Inputs(given, control, [~hole, *masks][: len(given)], table, allowed)
 
-        def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
+        def solve(
+            item: int, sources: list[Source], rng: RandomStream, report: Progress
+        ) -> Solution:
             own = item_of(hole, item)[0]
             steps = [torch.arange(side, device=own.device) for side in shape]
             coords = torch.stack(torch.meshgrid(*steps, indexing="ij"))
@@ -121,11 +123,9 @@ class TextureReplacement(nn.Module):
             )
             if table is None:
                 usable = ~own if allowed is None else ~own & item_of(allowed, item).all(0)
-                _fill_holes(found, sources[0], own, usable, draws, report)
+                _fill_holes(found, sources[0], own, usable, rng, report)
             elif own.any():
-                self._cover(
-                    found, sources, own, normalized(item_of(table, item), own), draws, report
-                )
+                self._cover(found, sources, own, normalized(item_of(table, item), own), rng, report)
             return found
 
         return inputs.render(Synthesis, inputs.solve(solve, generator, progress), (False, False))
@@ -139,20 +139,25 @@ class TextureReplacement(nn.Module):
         sources: Sequence[Source],
         hole: Tensor,
         table: Tensor,
-        draws: Draws,
+        rng: RandomStream,
         report: Progress,
     ) -> None:
         box = bounds(hole).grown(CONTEXT).clipped(hole.shape)
-        picture, *textures = colour_sheets([_crop(sources[0], box), *sources[1:]])
+        picture, *textures = colour_maps([_crop(sources[0], box), *sources[1:]])
         read, energy = mix(
-            textures, box.view(table), _continued(picture), self.element_size, draws, report
+            textures, box.view(table), _continued(picture), self.element_size, rng, report
         )
         _write(found, box, hole, read.source_index + 1, read.coords)
         found.energy.add_(energy * math.prod(box.size) / hole.sum())
 
 
 def _fill_holes(
-    found: Solution, source: Source, hole: Tensor, usable: Tensor, draws: Draws, report: Progress
+    found: Solution,
+    source: Source,
+    hole: Tensor,
+    usable: Tensor,
+    rng: RandomStream,
+    report: Progress,
 ) -> None:
     boxes, total = list(clusters(hole)), hole.sum()
     if boxes:
@@ -162,7 +167,7 @@ def _fill_holes(
             boxes = list(clusters(hole))
     for number, box in enumerate(boxes):
         region = surroundings(box, usable)
-        picture = _continued(colour_sheets([_crop(source, region)])[0])
+        picture = _continued(colour_maps([_crop(source, region)])[0])
         own, sources = hole[region.slices], usable[region.slices]
         clean = sources & ~dilate(own, _FRINGE)
         if not erode(sources, (LEAST, LEAST)).any():
@@ -174,7 +179,7 @@ def _fill_holes(
             usable=clean if erode(clean, (WINDOW, WINDOW)).any() else sources
         )
         canvas = box.grown(CONTEXT).clipped(hole.shape)
-        read, energy = fill(picture, own, canvas.moved(region.start, -1), draws)
+        read, energy = fill(picture, own, canvas.moved(region.start, -1), rng)
         coords = read.coords + read.coords.new_tensor(region.start)[:, None, None]
         inner = box.moved(canvas.start, -1)
         rows, columns = inner.view(coords)
@@ -191,7 +196,7 @@ def _without_specks(
     specks = specks_of(hole, usable)
     if not specks.any():
         return source, hole, usable
-    found.coords[:, specks] = nearest_alike(colour_sheets([source])[0], specks, usable).T
+    found.coords[:, specks] = nearest_alike(colour_maps([source])[0], specks, usable).T
     image = copy_pixels([source.image[None]], found.source_index[None], found.coords[None])[0]
     return replace(source, image=image, mask=~hole | specks), hole & ~specks, usable | specks
 
@@ -201,7 +206,7 @@ def _crop(source: Source, box: Box) -> Source:
     return Source(box.view(source.image), None, mask)
 
 
-def _continued(picture: Sheet) -> Sheet:
+def _continued(picture: FeatureMap) -> FeatureMap:
     """With colours just inside the hole, which the cost of a seam along its edge reads."""
     beyond = blur_within(picture.features, 0.4, picture.usable)
     return picture._replace(features=picture.features.where(picture.usable, beyond))

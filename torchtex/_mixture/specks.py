@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchtex._ops.checks.tensors import chunk_length
-from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.images.morphology import dilate
 
@@ -18,7 +18,7 @@ def specks_of(hole: Tensor, usable: Tensor) -> Tensor:
     return hole & ~wide & dilate(usable, REACH)
 
 
-def nearest_alike(picture: Sheet, specks: Tensor, usable: Tensor) -> Tensor:
+def nearest_alike(picture: FeatureMap, specks: Tensor, usable: Tensor) -> Tensor:
     """`(N, 2)`: for each speck, the `usable` pixel nearby with the most alike known neighbors."""
     padded = Box.of((0, 0), specks.shape).grown(REACH + _RADIUS)
     width = padded.size[1]

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchtex._mixture.contours import areas_of, find_elements
 from torchtex._ops.images.boxes import cell_sums
 from torchtex._ops.images.morphology import dilate
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 
 _POOL = 1.5  # an element is paid for by the nearest cells that together are owed this many
 _OWED_NEAR = 0.3  # of its area must still be owed there
@@ -17,17 +17,22 @@ _JITTER = 0.05  # of the quality; without it, only copies of the one best elemen
 
 
 def strewn(
-    colours: Tensor, present: Tensor, owed: Tensor, free: Tensor, element_size: int, draws: Draws
+    colours: Tensor,
+    present: Tensor,
+    owed: Tensor,
+    free: Tensor,
+    element_size: int,
+    rng: RandomStream,
 ) -> Tensor:
     """Bool `(H, W)`: elements whose `free` pixels add up, everywhere, to the `owed` share."""
     wanted = dilate(free, element_size // 2) & present
-    found = find_elements(colours, present, wanted, element_size, draws)
+    found = find_elements(colours, present, wanted, element_size, rng)
     if found is None:
         return torch.zeros_like(free)
     labels, (rows, columns), count = found.labels, found.centres.unbind(1), len(found.centres)
     dues = cell_sums(owed, (element_size, element_size))
     cells = rows // element_size * dues.shape[1] + columns // element_size
-    flaws = 1 - found.quality + _JITTER * draws.uniform(count)
+    flaws = 1 - found.quality + _JITTER * rng.uniform(count)
     areas = areas_of(labels, count, free)
     packed = torch.cat([dues.flatten(), cells, areas, flaws]).cpu().numpy()
     table, facts = np.split(packed, [dues.numel()])

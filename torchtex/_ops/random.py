@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 
-class Draws:
+class RandomStream:
     """One item's private stream, seeded by a single draw from the caller's generator.
 
     Numbers are drawn on the CPU, so a generator on any device serves inputs on any other.
@@ -15,7 +15,7 @@ class Draws:
         self._device = device
 
     @classmethod
-    def fixed(cls, device: torch.device) -> "Draws":
+    def fixed(cls, device: torch.device) -> "RandomStream":
         """The same stream every time, for analyses that should depend on no seed."""
         return cls(torch.Generator("cpu").manual_seed(0), device)
 

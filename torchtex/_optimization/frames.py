@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._ops.checks.tensors import chunk_length
-from torchtex._ops.images.atlas import Atlas, Sheet
+from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.fields import turn, window_offsets
 from torchtex._ops.images.morphology import dilate
 from torchtex._ops.images.windows import corner_grid, window_pixels, wrap_around
@@ -87,7 +87,7 @@ class OrientedFrame(AxisAlignedFrame):
         return (turn(offsets, self._angles[windows]) + self._middle).round().long()
 
 
-def with_room_to_turn(sheet: Sheet, size: int) -> Sheet:
+def with_room_to_turn(sheet: FeatureMap, size: int) -> FeatureMap:
     """Only those pixels stay usable whose windows, of up to `size`, can turn and be resampled."""
     margin = math.ceil(size * (math.sqrt(2) - 1) / 2) + 2
     blocked = ~sheet.usable

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchtex._ops.checks.inputs import Progress
 from torchtex._ops.images.detail import detail
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.pooling import PooledWindows, sample_steps
 from torchtex._optimization.frames import AxisAlignedFrame
 from torchtex._optimization.neighbors import Neighbors, UsagePenalty
@@ -32,11 +32,11 @@ def lay_out(
     target: TargetControl | None,
     control_weight: float,
     variety: float,
-    draws: Draws,
+    rng: RandomStream,
     progress: Progress,
 ) -> tuple[Tensor, Tensor]:
     """The source window `(N,)` of each window of the frame, and their mean error per pixel."""
-    layout = _Layout(frame, target, control_weight, variety, draws)
+    layout = _Layout(frame, target, control_weight, variety, rng)
     rows, columns = (torch.arange(len(starts), device="cpu") for starts in frame.lattice.starts)
     diagonals = (rows[:, None] + columns).flatten()
     order = diagonals.argsort(stable=True).to(frame.origins.device)
@@ -57,18 +57,18 @@ class _Layout:
         target: TargetControl | None,
         control_weight: float,
         variety: float,
-        draws: Draws,
+        rng: RandomStream,
     ) -> None:
-        self._frame, self._variety, self._draws = frame, variety, draws
+        self._frame, self._variety, self._rng = frame, variety, rng
         self._source = PooledWindows(frame.atlas, frame.lattice.size, SAMPLES)
         self._search = PartialSearch(
-            self._source, 0 if target is None else target.values.shape[2], draws
+            self._source, 0 if target is None else target.values.shape[2], rng
         )
         self._usual_error = self._search.usual_error()
         self._goal = None
         if target is not None:
             self._goal = _Goal(target, frame, self._search, control_weight, self._usual_error)
-        self._usage = UsagePenalty(frame, self._search.corners, draws)
+        self._usage = UsagePenalty(frame, self._search.corners, rng)
         self.matches = torch.full_like(frame.origins[:, 0], -1)
         self._canvas = _Canvas(frame)
 
@@ -101,7 +101,7 @@ class _Layout:
         usage = self._variety * self._usage(self._search.corners)
         costs, found = self._search.shortlist(query, usage)
         costs += self._variety * neighbors.repeat_penalty(found)
-        costs += _NOISE * self._draws.uniform(*found.shape)
+        costs += _NOISE * self._rng.uniform(*found.shape)
         found = found.gather(1, costs.topk(min(_KEPT, found.shape[1]), largest=False).indices)
         found = self._search.aligned(query, found)
         probes = sample_steps(self._source.size, 2, found.device)

@@ -21,7 +21,7 @@ from torchtex._ops.checks.settings import Size, Wrap
 from torchtex._ops.checks.targets import check_placed, fit_target
 from torchtex._ops.checks.tensors import check_tensor
 from torchtex._ops.images.fields import check_field, resize_field
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
 from torchtex._ops.search.soft import softened
 from torchtex._optimization.solver import Settings, synthesize
@@ -136,10 +136,12 @@ class TextureOptimization(nn.Module):
             self.element_size,
         )
 
-        def solve(item: int, sources: list[Source], draws: Draws, report: Progress) -> Solution:
+        def solve(
+            item: int, sources: list[Source], rng: RandomStream, report: Progress
+        ) -> Solution:
             wanted = None if target is None else item_of(target.detach(), item)
             angles = None if fields is None else item_of(fields, item)[0]
-            return synthesize(sources, wanted, angles, shape, chosen, draws, report)
+            return synthesize(sources, wanted, angles, shape, chosen, rng, report)
 
         if fields is not None:
             check_hard(self.temperature)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtex._ops.images.windows import sum_by_index
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._optimization.frames import AxisAlignedFrame
 
 _USAGE = 0.25  # for each time that a place has had its fair share of the picture
@@ -21,12 +21,12 @@ _REACH = 5  # lattice steps within which windows are neighbors
 class UsagePenalty:
     """Spreads the picture over the source. Windows that lie near each other share a count."""
 
-    def __init__(self, frame: AxisAlignedFrame, searched: Tensor, draws: Draws) -> None:
+    def __init__(self, frame: AxisAlignedFrame, searched: Tensor, rng: RandomStream) -> None:
         self._width, self._side = frame.atlas.width, frame.lattice.size // 2
         self._columns = self._width // self._side + 1
         cells = (len(frame.atlas.usable) // self._side + 1) * self._columns
         # The first windows have nothing to match, so chance decides for them.
-        self._counts = draws.uniform(cells) / 4
+        self._counts = rng.uniform(cells) / 4
         reached = torch.zeros_like(self._counts).index_fill_(0, self._cells(searched), 1).sum()
         self._fair = (len(frame.origins) / reached).clamp(min=1)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.pooling import PooledWindows, sample_steps
 
 _MOST_SEARCHED = 12_000  # source windows
@@ -43,12 +43,12 @@ class PartialSearch:
         mean_controls: `(M, G)`.
     """
 
-    def __init__(self, source: PooledWindows, control_channels: int, draws: Draws) -> None:
+    def __init__(self, source: PooledWindows, control_channels: int, rng: RandomStream) -> None:
         self._source, self._looks = source, source.atlas.channels - control_channels
         size, width = source.size, source.atlas.width
         every = source.atlas.corners((size, size))
         count = min(len(every) * _SEARCHED_PER_SIDE**2 // size**2 + 1, _MOST_SEARCHED)
-        corners = draws.sample(every, count)
+        corners = rng.sample(every, count)
         self._reach = round((len(every) / len(corners)) ** 0.5 / 2)
         cell = max(size // 4, 1)
         cells = corners // width // cell * width + corners % width // cell

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchtex._ops.checks.tensors import chunk_length, take
 from torchtex._ops.images.blur import box_means
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.nearest import nearest
 from torchtex._ops.search.pooling import PooledWindows, sample_steps
 from torchtex._ops.search.projection import Projection
@@ -21,18 +21,23 @@ class Matcher:
     """Matches some `windows` `(n,)` of a frame with the source's, all at once."""
 
     def __init__(
-        self, frame: AxisAlignedFrame, windows: Tensor, samples: int, variety: float, draws: Draws
+        self,
+        frame: AxisAlignedFrame,
+        windows: Tensor,
+        samples: int,
+        variety: float,
+        rng: RandomStream,
     ) -> None:
-        self._frame, self._windows, self._draws = frame, windows, draws
+        self._frame, self._windows, self._rng = frame, windows, rng
         self._source = source = PooledWindows(frame.atlas, frame.lattice.size, samples)
         every = frame.atlas.corners((source.size, source.size))
         count = max(len(every) // source.box**2, _MOST_SEARCHED // 8)
-        self._corners = draws.sample(every, min(count, _MOST_SEARCHED))
-        fitted = source.read(draws.sample(self._corners, _FITTED)).flatten(1)
-        self._project = Projection.fit(fitted, _COMPONENTS, draws)
+        self._corners = rng.sample(every, min(count, _MOST_SEARCHED))
+        fitted = source.read(rng.sample(self._corners, _FITTED)).flatten(1)
+        self._project = Projection.fit(fitted, _COMPONENTS, rng)
         parts = self._corners.split(chunk_length(fitted.shape[1], every.device))
         self._keys = torch.cat([self._project(source.read(part).flatten(1)) for part in parts])
-        self._variety = Variety(self._corners, frame, windows, variety, draws)
+        self._variety = Variety(self._corners, frame, windows, variety, rng)
         self._places = frame.places(windows, source.steps)
 
     def _samples(self, pixels: Tensor) -> Tensor:
@@ -55,7 +60,7 @@ class Matcher:
         penalty = self._variety.search_penalty(errors)
         found = self._corners[nearest(self._project(queries.flatten(1)), self._keys, 1, penalty)]
         seeds = torch.cat([found, coherent.gather(1, known.argmin(1, keepdim=True))], 1)
-        stepped = source.atlas.shift(seeds, self._draws.integers(3, *seeds.shape, 2) - 1)
+        stepped = source.atlas.shift(seeds, self._rng.integers(3, *seeds.shape, 2) - 1)
         found = torch.cat([found, source.usable(stepped, found)], 1)
         candidates = torch.cat([coherent, found], 1)
         distances = torch.cat([known, self._distances(queries, found)], 1)

@@ -14,8 +14,8 @@ from torchtex._ops.checks.tensors import is_label
 from torchtex._ops.images.detail import detail
 from torchtex._ops.images.elements import estimate_element_size
 from torchtex._ops.images.features import Features, Weights
-from torchtex._ops.images.pyramid import feature_sheets
-from torchtex._ops.random import Draws
+from torchtex._ops.images.pyramid import feature_maps_of
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.lattice import Lattice
 from torchtex._optimization.frames import EVERY, AxisAlignedFrame, OrientedFrame
 from torchtex._optimization.layout import lay_out
@@ -47,13 +47,13 @@ def synthesize(
     field: Tensor | None,
     shape: Sequence[int],
     settings: Settings,
-    draws: Draws,
+    rng: RandomStream,
     progress: Progress,
 ) -> Solution:
     """A picture of `shape` that follows any `target` control `(K, *shape)` and `field` `shape`."""
     if target is None:
         sources = [each.unguided() for each in sources]
-    solver = _Solver(sources, target, field, shape, settings, draws)
+    solver = _Solver(sources, target, field, shape, settings, rng)
     energies, levels = [solver.lay_out(lambda done: progress(done / 2))], [2]
     for level in (1, 0) if target is not None else ():
         for energy in islice(solver.refine(level, energies[-1]), settings.iterations):
@@ -74,17 +74,17 @@ class _Solver:
         field: Tensor | None,
         shape: Sequence[int],
         settings: Settings,
-        draws: Draws,
+        rng: RandomStream,
     ) -> None:
-        self._settings, self._draws, least = settings, draws, settings.neighborhood
-        self._features = Features(sources, Weights(1, _ROUGHNESS, _ROUGHNESS), draws)
+        self._settings, self._rng, least = settings, rng, settings.neighborhood
+        self._features = Features(sources, Weights(1, _ROUGHNESS, _ROUGHNESS), rng)
         size = wanted_size(settings.element_size or estimate_element_size(sources), least, field)
         tile = [side // 2 * 2 for side, wraps in zip(shape, settings.wrap, strict=True) if wraps]
-        sheets, turned = feature_sheets(sources, self._features), field is not None
+        sheets, turned = feature_maps_of(sources, self._features), field is not None
         self._atlas, size = atlas_with_room(sheets, sources, min([size, *tile]), least, turned)
         wanted = None if target is None else self._features.of_control(target)
         if wanted is not None and settings.element_size is None:
-            size = size_of_one_look(self._atlas, wanted, size, 3 * least, draws)
+            size = size_of_one_look(self._atlas, wanted, size, 3 * least, rng)
         finest = min(2 * least, size)
         self._sizes = [finest, max(size // 4 * 2, finest), size]
         # The picture's border shows the outer part of its windows, which no neighbor constrains.
@@ -101,13 +101,13 @@ class _Solver:
         self._target = None
         if target is not None and wanted is not None:
             values = self._on_canvas(wanted)
-            self._target = interpret(values, is_label(target), self._frame(0), size, draws)
+            self._target = interpret(values, is_label(target), self._frame(0), size, rng)
         self.picture = Picture(self._atlas, self._shape)
 
     def lay_out(self, progress: Progress) -> Tensor:
         frame, settings = self._frame(2), self._settings
         matches, energy = lay_out(
-            frame, self._target, settings.control_weight, settings.variety, self._draws, progress
+            frame, self._target, settings.control_weight, settings.variety, self._rng, progress
         )
         self.picture.e_step(frame, EVERY, matches, self._colours())
         return energy
@@ -122,7 +122,7 @@ class _Solver:
         # A copy, so that each level weighs the layout's features.
         frame.atlas = atlas = copy(self._atlas)
         atlas.pixels, target = self._weighed(self._target)
-        matcher = Matcher(frame, windows, settings.neighborhood, settings.variety, self._draws)
+        matcher = Matcher(frame, windows, settings.neighborhood, settings.variety, self._rng)
         # Seams follow a target that draws the elements, and otherwise the texture's own edges.
         seams = (self._colours(), None) if self._target.is_painted else (atlas.pixels, target)
         while True:

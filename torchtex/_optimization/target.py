@@ -11,7 +11,7 @@ from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.images.blur import box_means
 from torchtex._ops.images.detail import draws_elements
 from torchtex._ops.images.windows import corner_grid
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.pooling import sample_steps
 from torchtex._optimization.frames import EVERY, AxisAlignedFrame
 
@@ -51,7 +51,7 @@ class TargetControl(NamedTuple):
 
 
 def interpret(
-    values: Tensor, is_labels: bool, finest: AxisAlignedFrame, size: int, draws: Draws
+    values: Tensor, is_labels: bool, finest: AxisAlignedFrame, size: int, rng: RandomStream
 ) -> TargetControl:
     """The target `(H, W, G)` for a layout with windows of `size`. It may change the atlas.
 
@@ -60,7 +60,7 @@ def interpret(
     then keep the painted tone, and meet a painted edge with an edge of the texture's own.
     """
     atlas, channels = finest.atlas, values.shape[2]
-    surveyed, model = _survey(atlas, channels, size, draws)
+    surveyed, model = _survey(atlas, channels, size, rng)
     target = TargetControl(values, is_labels, False, model.effect)
     if is_labels:
         return target
@@ -72,20 +72,20 @@ def interpret(
     return target._replace(values=values.clamp(*reachable))
 
 
-def size_of_one_look(atlas: Atlas, target: Tensor, size: int, least: int, draws: Draws) -> int:
+def size_of_one_look(atlas: Atlas, target: Tensor, size: int, least: int, rng: RandomStream) -> int:
     """The largest side, from `size` down to `least`, whose windows hold one look each.
 
     In a compaction unlike looks lie side by side, and a window of grass would bring some rock
     along. The windows that best suit the `target` `(G, H, W)` may mix looks as far as it does.
     """
-    corners = draws.sample(atlas.corners((size, size)), _SURVEYED // 8)[:, None]
-    _, model = _survey(atlas, len(target), size, draws)
+    corners = rng.sample(atlas.corners((size, size)), _SURVEYED // 8)[:, None]
+    _, model = _survey(atlas, len(target), size, rng)
     while size > least:
         steps = sample_steps(size, SAMPLES, target.device)
         offered = atlas.read(corners + corner_grid(steps, steps, atlas.width))[..., -len(target) :]
         window = [min(size, side) for side in target.shape[1:]]
         moments = F.avg_pool2d(torch.cat([target, target**2]), window).flatten(1).T
-        means, squares = draws.sample(moments, 128).chunk(2, 1)
+        means, squares = rng.sample(moments, 128).chunk(2, 1)
         variances = offered.var(1).sum(1)
         misses = torch.cdist(means, offered.mean(1)).square() + variances
         suitable = misses.topk(len(corners) // 10 + 1, largest=False).indices
@@ -96,9 +96,11 @@ def size_of_one_look(atlas: Atlas, target: Tensor, size: int, least: int, draws:
     return size
 
 
-def _survey(atlas: Atlas, channels: int, size: int, draws: Draws) -> tuple[Tensor, "_LookModel"]:
+def _survey(
+    atlas: Atlas, channels: int, size: int, rng: RandomStream
+) -> tuple[Tensor, "_LookModel"]:
     """Some usable pixels, and how the look around them depends on the last `channels`."""
-    surveyed = draws.sample(atlas.usable.flatten().nonzero()[:, 0], _SURVEYED)
+    surveyed = rng.sample(atlas.usable.flatten().nonzero()[:, 0], _SURVEYED)
     regions = box_means(atlas.pixels, size // 2, atlas.usable).flatten(0, 1)
     return surveyed, _LookModel(take(regions, surveyed), channels)
 

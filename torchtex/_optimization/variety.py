@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._ops.images.windows import corner_grid, sum_by_index
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.nearest import Penalty
 from torchtex._optimization.frames import AxisAlignedFrame
 
@@ -30,11 +30,11 @@ class Variety:
         frame: AxisAlignedFrame,
         windows: Tensor,
         strength: float,
-        draws: Draws,
+        rng: RandomStream,
     ) -> None:
         """`corners` are the searched source windows, and `windows` those that are matched."""
         self._corners, self._frame, self._windows = corners, frame, windows
-        self._lattice, self._strength, self._draws = frame.lattice, strength, draws
+        self._lattice, self._strength, self._rng = frame.lattice, strength, rng
         self._slots = 4 * (len(windows) + len(corners)) + 1
         self._overuse: Tensor | None = None
 
@@ -48,7 +48,7 @@ class Variety:
 
     def search_penalty(self, errors: Tensor) -> Penalty:
         """Overuse and jitter, for a search by windows whose `errors` are `(N, 1)`."""
-        own, theirs = jitter(len(errors), len(self._corners), self._draws)
+        own, theirs = jitter(len(errors), len(self._corners), self._rng)
         of_queries = F.pad(own * _JITTER, (0, 1), value=1.0) * errors * self._strength
         return Penalty(of_queries, torch.cat([theirs, self._used(self._corners)[:, None]], 1))
 
@@ -60,7 +60,7 @@ class Variety:
         # Neighbors may have jumped to the same window, so half of them choose again.
         repeats = self._repeats(candidates, candidates.gather(1, best))
         again = (costs + errors * repeats).argmin(1, keepdim=True)
-        return again.where(self._draws.uniform(len(best), 1) < 0.5, best)
+        return again.where(self._rng.uniform(len(best), 1) < 0.5, best)
 
     def _used(self, corners: Tensor) -> Tensor:
         assert self._overuse is not None
@@ -68,7 +68,7 @@ class Variety:
 
     def _repeats(self, candidates: Tensor, used: Tensor) -> Tensor:
         rows, columns = (
-            (torch.arange(len(starts), device=used.device) + self._draws.integer(_BLOCK)) // _BLOCK
+            (torch.arange(len(starts), device=used.device) + self._rng.integer(_BLOCK)) // _BLOCK
             for starts in self._lattice.starts
         )
         blocks = corner_grid(rows, columns, len(columns))[self._windows, None]
@@ -87,6 +87,6 @@ class Variety:
         return sum_by_index(torch.ones_like(slots, dtype=torch.float32), slots, self._slots)
 
 
-def jitter(queries: int, keys: int, draws: Draws) -> Penalty:
+def jitter(queries: int, keys: int, rng: RandomStream) -> Penalty:
     """Noise from -1 to 1 on every pair, as the product of random unit vectors."""
-    return Penalty(*(F.normalize(draws.normal(n, _JITTER_DIMENSIONS)) for n in (queries, keys)))
+    return Penalty(*(F.normalize(rng.normal(n, _JITTER_DIMENSIONS)) for n in (queries, keys)))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtex._ops.checks.inputs import Source
-from torchtex._ops.images.atlas import Atlas, Sheet
+from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.fields import doubled
 from torchtex._ops.images.pyramid import require_windows
 from torchtex._optimization.frames import with_room_to_turn
@@ -28,7 +28,7 @@ def wanted_size(element_size: int, neighborhood: int, field: Tensor | None) -> i
 
 
 def atlas_with_room(
-    sheets: Sequence[Sheet], sources: Sequence[Source], size: int, least: int, turned: bool
+    sheets: Sequence[FeatureMap], sources: Sequence[Source], size: int, least: int, turned: bool
 ) -> tuple[Atlas, int]:
     """The sources' atlas, and the largest side from `least` to `size` whose windows it offers."""
     shortest = min(min(sheet.usable.shape) for sheet in sheets)

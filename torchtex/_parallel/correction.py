@@ -7,7 +7,7 @@ from torchtex._ops.checks.tensors import chunk_length, take
 from torchtex._ops.search.nearest import Penalty, nearest
 from torchtex._parallel.frames import QUARTERS, STEPS, AxisAlignedFrame, Patches
 from torchtex._parallel.grid import Points, bits
-from torchtex._parallel.tables import ERROR_UNIT, Level, Pool
+from torchtex._parallel.search_tables import ERROR_UNIT, Level, Pool
 
 _STARTS = 16  # random windows, of which a point starts with the one that suits the target best
 _COST_JITTER = 0.1  # the most by which a candidate's distance is scaled
@@ -40,8 +40,8 @@ class Correction:
     def start(self) -> Patches:
         """Random windows that suit the target, whatever their neighbors."""
         level, hashes = self._level, self._frame.points.hashed(*self._seeds, -1).flatten()
-        draws = torch.arange(_STARTS if self._bounds else 1, device=hashes.device)[:, None]
-        candidates = (hashes % 2**31 + draws * (hashes >> 32)) % len(level.keys)
+        rng = torch.arange(_STARTS if self._bounds else 1, device=hashes.device)[:, None]
+        candidates = (hashes % 2**31 + rng * (hashes >> 32)) % len(level.keys)
         if self._bounds:
             keys = take(level.keys, candidates)
             errors = torch.linalg.vector_norm(self._held(keys.clone(), self._bounds) - keys, dim=2)

@@ -15,14 +15,14 @@ from torchtex._ops.images.blur import blur
 from torchtex._ops.images.elements import estimate_element_size
 from torchtex._ops.images.features import Features, Weights
 from torchtex._ops.images.morphology import erode
-from torchtex._ops.images.pyramid import feature_sheets, sheet_pyramid
+from torchtex._ops.images.pyramid import atlas_pyramid, feature_maps_of
 from torchtex._ops.images.windows import sum_by_index
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.clusters import cluster
 from torchtex._parallel.goal import read_map
 from torchtex._parallel.grid import Window
+from torchtex._parallel.search_tables import coarsest_reach, quantize, tabulate
 from torchtex._parallel.solver import Canvas, Solver
-from torchtex._parallel.tables import coarsest_reach, quantize, tabulate
 from torchtex._parallel.tolerance import Tolerance
 
 _CONTROL = 2.0  # the weights of control and roughness beside colour
@@ -58,19 +58,19 @@ class Exemplar:
     """
 
     def __init__(self, sources: Sequence[Source], settings: Settings) -> None:
-        draws = Draws.fixed(sources[0].image.device)
+        rng = RandomStream.fixed(sources[0].image.device)
         weights = Weights(_CONTROL * settings.control_weight, _ROUGHNESS)
-        self.features = Features(sources, weights, draws)
+        self.features = Features(sources, weights, rng)
         spacing = _patch_size(sources, settings)
-        pieces, origins = _pieces(sources, self.features, max(_BLOCK, 3 * spacing), draws)
-        sheets = feature_sheets(pieces, self.features)
-        sheet_pyramid(sheets, pieces, 4, 1)  # It refuses sources that hold no window.
+        pieces, origins = _pieces(sources, self.features, max(_BLOCK, 3 * spacing), rng)
+        sheets = feature_maps_of(pieces, self.features)
+        atlas_pyramid(sheets, pieces, 4, 1)  # It refuses sources that hold no window.
         atlas = Atlas(sheets, 2 * spacing)
-        tables = tabulate(sheets, atlas, self.features.roughness, _fitting(atlas, spacing), draws)
+        tables = tabulate(sheets, atlas, self.features.roughness, _fitting(atlas, spacing), rng)
         guides, control = atlas.channels - self.features.roughness.stop, sources[0].control
         tolerance = None
         if control is not None and not is_label(control):
-            tolerance = Tolerance.fit(tables.levels, guides, settings.control_weight, draws)
+            tolerance = Tolerance.fit(tables.levels, guides, settings.control_weight, rng)
         self.solver = Solver(tables, tolerance, settings.iterations, settings.jitter)
         _penalize_favourites(self.solver, atlas, guides)
         piece, place = atlas.locate(torch.arange(atlas.usable.numel(), device=origins.device))
@@ -145,7 +145,7 @@ def _trial(solver: Solver, atlas: Atlas, guides: int, seed: int) -> tuple[Tensor
 
 
 def _pieces(
-    sources: Sequence[Source], features: Features, side: int, draws: Draws
+    sources: Sequence[Source], features: Features, side: int, rng: RandomStream
 ) -> tuple[Sequence[Source], Tensor]:
     """The sources, or blocks that span their looks; and their source, top and left `(N, 3)`."""
     device = sources[0].image.device
@@ -162,5 +162,5 @@ def _pieces(
                 blocks.append(Source(source.image[box], control, mask))
                 origins.append([number, top, left])
     looks = torch.stack([features.of_source(block).mean((1, 2)) for block in blocks])
-    chosen = cluster(looks, min(_MOST_PIXELS // side**2, len(blocks)), draws).centres
+    chosen = cluster(looks, min(_MOST_PIXELS // side**2, len(blocks)), rng).centres
     return [blocks[n] for n in chosen.tolist()], torch.tensor(origins, device=device)[chosen]

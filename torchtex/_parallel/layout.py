@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtex._ops.checks.tensors import take
-from torchtex._ops.images.atlas import Atlas, Sheet
+from torchtex._ops.images.atlas import Atlas, FeatureMap
 
 
 class PaddedGrid:
@@ -16,7 +16,7 @@ class PaddedGrid:
         width: Of the grid, whose places are numbered row by row.
     """
 
-    def __init__(self, sheets: Sequence[Sheet], atlas: Atlas, margin: int) -> None:
+    def __init__(self, sheets: Sequence[FeatureMap], atlas: Atlas, margin: int) -> None:
         self._atlas = atlas
         self.width = max(sheet.usable.shape[1] for sheet in sheets) + 2 * margin
         parts = [self._padded(sheet, number, margin) for number, sheet in enumerate(sheets)]
@@ -45,7 +45,7 @@ class PaddedGrid:
             pixels = pixels.where(pixels >= 0, pixels.roll(step).maximum(pixels.roll(-step)))
         return pixels.where(pixels >= 0, pixels.max())
 
-    def _padded(self, sheet: Sheet, number: int, margin: int) -> Tensor:
+    def _padded(self, sheet: FeatureMap, number: int, margin: int) -> Tensor:
         """`(H, width)`: the atlas index of each place; the last is that of an unusable pixel."""
         atlas, (height, width) = self._atlas, sheet.usable.shape
         rows = torch.arange(-margin, height + margin, device=sheet.usable.device)[:, None]

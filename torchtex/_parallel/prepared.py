@@ -29,8 +29,8 @@ from torchtex._parallel.exemplar import Exemplar, Settings
 from torchtex._parallel.frames import in_pixels
 from torchtex._parallel.goal import read_map
 from torchtex._parallel.grid import Window
+from torchtex._parallel.search_tables import ERROR_UNIT, quantize
 from torchtex._parallel.solver import Canvas
-from torchtex._parallel.tables import ERROR_UNIT, quantize
 
 _TILE = 1024  # the side of what is solved at once
 _FARTHEST = 2**40
@@ -87,7 +87,7 @@ class PreparedSynthesis:
             target_orientation: The direction of the source's rows, as for `ParallelSynthesis`.
             window: `(top, left, height, width)`: the only part to compute. It equals that part of
                 the whole. It may lie anywhere: beyond its edges the control is continued.
-            generator: Draws other seeds for this call, one for each item.
+            generator: RandomStream other seeds for this call, one for each item.
             progress: Called with the share of the work done, from 0 to 1.
         """
         check_progress(progress)

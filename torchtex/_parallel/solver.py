@@ -18,7 +18,7 @@ from torchtex._parallel.correction import Correction, rings
 from torchtex._parallel.frames import QUARTERS, SHIFT, AxisAlignedFrame, OrientedFrame, Patches
 from torchtex._parallel.goal import Goal, Reader
 from torchtex._parallel.grid import Axis, Points, Window, bits
-from torchtex._parallel.tables import Level, Tables
+from torchtex._parallel.search_tables import Level, Tables
 from torchtex._parallel.tolerance import Tolerance
 
 _KAPPA = 1.5  # below the coarsest level, an unrelated window must be this many times nearer

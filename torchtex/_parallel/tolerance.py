@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchtex._ops.checks.tensors import take
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._parallel.frames import QUARTERS
-from torchtex._parallel.tables import LIMIT, SAMPLED, Level
+from torchtex._parallel.search_tables import LIMIT, SAMPLED, Level
 
 _GROUPS = 8  # of windows with like control, in which its usual detail is measured
 _SPREADS = 3.0  # the tolerance, over that detail
@@ -27,9 +27,11 @@ class Tolerance(NamedTuple):
     table: Tensor
 
     @classmethod
-    def fit(cls, levels: Sequence[Level], guides: int, weight: float, draws: Draws) -> "Tolerance":
+    def fit(
+        cls, levels: Sequence[Level], guides: int, weight: float, rng: RandomStream
+    ) -> "Tolerance":
         small, middling = (
-            draws.sample(levels[n].keys, SAMPLED).unflatten(1, (len(QUARTERS), -1))
+            rng.sample(levels[n].keys, SAMPLED).unflatten(1, (len(QUARTERS), -1))
             for n in (max(len(levels) - 2, 0), min(2, len(levels) - 1))
         )
         unseen = _unseen(small[:, 0, :-guides], small[:, 0, -guides:])

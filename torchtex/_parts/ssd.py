@@ -7,7 +7,7 @@ from torchtex._ops.checks import settings
 from torchtex._ops.checks.settings import Wrap
 from torchtex._ops.checks.tensors import check_device, check_finite, check_tensor, working_dtype
 from torchtex._ops.images.windows import wrap_pad
-from torchtex._ops.search.offset_costs import OffsetCosts
+from torchtex._ops.search.offset_costs import PreparedImage
 
 
 class SSD(nn.Module):
@@ -46,7 +46,7 @@ class SSD(nn.Module):
         sides = zip(template.shape[1:], self.wrap, strict=True)
         image = wrap_pad(image, [0] + [(side - 1) * wraps for side, wraps in sides])
         with torch.autocast(image.device.type, enabled=False):
-            return OffsetCosts(image)(template, mask)
+            return PreparedImage(image)(template, mask)
 
     def extra_repr(self) -> str:
         return f"dims={self.dims}, wrap={self.wrap}"

@@ -12,7 +12,7 @@ from torchvision import tv_tensors
 
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.tensors import check_finite, indexable
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex.transforms._base import (
     Picture,
     TextureTransform,
@@ -144,7 +144,9 @@ class RandomTextureMix(TextureTransform):
         check_finite("an image", own)
         concentration = torch.tensor(self.alpha, device="cpu")
         share = float(torch.distributions.Beta(concentration, concentration).sample())
-        scores = random_region(own.shape[1:], share, None, Draws(None, own.device), blobs=True)
+        scores = random_region(
+            own.shape[1:], share, None, RandomStream(None, own.device), blobs=True
+        )
         return along_edges(scores, own, other)
 
     def _labels(self, sample: Any) -> Tensor | None:

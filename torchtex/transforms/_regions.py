@@ -6,13 +6,13 @@ from torch import Tensor
 
 from torchtex._mixture.interleave import outline
 from torchtex._ops.checks.tensors import solving, to_amount
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 
 _WORKING_SIDE = 96  # of the grid on which the region is drawn
 
 
 def random_region(
-    shape: tuple[int, ...], share: float, allowed: Tensor | None, draws: Draws, *, blobs: bool
+    shape: tuple[int, ...], share: float, allowed: Tensor | None, rng: RandomStream, *, blobs: bool
 ) -> Tensor:
     """Scores `(H, W)` that are positive on about `share` of the allowed pixels, 1 a few pixels in.
 
@@ -20,7 +20,7 @@ def random_region(
     """
     grid = [min(side, _WORKING_SIDE) for side in shape]
     noise = sum(
-        F.interpolate(draws.normal(1, 1, cells, cells), grid, mode="bicubic")[0, 0] / cells
+        F.interpolate(rng.normal(1, 1, cells, cells), grid, mode="bicubic")[0, 0] / cells
         for cells in (3, 6, 12)
     )
     assert isinstance(noise, Tensor)
@@ -28,13 +28,13 @@ def random_region(
     allowed = torch.ones_like(scores, dtype=torch.bool) if allowed is None else allowed
     places = allowed.flatten().nonzero()[:, 0]
     if not blobs:
-        centre = divmod(int(places[draws.integer(len(places))]), shape[1])
+        centre = divmod(int(places[rng.integer(len(places))]), shape[1])
         down, across = (
             torch.arange(n, device=noise.device) - at for n, at in zip(shape, centre, strict=True)
         )
         radius = (share * len(places) / torch.pi) ** 0.5 + 1
         scores = scores - torch.hypot(down[:, None].float(), across.float()) / radius
-    level = draws.sample(scores.flatten()[places], 4096).quantile(1 - share)
+    level = rng.sample(scores.flatten()[places], 4096).quantile(1 - share)
     slope = F.pad(scores.diff(dim=0), (0, 0, 0, 1)).abs() + F.pad(scores.diff(dim=1), (0, 1)).abs()
     return ((scores - level + 1e-6) / (6 * slope.mean() + 1e-6)).where(allowed, -torch.inf)
 

@@ -19,7 +19,7 @@ from torchtex._ops.checks.tensors import (
     split_alpha,
     to_amount,
 )
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex.transforms._base import (
     Picture,
     TextureTransform,
@@ -130,16 +130,16 @@ class RandomTextureReplace(TextureTransform):
     def _replaced(self, image: Tensor, allowed: Tensor) -> tuple[Tensor, Tensor]:
         if not allowed.any():
             return image, allowed
-        draws = Draws(None, image.device)
-        share = self.area[0] + (self.area[1] - self.area[0]) * float(draws.uniform(1))
-        scores = random_region(allowed.shape, share, allowed, draws, blobs=False)
+        rng = RandomStream(None, image.device)
+        share = self.area[0] + (self.area[1] - self.area[0]) * float(rng.uniform(1))
+        scores = random_region(allowed.shape, share, allowed, rng, blobs=False)
         rows, columns = ((scores > -2).any(axis).nonzero()[:, 0] for axis in (1, 0))
         box = (
             ...,
             slice(int(rows[0]), int(rows[-1]) + 1),
             slice(int(columns[0]), int(columns[-1]) + 1),
         )
-        drawn = self._textures[draws.integer(len(self._textures))]
+        drawn = self._textures[rng.integer(len(self._textures))]
         foreign = _foreign(drawn[0] if isinstance(drawn, tuple | list) else drawn, image[box])
         region = torch.zeros_like(allowed)
         region[box] = along_edges(scores[box], image[box], foreign)

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchtex._ops.checks.inputs import Solution, Source
 from torchtex._ops.checks.tensors import area_means, indexable, is_label
-from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.fields import doubled, sample, trace
 from torchtex._ops.images.morphology import dilate, erode
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 
 _MOST_PIXELS = 2**20
 _RARE_CLASSES = 32  # that get a chart of their own, however small a source's share is
@@ -43,10 +43,10 @@ class Charts(NamedTuple):
 
 def chart(
     sources: Sequence[Source],
-    colours: Sequence[Sheet],
+    colours: Sequence[FeatureMap],
     fields: Sequence[Tensor],
     neighborhood: int,
-    draws: Draws,
+    rng: RandomStream,
 ) -> Charts:
     """Overlapping charts of everything, or of an even sample of large sources."""
     reach, length = 4 * neighborhood, 6 * neighborhood  # from a chart's middle, down and along
@@ -55,12 +55,12 @@ def chart(
     for number, (source, sheet, field) in enumerate(zip(sources, colours, fields, strict=True)):
         most = max(int(_MOST_PIXELS / (4 * reach * length) * sheet.usable.sum() / area), 1)
         every = _centres(sheet.usable, 5 * reach // 4)
-        centres = draws.sample(every, most)
+        centres = rng.sample(every, most)
         if not len(centres):
             continue
         if len(centres) < len(every):
             missed = _missed_classes(source, centres)
-            centres = torch.cat([centres, draws.sample(missed, max(most, _RARE_CLASSES))])
+            centres = torch.cat([centres, rng.sample(missed, max(most, _RARE_CLASSES))])
         lines = doubled(field)
         spine = trace(lines, centres.float(), field[centres.unbind(1)], reach, across=True)
         position, angle = trace(lines, *spine, length, across=False)

@@ -11,11 +11,11 @@ from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Inputs
 from torchtex._ops.checks.settings import Size
 from torchtex._ops.checks.tensors import check_tensor, chunk_length, solving
-from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.blur import blur, blur_within
 from torchtex._ops.images.fields import halved, resize_field
 from torchtex._ops.images.morphology import dilate
-from torchtex._ops.images.pyramid import colour_sheets
+from torchtex._ops.images.pyramid import colour_maps
 
 SMOOTHNESS = 8
 _OCTAVES = 5
@@ -47,7 +47,7 @@ def estimate_orientation(
     check_tensor("source", source, {3: "(C, H, W)", 4: "(B, C, H, W)"})
     inputs = Inputs(source, None, source_mask)
     with solving(inputs.device):
-        fields = [field_of(colour_sheets(sources)[0], width) for sources in inputs.items]
+        fields = [field_of(colour_maps(sources)[0], width) for sources in inputs.items]
     return torch.stack(fields)[:, None] if inputs.batch else fields[0]
 
 
@@ -89,7 +89,7 @@ def _agreeing(marks: Tensor) -> Tensor:
     return directions
 
 
-def field_of(sheet: Sheet, smoothness: int) -> Tensor:
+def field_of(sheet: FeatureMap, smoothness: int) -> Tensor:
     """`(H, W)` from a source's colours."""
     shape = sheet.usable.shape
     cell = max(min(smoothness // 2, *shape), 1)
@@ -105,7 +105,7 @@ def field_of(sheet: Sheet, smoothness: int) -> Tensor:
     return resize_field(_combed(lines), shape)
 
 
-def structure_tensor(sheet: Sheet) -> Tensor:
+def structure_tensor(sheet: FeatureMap) -> Tensor:
     """`(3, H, W)`: the edges' doubled direction and their strength, with strong edges damped."""
     tensor = sheet.features.new_zeros(3, *sheet.usable.shape)
     for plane in sheet.features:

@@ -8,11 +8,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._ops.checks.tensors import chunk_length
-from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.blur import blur_within
 from torchtex._ops.images.fields import doubled, halved, sample, turn, window_offsets, wrapped
 from torchtex._ops.images.morphology import dilate
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.nearest import nearest
 from torchtex._ops.search.projection import Projection
 
@@ -29,7 +29,9 @@ _INERTIA = 0.4
 Errors = Callable[[Tensor, Tensor], Tensor]
 
 
-def refine(sheet: Sheet, field: Tensor, compaction: Tensor, size: int, draws: Draws) -> Tensor:
+def refine(
+    sheet: FeatureMap, field: Tensor, compaction: Tensor, size: int, rng: RandomStream
+) -> Tensor:
     """A better field `(H, W)` for a source's colours, given those `(C, h, w)` of its compaction."""
     spacing = min(max(math.sqrt(field.numel() / _POINTS), size), 2 * size)
     grid = [max(round(side / spacing), 1) for side in field.shape]
@@ -41,7 +43,7 @@ def refine(sheet: Sheet, field: Tensor, compaction: Tensor, size: int, draws: Dr
     nearest_pixels = centres.round().long().unbind(1)
     before = field[nearest_pixels].view(grid)
     of_neighbors = halved(blur_within(doubled(before), 0.7), before).flatten()
-    errors = _errors(sheet.features, compaction, size, draws)
+    errors = _errors(sheet.features, compaction, size, rng)
     step = chunk_length(_ANGLES * size**2, field.device)
     parts = zip(centres.split(step), of_neighbors.split(step), strict=True)
     angles, clarity = map(torch.cat, zip(*(best_angles(errors, *p) for p in parts), strict=True))
@@ -68,12 +70,12 @@ def best_angles(errors: Errors, centres: Tensor, angles: Tensor) -> tuple[Tensor
     return angles, clarities[0]
 
 
-def _errors(colours: Tensor, compaction: Tensor, size: int, draws: Draws) -> Errors:
+def _errors(colours: Tensor, compaction: Tensor, size: int, rng: RandomStream) -> Errors:
     """`|x_p(w) - z_p|^2` `(N, A)` for centres `(N, 2)` and angles `(N, A)`.
 
     Tone and contrast do not turn, and would drown what does, so windows are compared without them.
     """
-    axis = Projection.fit(compaction.flatten(1).T, 1, draws).basis[:, 0]
+    axis = Projection.fit(compaction.flatten(1).T, 1, rng).basis[:, 0]
     source, tile = (torch.tensordot(axis, each, 1)[None] for each in (colours, compaction))
     offsets = window_offsets(size, colours.device)
 
@@ -81,11 +83,11 @@ def _errors(colours: Tensor, compaction: Tensor, size: int, draws: Draws) -> Err
         windows = sample(planes, places).view(-1, size**2)
         return F.normalize(windows - windows.mean(1, keepdim=True), dim=1, eps=1e-4)
 
-    anywhere = draws.uniform(_KEYS, 1, 2) * offsets.new_tensor(tile.shape[1:]) + size / 2
+    anywhere = rng.uniform(_KEYS, 1, 2) * offsets.new_tensor(tile.shape[1:]) + size / 2
     keys = shapes(
         tile.repeat(1, *(2 + size // side for side in tile.shape[1:])), anywhere + offsets
     )
-    project = Projection.fit(keys, _COMPONENTS, draws)
+    project = Projection.fit(keys, _COMPONENTS, rng)
     described = project(keys)
 
     def errors(centres: Tensor, angles: Tensor) -> Tensor:

@@ -10,8 +10,8 @@ from torchtex._inverse.oriented.charts import Charts, chart
 from torchtex._inverse.oriented.initial import SMOOTHNESS, field_of
 from torchtex._inverse.oriented.refine import refine
 from torchtex._ops.checks.inputs import Progress, Solution, Source
-from torchtex._ops.images.pyramid import colour_sheets
-from torchtex._ops.random import Draws
+from torchtex._ops.images.pyramid import colour_maps
+from torchtex._ops.random import RandomStream
 
 
 def straighten(
@@ -19,18 +19,18 @@ def straighten(
     fields: Sequence[Tensor] | None,
     refinements: int,
     settings: discrete.Settings,
-    draws: Draws,
+    rng: RandomStream,
 ) -> tuple[Charts, Sequence[Tensor]]:
     """The sources straightened, and each one's field `(H, W)` after that many w E-steps."""
-    colours, size = colour_sheets(sources), settings.neighborhood
+    colours, size = colour_maps(sources), settings.neighborhood
     fields = fields or [field_of(sheet, SMOOTHNESS) for sheet in colours]
-    charts = chart(sources, colours, fields, size, draws)
+    charts = chart(sources, colours, fields, size, rng)
     draft = replace(settings, iterations=min(settings.iterations, 2))
     for _ in range(refinements):
-        rows, columns = discrete.compact([charts.straight], draft, draws, lambda _: None).coords
+        rows, columns = discrete.compact([charts.straight], draft, rng, lambda _: None).coords
         tile = charts.straight.image[:, rows, columns]
-        fields = [refine(*pair, tile, size, draws) for pair in zip(colours, fields, strict=True)]
-        charts = chart(sources, colours, fields, size, draws)
+        fields = [refine(*pair, tile, size, rng) for pair in zip(colours, fields, strict=True)]
+        charts = chart(sources, colours, fields, size, rng)
     return charts, fields
 
 
@@ -39,12 +39,12 @@ def compact(
     fields: Sequence[Tensor] | None,
     refinements: int,
     settings: discrete.Settings,
-    draws: Draws,
+    rng: RandomStream,
     progress: Progress,
 ) -> tuple[Solution, Sequence[Tensor]]:
     progress(0.0)
-    charts, fields = straighten(sources, fields, refinements, settings, draws)
+    charts, fields = straighten(sources, fields, refinements, settings, rng)
     found = discrete.compact(
-        [charts.straight], settings, draws, lambda done: progress((1 + done) / 2)
+        [charts.straight], settings, rng, lambda done: progress((1 + done) / 2)
     )
     return charts.traced(found), fields

@@ -18,7 +18,7 @@ from torchtex._ops.checks.tensors import (
     check_tensor,
     solving,
 )
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.results.blend import Blend
 from torchtex._ops.results.synthesis import Synthesis
 
@@ -116,7 +116,7 @@ class Inputs:
 
     def solve(
         self,
-        solver: Callable[[int, list[Source], Draws, Progress], Answer],
+        solver: Callable[[int, list[Source], RandomStream, Progress], Answer],
         generator: torch.Generator | None,
         progress: Progress | None,
     ) -> list[Answer]:
@@ -128,7 +128,9 @@ class Inputs:
                 if progress is not None:
                     progress((number + done) / len(self.items))
 
-            solution = solver(number, self.items[number], Draws(generator, self.device), report)
+            solution = solver(
+                number, self.items[number], RandomStream(generator, self.device), report
+            )
             report(1.0)
             return solution
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtex._ops.cuts.expansion import EdgeCosts, colour_distance, expand
-from torchtex._ops.cuts.source_table import Stock, take_columns
+from torchtex._ops.cuts.source_table import SourceTable, take_columns
 from torchtex._ops.images.blur import box_sums
 from torchtex._ops.images.boxes import Box
 
@@ -22,7 +22,7 @@ class Patch(NamedTuple):
     box: Box
 
 
-class Patchwork:
+class PatchCanvas:
     """A picture of any dimension whose pixels copy those of a stock.
 
     Attributes:
@@ -31,9 +31,11 @@ class Patchwork:
         patches: Every patch that was tried, in order.
     """
 
-    def __init__(self, stock: Stock, shape: Sequence[int], wrap: Sequence[bool]) -> None:
-        self.stock, self.shape, self.wrap = stock, tuple(shape), tuple(wrap)
-        self.index = torch.full(self.shape, -1, dtype=torch.int32, device=stock.device)
+    def __init__(
+        self, source_table: SourceTable, shape: Sequence[int], wrap: Sequence[bool]
+    ) -> None:
+        self.source_table, self.shape, self.wrap = source_table, tuple(shape), tuple(wrap)
+        self.index = torch.full(self.shape, -1, dtype=torch.int32, device=source_table.device)
         self.pinned: Tensor | None = None
         self.patches: list[Patch] = []
 
@@ -42,7 +44,7 @@ class Patchwork:
 
     def proposal(self, patch: Patch, box: Box) -> Tensor:
         """The indices that the patch, continued as far as its sheet goes, has in a box."""
-        return self.stock.indices(patch.sheet, box.moved(patch.offset, -1))
+        return self.source_table.indices(patch.sheet, box.moved(patch.offset, -1))
 
     def fill(self, patch: Patch, where: Tensor | None = None) -> None:
         """Copy the patch into all of its box, or into the pixels `where` `(*box.size)`."""
@@ -55,13 +57,13 @@ class Patchwork:
         patch: Patch,
         band: int | None,
         change: Tensor | None = None,
-        tax: Tensor | None = None,
+        seam_weight: Tensor | None = None,
     ) -> None:
         """Give the patch the empty pixels of its box, and those others that make seams cheapest.
 
         `change` `(*box.size)` is the data cost of each pixel's switch: `inf` forbids it and `-inf`
-        forces it. `tax`, at least 1 on the box grown by a pixel, steers new seams away from where
-        it is high. The energy rises only by what is forced, even with a `band` or a `tax`.
+        forces it. `seam_weight`, on the box grown by a pixel, multiplies the cost of new seams.
+        It is at least 1, so the energy rises only by what is forced, even with a `band`.
         """
         region, closed = self._around(patch.box)
         current, proposed = self.read(region), self.proposal(patch, region)
@@ -73,15 +75,15 @@ class Patchwork:
         if self.pinned is not None:
             barred |= region.read(self.pinned, self.wrap)
         change.masked_fill_(current < 0, -torch.inf).masked_fill_(barred, torch.inf)
-        edges = seam_edges(self.stock, current, proposed, closed)
-        if tax is not None:
-            tax = within.moved([1] * tax.ndim).read(tax)
+        edges = seam_edges(self.source_table, current, proposed, closed)
+        if seam_weight is not None:
+            seam_weight = within.moved([1] * seam_weight.ndim).read(seam_weight)
             for edge in edges:
-                edge.q_switches.mul_(tax)
-                edge.p_switches.mul_(tax)
+                edge.q_switches.mul_(seam_weight)
+                edge.p_switches.mul_(seam_weight)
         self._write(patch, region, proposed.where(expand(change, edges, closed, band), current))
 
-    def border_tax(self, box: Box, margins: Sequence[int]) -> Tensor:
+    def border_seam_weight(self, box: Box, margins: Sequence[int]) -> Tensor:
         """Up to 3 within `margins` of the overlap's borders, where a seam would run straight."""
         wide = Box.of(np.subtract(box.start, margins) - 1, np.add(box.size, 2 * np.add(margins, 1)))
         index = wide.read(self.index, self.wrap, outside=-2)
@@ -97,7 +99,11 @@ class Patchwork:
     def seams(self, axis: int) -> Tensor:
         """Bool `(*shape)`: whether the next pixel along `axis` belongs to another patch."""
         after = self.index.roll(-1, axis)
-        seams = (self.index >= 0) & (after >= 0) & (after - self.index != self.stock.strides[axis])
+        seams = (
+            (self.index >= 0)
+            & (after >= 0)
+            & (after - self.index != self.source_table.strides[axis])
+        )
         if not self.wrap[axis]:
             seams.select(axis, -1).zero_()
         return seams
@@ -108,7 +114,7 @@ class Patchwork:
         for axis in range(self.index.ndim):
             at = self.seams(axis).nonzero(as_tuple=True)
             after = (*at[:axis], (at[axis] + 1) % self.shape[axis], *at[axis + 1 :])
-            costs[at] += self.stock.seam(self.index[at], self.index[after], axis)
+            costs[at] += self.source_table.seam(self.index[at], self.index[after], axis)
         return costs
 
     def _write(self, patch: Patch, region: Box, index: Tensor) -> None:
@@ -124,25 +130,27 @@ class Patchwork:
 
 
 def seam_edges(
-    stock: Stock, current: Tensor, proposed: Tensor, closed: Sequence[bool]
+    source_table: SourceTable, current: Tensor, proposed: Tensor, closed: Sequence[bool]
 ) -> list[EdgeCosts]:
     """The seam costs of a move from indices `current` to `proposed`; `closed` axes are rings."""
     both = torch.stack([current, proposed])
-    values = stock.read(both)
+    values = source_table.read(both)
     gap, filled = colour_distance(values[:, 0], values[:, 1]), current >= 0
     edges = []
-    for axis, stride in enumerate(stock.strides):
+    for axis, stride in enumerate(source_table.strides):
         # Inside one old patch, a new seam needs only the gap at its two ends.
         after = both.roll(-1, axis + 1)
         whole = torch.logical_and(*(after - both == stride))
         costs = gap.new_zeros(4, *gap.shape)
-        costs[1:3] = stock.edge_cost(gap, gap.roll(-1, axis), current, proposed, axis).mul_(whole)
+        costs[1:3] = source_table.edge_cost(gap, gap.roll(-1, axis), current, proposed, axis).mul_(
+            whole
+        )
         broken = ~whole & (filled | (after[0] >= 0) | closed[axis])
         if not closed[axis]:
             broken.select(axis, -1).zero_()
         at = broken.flatten().nonzero()[:, 0]
         s, t = (take_columns(each.flatten(1), at) for each in (both, after))
-        seams = stock.seam(s[:, None], t[None], axis).flatten(0, 1)
+        seams = source_table.seam(s[:, None], t[None], axis).flatten(0, 1)
         costs.view(4, -1).scatter_(1, at.expand(4, -1), seams)
         edges.append(EdgeCosts(*costs))
     return edges

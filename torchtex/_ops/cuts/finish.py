@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Solution
-from torchtex._ops.cuts.canvas import Patchwork
-from torchtex._ops.cuts.transformed import Variants
+from torchtex._ops.cuts.canvas import PatchCanvas
+from torchtex._ops.cuts.transformed import TransformedSources
 from torchtex._ops.images.blur import blur, blur_radius
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.images.windows import sum_by_index
@@ -33,8 +33,8 @@ def blend_reach(blend: str | None, width: int | None) -> int:
 
 
 def finish(
-    work: Patchwork,
-    variants: Variants,
+    work: PatchCanvas,
+    variants: TransformedSources,
     energies: list[Tensor],
     blend: str | None,
     width: int | None,
@@ -59,7 +59,7 @@ def finish(
 
 
 def _taps(
-    work: Patchwork, variants: Variants, sigmas: list[float]
+    work: PatchCanvas, variants: TransformedSources, sigmas: list[float]
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Pixels `(N,)`, the stock's pixels `(N,)` of other patches there, and weights `(L, N)`."""
     count, device = work.index.numel(), work.index.device
@@ -71,7 +71,7 @@ def _taps(
     for (sheet, offset), box in merged.items():
         box = box.grown(blur_radius(sigmas[-1])).clipped(work.shape, work.wrap)
         there, current = box.moved(offset, -1), work.read(box)
-        proposed = work.stock.indices(sheet, there)
+        proposed = work.source_table.indices(sheet, there)
         own = (proposed == current) & (current >= 0)
         shares = torch.stack([blur(own.float(), sigma, own.ndim) for sigma in sigmas])
         near = own | (there.read(variants.usable[sheet]) & (shares[-1] > 0) & (current >= 0))

@@ -18,7 +18,7 @@ _FLAT = 0.1  # added to the gradients, in units of the data's spread: flat areas
 SeamCost = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 
 
-class Stock:
+class SourceTable:
     """Sheets `(C, *grid)` of any dimension in one table, so that an int32 names any pixel.
 
     Each sheet's border is repeated once, so every pixel has neighbors. That is how old seams are
@@ -53,9 +53,11 @@ class Stock:
                 rimmed.select(axis, 0).copy_(rimmed.select(axis, 1))
                 rimmed.select(axis, -1).copy_(rimmed.select(axis, -2))
         self.own_cost: SeamCost | None = None
-        self._steepness = None
+        self._gradient_magnitudes = None
         if seam_cost == "gradient":
-            self._steepness = [self._steepness_along(stride) for stride in self.strides]
+            self._gradient_magnitudes = [
+                self._gradient_magnitude(stride) for stride in self.strides
+            ]
 
     def sheet(self, number: int) -> Tensor:
         return Box(self._corners[number], self.shapes[number]).view(self._values)
@@ -116,11 +118,13 @@ class Stock:
     def _divisor(self, index: Tensor, axis: int) -> Tensor:
         """One patch's half of the divisor in `seam`, for the edges that start at pixels."""
         weight = self._time_weight if axis == 0 else 1
-        if self._steepness is None:
+        if self._gradient_magnitudes is None:
             return torch.full_like(index, 0.5 / weight, dtype=torch.float32)
-        return take_columns(self._steepness[axis][None], index.clamp(min=0))[0].div_(weight)
+        return take_columns(self._gradient_magnitudes[axis][None], index.clamp(min=0))[0].div_(
+            weight
+        )
 
-    def _steepness_along(self, stride: int) -> Tensor:
+    def _gradient_magnitude(self, stride: int) -> Tensor:
         """`|G(s)| + |G(t)|` for the edge from each pixel; `|G|` is the mean of its two steps."""
         table = self._values.flatten(1)
         steps = torch.zeros_like(table[0])

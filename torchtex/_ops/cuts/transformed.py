@@ -11,10 +11,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._ops.checks.limits import check_pixels
-from torchtex._ops.cuts.source_table import Stock
-from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.cuts.source_table import SourceTable
+from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.morphology import dilate
-from torchtex._ops.results.sampling import Lookup, reach, resample
+from torchtex._ops.results.sampling import SamplingMap, reach, resample
 
 _CHUNK = 2**20  # pixels traced back at a time
 
@@ -48,7 +48,7 @@ def variants_of(
     return [Variant(*each) for each in product(range(sources), mirrors, angles, scales)]
 
 
-class Variants:
+class TransformedSources:
     """The stock of some variants, from each source's features `(C, *grid)`.
 
     Only 2-D sources have variants other than the plain one.
@@ -61,7 +61,7 @@ class Variants:
 
     def __init__(
         self,
-        sources: Sequence[Sheet],
+        sources: Sequence[FeatureMap],
         chosen: Sequence[Variant],
         seam_cost: str,
         time_weight: float = 1,
@@ -70,11 +70,13 @@ class Variants:
         self.masks = tuple(source.usable for source in sources)
         self._shapes = [tuple(source.usable.shape) for source in sources]
         made = [_transform(sources[variant.source], variant) for variant in chosen]
-        self.stock = Stock([features for features, _, _ in made], seam_cost, time_weight)
+        self.source_table = SourceTable(
+            [features for features, _, _ in made], seam_cost, time_weight
+        )
         self.usable = [usable for _, usable, _ in made]
         self._affines = [affine for _, _, affine in made]
 
-    def lookup(self, index: Tensor) -> Lookup:
+    def lookup(self, index: Tensor) -> SamplingMap:
         """Where in the sources the stock's pixels are; source -1 where the index is."""
         flat = index.flatten()
         found = [
@@ -85,7 +87,9 @@ class Variants:
             for whole, part in zip(found, self._trace(chunk), strict=True):
                 if whole is not None and part is not None:
                     whole[..., number * _CHUNK : (number + 1) * _CHUNK] = part
-        return Lookup._make(p if p is None else p.view(*p.shape[:-1], *index.shape) for p in found)
+        return SamplingMap._make(
+            p if p is None else p.view(*p.shape[:-1], *index.shape) for p in found
+        )
 
     def twins(self, index: Tensor, sheet: int) -> tuple[Tensor, Tensor]:
         """Where `(2, N)` a sheet shows these pixels `(N,)`, and whether it shows them reflected."""
@@ -95,8 +99,8 @@ class Variants:
         reflected = (found.source_index == variant.source) & (found.mirrored != variant.mirrored)
         return _positions(affine[..., None], found.coords), reflected
 
-    def _trace(self, index: Tensor) -> Lookup:
-        sheet, place = self.stock.locate(index)
+    def _trace(self, index: Tensor) -> SamplingMap:
+        sheet, place = self.source_table.locate(index)
 
         def each(values: Sequence[object], dtype: torch.dtype) -> Tensor:
             return torch.tensor(values, device=index.device, dtype=dtype).index_select(0, sheet)
@@ -105,18 +109,20 @@ class Variants:
         source.masked_fill_(index < 0, -1)
         sides = each([self._shapes[variant.source] for variant in self.chosen], torch.int64).T
         if all(variant.plain for variant in self.chosen):
-            return Lookup(source, (place % sides).masked_fill_(index < 0, 0))
+            return SamplingMap(source, (place % sides).masked_fill_(index < 0, 0))
         position = _positions(each(self._affines, torch.float32).permute(1, 2, 0), place)
         coords = position.round().long() % sides
         angle = each([math.radians(variant.degrees) for variant in self.chosen], torch.float32)
         mirrored = each([variant.mirrored for variant in self.chosen], torch.bool)
         if all(variant.exact for variant in self.chosen):
-            return Lookup(source, coords, None, None, angle, mirrored)
+            return SamplingMap(source, coords, None, None, angle, mirrored)
         scale = each([variant.scale for variant in self.chosen], torch.float32)
-        return Lookup(source, coords, position - position.round() + coords, scale, angle, mirrored)
+        return SamplingMap(
+            source, coords, position - position.round() + coords, scale, angle, mirrored
+        )
 
 
-def _transform(source: Sheet, variant: Variant) -> tuple[Tensor, Tensor, list[list[float]]]:
+def _transform(source: FeatureMap, variant: Variant) -> tuple[Tensor, Tensor, list[list[float]]]:
     """Features, usable pixels, and the 2 x 3 matrix from a place in them to one in the source."""
     features, usable = source.features, source.usable
     if variant.exact and any(source.wrap) and usable.ndim == 2:

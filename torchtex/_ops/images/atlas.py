@@ -10,7 +10,7 @@ from torchtex._ops.images.morphology import erode
 from torchtex._ops.images.windows import take_windows, wrap_pad
 
 
-class Sheet(NamedTuple):
+class FeatureMap(NamedTuple):
     """One source's features `(F, H, W)`, its usable pixels `(H, W)`, and the axes that wrap."""
 
     features: Tensor
@@ -28,7 +28,7 @@ class Atlas:
         usable: Bool `(H, W)`.
     """
 
-    def __init__(self, sheets: Sequence[Sheet], margin: int) -> None:
+    def __init__(self, sheets: Sequence[FeatureMap], margin: int) -> None:
         margins = [[margin * wraps for wraps in sheet.wrap] for sheet in sheets]
         heights = [len(s.usable) + extra[0] + 1 for s, extra in zip(sheets, margins, strict=True)]
         self.width = max(s.usable.shape[1] + e[1] + 1 for s, e in zip(sheets, margins, strict=True))
@@ -53,7 +53,7 @@ class Atlas:
     def of_picture(cls, pixels: Tensor, wrap: tuple[bool, ...], margin: int) -> "Atlas":
         """The atlas of one picture `(H, W, F)` that is usable throughout."""
         usable = torch.ones_like(pixels[..., 0], dtype=torch.bool)
-        return cls([Sheet(pixels.permute(2, 0, 1), usable, wrap)], margin)
+        return cls([FeatureMap(pixels.permute(2, 0, 1), usable, wrap)], margin)
 
     def holds(self, index: Tensor) -> Tensor:
         """Whether each index, which may be out of range, is that of a usable pixel."""

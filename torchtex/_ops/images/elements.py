@@ -10,7 +10,7 @@ from torch import Tensor
 from torchtex._ops.checks.inputs import Source
 from torchtex._ops.images.blur import blur
 from torchtex._ops.images.morphology import erode
-from torchtex._ops.images.pyramid import colour_sheets
+from torchtex._ops.images.pyramid import colour_maps
 
 SMALLEST_ELEMENT = 4
 _SURVEYED = 1024  # pixels a side; the middle of a larger source speaks for the rest
@@ -28,7 +28,7 @@ def estimate_element_size(sources: Sequence[Source]) -> int:
     middles = [_middle(each) for each in sources]
     steps = 2.0 ** torch.arange(_OCTAVES, device=sources[0].image.device, dtype=torch.float32)
     variation = torch.zeros_like(steps)
-    for source, sheet in zip(sources, colour_sheets(middles), strict=True):
+    for source, sheet in zip(sources, colour_maps(middles), strict=True):
         # A compaction's elements are as large as its original's.
         largest = map(max, sheet.usable.shape, source.original or (0, 0))
         sides = [min(side, _SURVEYED) for side in largest]

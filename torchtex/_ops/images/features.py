@@ -10,7 +10,7 @@ from torch import Tensor
 from torchtex._ops.checks.inputs import Source
 from torchtex._ops.checks.tensors import indexable, is_label, to_amount
 from torchtex._ops.images.morphology import erode
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.projection import Projection
 
 _MOST_CHANNELS = 8  # more are reduced to their principal components
@@ -38,16 +38,16 @@ class Features:
     pixels, keeps a search from drifting to smooth patches, which are near to everything.
     """
 
-    def __init__(self, sources: Sequence[Source], weights: Weights, draws: Draws) -> None:
+    def __init__(self, sources: Sequence[Source], weights: Weights, rng: RandomStream) -> None:
         self._weights = weights
         masks = [source.mask for source in sources]
-        self._colour = _fit_amounts([source.image for source in sources], masks, draws)
+        self._colour = _fit_amounts([source.image for source in sources], masks, rng)
         colours = min(len(sources[0].image), _MOST_CHANNELS)
         self.roughness = slice(colours, colours + 2 + bool(weights.slant))
         controls = [source.control for source in sources if source.control is not None]
         self._control: Encoding | None = None
         if controls:
-            self._control = fit_control(controls, masks, draws)
+            self._control = fit_control(controls, masks, rng)
 
     def of_source(self, source: Source) -> Tensor:
         """`(F, H, W)`, with zeros where the source is masked out."""
@@ -73,9 +73,9 @@ class Features:
         return (torch.stack([known[at] for known, at in pairs]) == labels).all()
 
 
-def fit_control(maps: list[Tensor], masks: list[Tensor | None], draws: Draws) -> Encoding:
+def fit_control(maps: list[Tensor], masks: list[Tensor | None], rng: RandomStream) -> Encoding:
     """From maps like these `(K, H, W)` to features in which amounts have a total variance of 1."""
-    return (_fit_labels if is_label(maps[0]) else _fit_amounts)(maps, masks, draws)
+    return (_fit_labels if is_label(maps[0]) else _fit_amounts)(maps, masks, rng)
 
 
 def roughness(colour: Tensor, mask: Tensor | None) -> Tensor:
@@ -120,9 +120,9 @@ def _blank(values: Tensor, mask: Tensor | None) -> Tensor:
     return values if mask is None else values.masked_fill_(~mask, 0)
 
 
-def _fit_amounts(maps: list[Tensor], masks: list[Tensor | None], draws: Draws) -> Encoding:
+def _fit_amounts(maps: list[Tensor], masks: list[Tensor | None], rng: RandomStream) -> Encoding:
     sample = to_amount(
-        torch.cat([_sample(*pair, draws) for pair in zip(maps, masks, strict=True)], 1)
+        torch.cat([_sample(*pair, rng) for pair in zip(maps, masks, strict=True)], 1)
     )
     # Dividing by the peak first keeps the squares of any range finite.
     peak = sample.abs().max()
@@ -133,7 +133,7 @@ def _fit_amounts(maps: list[Tensor], masks: list[Tensor | None], draws: Draws) -
     spread = spread.where(spread > 8 * torch.finfo(spread.dtype).eps, 1)
     basis = None
     if len(sample) > _MOST_CHANNELS:
-        basis = Projection.fit((centred / spread).float().T, _MOST_CHANNELS, draws).basis.T
+        basis = Projection.fit((centred / spread).float().T, _MOST_CHANNELS, rng).basis.T
     return _AmountCode(peak, mean, spread, basis)
 
 
@@ -160,7 +160,7 @@ class _AmountCode:
         return (self.basis * 256).round() @ (values * 256).round() / 256**2
 
 
-def _fit_labels(maps: list[Tensor], masks: list[Tensor | None], draws: Draws) -> Encoding:
+def _fit_labels(maps: list[Tensor], masks: list[Tensor | None], rng: RandomStream) -> Encoding:
     """Each class is a corner of a simplex, or, among many classes, a random direction."""
     classes = label_classes(maps, masks)
     codes = []
@@ -168,7 +168,7 @@ def _fit_labels(maps: list[Tensor], masks: list[Tensor | None], draws: Draws) ->
         if len(known) <= _MOST_CHANNELS:
             codes.append(torch.eye(len(known), device=known.device, dtype=torch.float32))
         else:
-            codes.append(_spread_out(draws.normal(len(known), _MOST_CHANNELS)).T)
+            codes.append(_spread_out(rng.normal(len(known), _MOST_CHANNELS)).T)
     return _LabelCode(classes, codes)
 
 
@@ -205,13 +205,13 @@ def _spread_out(directions: Tensor) -> Tensor:
     return directions
 
 
-def _sample(values: Tensor, mask: Tensor | None, draws: Draws) -> Tensor:
+def _sample(values: Tensor, mask: Tensor | None, rng: RandomStream) -> Tensor:
     """`(C, n)`: usable pixels, spread evenly."""
     height, width = values.shape[1:]
     if mask is not None:
-        chosen = draws.sample(mask.flatten().nonzero()[:, 0], _SAMPLES)
+        chosen = rng.sample(mask.flatten().nonzero()[:, 0], _SAMPLES)
     elif height * width > _SAMPLES:
-        chosen = draws.integers(height * width, _SAMPLES)
+        chosen = rng.integers(height * width, _SAMPLES)
     else:
         return values.flatten(1)
     return indexable(values)[:, chosen // width, chosen % width].view(values.dtype)

@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchtex._ops.images.atlas import Sheet
+from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.blur import box_sums
 
 Periods = tuple[float | None, float | None]
@@ -20,7 +20,7 @@ _REGULAR = 0.2  # by how much the correlation at a period's multiples must excee
 _AS_GOOD = 0.8  # a period that scores this share of the best one is preferred if it is shorter
 
 
-def estimate_periods(sheet: Sheet, element_size: int) -> Periods:
+def estimate_periods(sheet: FeatureMap, element_size: int) -> Periods:
     """The vertical and the horizontal period in pixels; `None` for an axis that has none.
 
     A period is a shift along the axis alone, so a wall in running bond repeats after two courses.

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchtex._ops.checks.inputs import Progress, Solution, Source
 from torchtex._ops.checks.tensors import layout_hint
-from torchtex._ops.images.atlas import Atlas, Sheet
+from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.features import Features, Weights
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 
 FEWEST_WINDOWS = 64  # a source with fewer has too little to choose from
 
@@ -31,15 +31,15 @@ def source_pyramid(
 ) -> list[Atlas]:
     """Up to `levels` atlases, finest first; a coarser one only if it has windows enough."""
     remedy = "a larger source or a smaller neighborhood"
-    return sheet_pyramid(feature_sheets(sources, features), sources, window, levels, remedy)
+    return atlas_pyramid(feature_maps_of(sources, features), sources, window, levels, remedy)
 
 
-def feature_sheets(sources: Sequence[Source], features: Features) -> list[Sheet]:
-    return [Sheet(features.of_source(each), each.usable(), each.wrap) for each in sources]
+def feature_maps_of(sources: Sequence[Source], features: Features) -> list[FeatureMap]:
+    return [FeatureMap(features.of_source(each), each.usable(), each.wrap) for each in sources]
 
 
-def sheet_pyramid(
-    sheets: Sequence[Sheet],
+def atlas_pyramid(
+    sheets: Sequence[FeatureMap],
     sources: Sequence[Source],
     window: int,
     levels: int,
@@ -50,7 +50,7 @@ def sheet_pyramid(
     atlases = [Atlas(sheets, margin)]
     require_windows(atlases[0], sources, window, remedy)
     while len(atlases) < levels:
-        sheets = [Sheet(halve(s.features), _halve_mask(s.usable), s.wrap) for s in sheets]
+        sheets = [FeatureMap(halve(s.features), _halve_mask(s.usable), s.wrap) for s in sheets]
         atlas = Atlas(sheets, margin)
         if atlas.fits((window, window)).sum() < FEWEST_WINDOWS:
             break
@@ -68,11 +68,11 @@ def require_windows(atlas: Atlas, sources: Sequence[Source], window: int, remedy
         )
 
 
-def colour_sheets(sources: Sequence[Source]) -> list[Sheet]:
+def colour_maps(sources: Sequence[Source]) -> list[FeatureMap]:
     """The sources' colours alone, with a total variance of 1. They depend on no seed."""
     sources = [source.unguided() for source in sources]
-    features = Features(sources, Weights(0, 0), Draws.fixed(sources[0].image.device))
-    return feature_sheets(sources, features)
+    features = Features(sources, Weights(0, 0), RandomStream.fixed(sources[0].image.device))
+    return feature_maps_of(sources, features)
 
 
 def coarse_to_fine(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchtex._ops.images.blur import blur_within
 from torchtex._ops.images.windows import sum_by_index
-from torchtex._ops.results.sampling import Lookup
+from torchtex._ops.results.sampling import SamplingMap
 
 
 class Blend(NamedTuple):
@@ -27,15 +27,15 @@ class Blend(NamedTuple):
     """
 
     pixels: Tensor
-    taps: Lookup
+    taps: SamplingMap
     weights: Tensor
     sigmas: tuple[float, ...]
     masks: tuple[Tensor, ...]
 
-    def shift(self, maps: Sequence[Tensor], own: Lookup, normals: str | None) -> Tensor:
+    def shift(self, maps: Sequence[Tensor], own: SamplingMap, normals: str | None) -> Tensor:
         """`(K, *out)`: what blending adds to `own.read(maps)`."""
         shape = own.source_index.shape
-        here = Lookup._make(
+        here = SamplingMap._make(
             each if each is None else each.flatten(-len(shape))[..., self.pixels] for each in own
         )
         moves = []

@@ -16,7 +16,7 @@ from torchtex._ops.images.windows import wrap_around
 NORMALS = ("opengl", "directx")
 
 
-class Lookup(NamedTuple):
+class SamplingMap(NamedTuple):
     """Where each pixel of one picture reads; the fields are those of `Synthesis`."""
 
     source_index: Tensor

@@ -24,7 +24,7 @@ from torchtex._ops.checks.tensors import (
     to_amount,
 )
 from torchtex._ops.results.blend import Blend
-from torchtex._ops.results.sampling import Lookup, check_normals, normal_centre
+from torchtex._ops.results.sampling import SamplingMap, check_normals, normal_centre
 
 _GEOMETRY = ("position", "scale", "angle", "blend", "orientation")
 
@@ -171,8 +171,10 @@ class Synthesis:
 
     def _compute(self, maps: list[Tensor], item: int | None, normals: str | None) -> Tensor:
         """One item of `apply`, where pixels are not merely copied."""
-        parts = (getattr(self, name) for name in Lookup._fields)
-        own = Lookup._make(each if each is None or item is None else each[item] for each in parts)
+        parts = (getattr(self, name) for name in SamplingMap._fields)
+        own = SamplingMap._make(
+            each if each is None or item is None else each[item] for each in parts
+        )
         amounts = [to_amount(each) for each in maps]
         centre = 0.0 if normals is None else normal_centre(amounts[0])
         amounts = [each - centre for each in amounts]

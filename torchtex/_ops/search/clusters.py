@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtex._ops.images.windows import sum_by_index
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 
 _LLOYD_STEPS = 2
 
@@ -20,18 +20,18 @@ class Clusters(NamedTuple):
     shares: Tensor
 
 
-def cluster(vectors: Tensor, count: int, draws: Draws) -> Clusters:
+def cluster(vectors: Tensor, count: int, rng: RandomStream) -> Clusters:
     """At most `count` clusters of `vectors` `(N, D)`, each stood for by a random member."""
-    leaves = grow_tree(vectors, count, draws)
+    leaves = grow_tree(vectors, count, rng)
     sizes = _sizes(leaves, count)
-    centres = _least_member(draws.uniform(len(vectors)), leaves, count)
+    centres = _least_member(rng.uniform(len(vectors)), leaves, count)
     filled = sizes.nonzero()[:, 0]
     return Clusters(centres[filled], sizes[filled] / len(vectors))
 
 
-def grow_tree(vectors: Tensor, count: int, draws: Draws) -> Tensor:
+def grow_tree(vectors: Tensor, count: int, rng: RandomStream) -> Tensor:
     """The leaf `(N,)` of each vector, in a tree of `count` leaves."""
-    return deque(tree_cuts(vectors, count, draws), maxlen=1)[0][1]
+    return deque(tree_cuts(vectors, count, rng), maxlen=1)[0][1]
 
 
 def distortions(vectors: Tensor, leaves: Tensor, count: int) -> Tensor:
@@ -39,7 +39,7 @@ def distortions(vectors: Tensor, leaves: Tensor, count: int) -> Tensor:
     return torch.linalg.vector_norm(_deviations(vectors, leaves, count), dim=1).square_()
 
 
-def tree_cuts(vectors: Tensor, count: int, draws: Draws) -> Iterator[tuple[int, Tensor]]:
+def tree_cuts(vectors: Tensor, count: int, rng: RandomStream) -> Iterator[tuple[int, Tensor]]:
     """The count of leaves and each vector's `(N,)`; each round splits the more distorted half."""
     leaves = torch.zeros(len(vectors), dtype=torch.int64, device=vectors.device)
     grown = 1
@@ -52,7 +52,7 @@ def tree_cuts(vectors: Tensor, count: int, draws: Draws) -> Iterator[tuple[int, 
         sibling = torch.arange(grown, device=vectors.device)
         sibling[worst] = torch.arange(grown, grown + splits, device=vectors.device)
         # Two-means through each leaf's mean, started from a member that lies far from it.
-        far = _least_member(-errors * draws.uniform(len(errors)), leaves, grown)
+        far = _least_member(-errors * rng.uniform(len(errors)), leaves, grown)
         axes = deviations[far.clamp(max=len(vectors) - 1)]
         for step in range(_LLOYD_STEPS + 1):
             side = (deviations * axes.index_select(0, leaves)).sum(1) > 0

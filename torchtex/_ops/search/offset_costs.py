@@ -13,7 +13,7 @@ _LARGEST_CONVOLUTION = 25  # pixels in a template; past this the FFT wins
 _CONVOLUTIONS = {1: F.conv1d, 2: F.conv2d, 3: F.conv3d}
 
 
-class OffsetCosts:
+class PreparedImage:
     """`SSD` against one image `(C, *grid)`, whose spectra are kept between templates."""
 
     def __init__(self, image: Tensor) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 
 
 @dataclass(frozen=True)
@@ -16,11 +16,11 @@ class Projection:
     basis: Tensor
 
     @classmethod
-    def fit(cls, sample: Tensor, dimensions: int, draws: Draws) -> "Projection":
+    def fit(cls, sample: Tensor, dimensions: int, rng: RandomStream) -> "Projection":
         """By subspace iteration, which costs far less than a full eigendecomposition."""
         mean = sample.mean(0)
         centred = sample - mean
-        basis = draws.normal(len(mean), min(dimensions, len(mean)))
+        basis = rng.normal(len(mean), min(dimensions, len(mean)))
         for _ in range(3):
             basis = torch.linalg.qr(centred.T @ (centred @ basis)).Q
         return cls(mean @ basis, basis)

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torchtex._ops.checks.inputs import Solution, Source
 from torchtex._ops.checks.tensors import is_label, solving, to_amount, working_dtype
-from torchtex._ops.images.atlas import Atlas, Sheet
+from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.features import fit_control
 from torchtex._ops.images.windows import corner_grid, sum_by_index
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.results.blend import Blend
-from torchtex._ops.results.sampling import Lookup
+from torchtex._ops.results.sampling import SamplingMap
 from torchtex._ops.search.lattice import Lattice
 from torchtex._ops.search.window_index import WindowIndex
 
@@ -68,7 +68,7 @@ def softened(
         source_index, place = atlas.locate(taps.flatten())
         blend = Blend(
             pixels[:, None].expand_as(taps).flatten(),
-            Lookup(source_index, place.T.contiguous()),
+            SamplingMap(source_index, place.T.contiguous()),
             (shares[:, :, None] * _tents(pixels, size, shape.numel())[:, None]).view(1, -1),
             (),
             tuple(each.usable() for each in sources),
@@ -79,7 +79,7 @@ def softened(
 def _similar(atlas: Atlas, queries: Tensor, size: int) -> Tensor:
     plain = copy(atlas)
     plain.pixels = atlas.pixels.float()
-    index = WindowIndex.sampled(plain, size, _SEARCHED, Draws.fixed(queries.device))
+    index = WindowIndex.sampled(plain, size, _SEARCHED, RandomStream.fixed(queries.device))
     return index.similar(index.project(queries.float()), _FOUND)
 
 
@@ -99,7 +99,7 @@ def _features(
     if target is not None:
         controls = [each.control for each in sources if each.control is not None]
         if is_label(target):
-            encode = fit_control(controls, list(masks), Draws.fixed(target.device))
+            encode = fit_control(controls, list(masks), RandomStream.fixed(target.device))
             controls, target = list(map(encode, controls)), encode(target)
         controls, spread = _scaled(controls, masks)
         dtype = working_dtype(planes[0], controls[0], target)
@@ -108,7 +108,7 @@ def _features(
         ]
         goal = (to_amount(target) / spread * weight**0.5).to(dtype).permute(1, 2, 0)
     wraps = (each.wrap for each in sources)
-    return Atlas(list(map(Sheet, planes, masks, wraps)), _WINDOW), goal
+    return Atlas(list(map(FeatureMap, planes, masks, wraps)), _WINDOW), goal
 
 
 def _scaled(maps: Sequence[Tensor], masks: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchtex._ops.checks.tensors import chunk_length
 from torchtex._ops.images.atlas import Atlas
-from torchtex._ops.random import Draws
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.nearest import Penalty, nearest
 from torchtex._ops.search.projection import Projection
 
@@ -26,11 +26,11 @@ class WindowIndex:
         self.keys = self.describe(atlas, corners)
 
     @classmethod
-    def sampled(cls, atlas: Atlas, size: int, most: int, draws: Draws) -> "WindowIndex":
+    def sampled(cls, atlas: Atlas, size: int, most: int, rng: RandomStream) -> "WindowIndex":
         """All the usable windows, or `most` of them, so that a search's cost has a bound."""
-        corners = draws.sample(atlas.corners((size, size)), most)
-        fitted = atlas.windows(draws.sample(corners, _FITTED_WINDOWS), size)
-        return cls(atlas, size, corners, Projection.fit(fitted, _COMPONENTS, draws))
+        corners = rng.sample(atlas.corners((size, size)), most)
+        fitted = atlas.windows(rng.sample(corners, _FITTED_WINDOWS), size)
+        return cls(atlas, size, corners, Projection.fit(fitted, _COMPONENTS, rng))
 
     def describe(self, atlas: Atlas, corners: Tensor, project: Projection | None = None) -> Tensor:
         """The components `(N, D)` of windows of this or another atlas."""

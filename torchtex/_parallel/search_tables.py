@@ -10,8 +10,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._ops.checks.tensors import take
-from torchtex._ops.images.atlas import Atlas, Sheet
-from torchtex._ops.random import Draws
+from torchtex._ops.images.atlas import Atlas, FeatureMap
+from torchtex._ops.random import RandomStream
 from torchtex._ops.search.clusters import cluster
 from torchtex._ops.search.projection import Projection
 from torchtex._parallel.frames import QUARTERS, STEPS, longest_step
@@ -103,7 +103,7 @@ def coarsest_reach(spacing: int) -> int:
 
 
 def tabulate(
-    sheets: Sequence[Sheet], atlas: Atlas, roughness: slice, coarsest: int, draws: Draws
+    sheets: Sequence[FeatureMap], atlas: Atlas, roughness: slice, coarsest: int, rng: RandomStream
 ) -> Tables:
     """Levels whose spacings fall by about half each, from `coarsest` to 2."""
     grid = PaddedGrid(sheets, atlas, longest_step(coarsest))
@@ -117,11 +117,11 @@ def tabulate(
         # The finest windows are smaller than the area over which roughness is measured.
         means = features[..., roughness.start if left else roughness.stop :]
         corners = atlas.corners((2 * reach, 2 * reach))
-        keys = _keys(features[..., : roughness.start], means, corners, reach, precision, draws)
+        keys = _keys(features[..., : roughness.start], means, corners, reach, precision, rng)
         shares = _shares(keys, means.shape[2], guides)
         pool = None
         if spacing >= _SEARCHED or not levels:
-            pool = _pool(keys, precision.pool, spacing, grid.width, draws)
+            pool = _pool(keys, precision.pool, spacing, grid.width, rng)
         levels.append(Level(spacing, *grid.windows(corners, reach), keys, shares, pool))
     return Tables(levels, grid.width, grid.pixels())
 
@@ -141,15 +141,20 @@ def box_means(features: Tensor, side: int) -> Tensor:
 
 
 def _keys(
-    colours: Tensor, means: Tensor, corners: Tensor, reach: int, precision: _Precision, draws: Draws
+    colours: Tensor,
+    means: Tensor,
+    corners: Tensor,
+    reach: int,
+    precision: _Precision,
+    rng: RandomStream,
 ) -> Tensor:
     """Each quarter's principal components of `colours` `(H, W, C)`, and its mean of `means`."""
     width, cell = colours.shape[1], -(-reach // precision.cells)
     cells, count = box_means(colours, cell), reach // cell
     steps = torch.arange(count, device=corners.device) * cell
-    inside = draws.sample(corners, SAMPLED)[:, None] + (steps[:, None] * width + steps).flatten()
+    inside = rng.sample(corners, SAMPLED)[:, None] + (steps[:, None] * width + steps).flatten()
     sample = take(cells.flatten(0, 1), inside).flatten(1) / count
-    project = Projection.fit(sample, precision.components, draws)
+    project = Projection.fit(sample, precision.components, rng)
     filters = project.basis.T.unflatten(1, (count, count, -1)).permute(0, 3, 1, 2) / count
     planes = F.pad(cells[None], (0, 0) + (0, cell * (count - 1)) * 2).permute(0, 3, 1, 2)
     looks = F.conv2d(planes, filters, -project.mean, dilation=cell)[0].permute(1, 2, 0)
@@ -173,14 +178,14 @@ def _shares(keys: Tensor, means: int, guides: int) -> Tensor:
     return (keys.new_tensor(holds)[:, :, None] * gains / 3 * 1024).round_().flatten(1) / 1024
 
 
-def _pool(keys: Tensor, size: int, spacing: int, width: int, draws: Draws) -> Pool:
+def _pool(keys: Tensor, size: int, spacing: int, width: int, rng: RandomStream) -> Pool:
     """One window of each cluster, so that rare looks and classes are among them."""
-    sample = draws.sample(torch.arange(len(keys), device=keys.device).int(), SAMPLED)
+    sample = rng.sample(torch.arange(len(keys), device=keys.device).int(), SAMPLED)
     if len(sample) > size:
-        sample = take(sample, cluster(take(keys, sample), size, draws).centres)
+        sample = take(sample, cluster(take(keys, sample), size, rng).centres)
     lengths = [max(round(min((len(keys) / len(sample)) ** 0.5, spacing) / 3), 1)]
     while lengths[-1] > 1:
         lengths.append(round(lengths[-1] / 3))
     steps = sample.new_tensor([[[n * (y * width + x)] for y, x in STEPS] for n in lengths])
-    codes = draws.integers(2, len(sample), _CODE).float() * 2 - 1
+    codes = rng.integers(2, len(sample), _CODE).float() * 2 - 1
     return Pool(sample, take(keys, sample), codes, steps, torch.ones_like(keys[:, 0]))
