@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 
 import torchtex as tt
+from torchtex._ops.parts import Parts
 
 ROOT = Path(__file__).parents[1]
 DEVICES = [
@@ -78,3 +79,6 @@ def _disc_numbers():
     pixels = torch.cartesian_prod(torch.arange(256), torch.arange(256)).float()
     distances, numbers = torch.cdist(pixels, centres).min(1)
     return ((numbers + 1) * (distances < 12)).view(256, 256)
+
+
+PARTS = Parts(tt.InverseSynthesis()._default_parts())

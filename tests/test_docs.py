@@ -1,11 +1,14 @@
 """The manual's examples run as written."""
 
+import doctest
 import re
 import shlex
 import shutil
 
 import pytest
+import torch
 
+import torchtex as tt
 from tests.helpers import ROOT
 from torchtex._cli import main
 
@@ -35,3 +38,15 @@ def test_examples(page, tmp_path, monkeypatch):
 def test_links(page):
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
+
+
+PUBLIC = {name: getattr(tt, name) for name in tt.__all__}
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if isinstance(PUBLIC[name], type)])
+def test_class_examples(name, tmp_path, monkeypatch):
+    """pytest finds the other docstrings, but not those of the classes that load on first use."""
+    monkeypatch.chdir(tmp_path)
+    names, runner = {"torch": torch, "tt": tt, **PUBLIC}, doctest.DocTestRunner(verbose=False)
+    for test in doctest.DocTestFinder().find(PUBLIC[name], module=False, globs=names):
+        assert not runner.run(test).failed

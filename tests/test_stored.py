@@ -1,11 +1,16 @@
 """What an earlier release stored still opens, and still works."""
 
 import json
+import pickle
+import re
+import subprocess
+import sys
 from dataclasses import replace
 from inspect import signature
 
 import pytest
 import torch
+from torch import nn
 
 import torchtex as tt
 from tests.helpers import ROOT, blotches, ramp, seeded
@@ -53,3 +58,30 @@ def test_a_finished_job_stays_done_when_its_method_gains_settings(stored, tmp_pa
         save_record(done, path)
         assert is_done(wanted, path), name
         assert not is_done(replace(wanted, settings=wanted.settings | {"element_size": 9}), path)
+
+
+def test_parts_blends_transforms_and_checkpoints_still_run():
+    old = torch.load(ROOT / "tests" / "pickles_v1_parts.pt", weights_only=False)
+    x, (windows, search, ssd, expansion) = old["source"], old["parts"]
+    assert search(windows(x), windows(x)).distances[:, 0].max() == 0
+    assert ssd(x, x[:, 2:9, 3:9]).argmin() == 2 * 19 + 3
+    assert expansion(torch.zeros(3).long(), 1, torch.ones(2, 1, 3), torch.eye(2, 3))[0] == 1
+    assert isinstance(old["matches"], tt.Matches)
+    for result in (old["blended"], old["oriented"]):
+        torch.testing.assert_close(result.apply(x), result.texture)
+    assert [each(x)[0].shape for each in old["transforms"]] == [(12, 12), x.shape]
+    assert old["prepared"](torch.ones(12, 12).bool()).control.float().mean() > 0.8
+    assert old["job"].method(x).texture.shape == (3, 8, 8)
+    new = nn.ModuleList([nn.Conv2d(3, 3, 1), tt.InverseSynthesis(8), tt.BidirectionalLoss()])
+    new.load_state_dict(old["state_dict"], strict=True)
+    assert isinstance(old["model"][1].search, tt.PatchSearch)
+    assert old["model"][2](x, x) == 0
+    pickled = pickle.dumps(old)
+    assert b"torchtex._" not in pickled
+    assert not re.search(rb"torchtex\.\w+\._", pickled)
+    torch.testing.assert_close(pickle.loads(pickled)["blended"].apply(x), old["blended"].texture)
+
+
+def test_an_old_pickle_is_the_first_thing_to_import_torchtex():
+    code = "import torch; torch.load('tests/pickles_v1_parts.pt', weights_only=False)"
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)

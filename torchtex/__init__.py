@@ -3,6 +3,8 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from torchtex import _released as _released  # Old pickles need its aliases from the start.
+
 if _TYPE_CHECKING:
     from torchtex import io
     from torchtex._constrained.analogy import ConstrainedSynthesis
@@ -25,7 +27,7 @@ if _TYPE_CHECKING:
     from torchtex._parallel.prepared import PreparedSynthesis
     from torchtex._parts.expansion import AlphaExpansion
     from torchtex._parts.neighborhoods import Neighborhoods
-    from torchtex._parts.search import PatchSearch
+    from torchtex._parts.search import Matches, PatchSearch
     from torchtex._parts.ssd import SSD
 
 __version__ = "0.1.0"
@@ -40,6 +42,7 @@ __all__ = [
     "GraphcutMerge",
     "GraphcutSynthesis",
     "InverseSynthesis",
+    "Matches",
     "Neighborhoods",
     "ParallelSynthesis",
     "PatchSearch",
@@ -68,6 +71,7 @@ _HOMES = {
     "GraphcutMerge": "_graphcut.merge",
     "GraphcutSynthesis": "_graphcut.image",
     "InverseSynthesis": "_inverse.module",
+    "Matches": "_parts.search",
     "Neighborhoods": "_parts.neighborhoods",
     "ParallelSynthesis": "_parallel.module",
     "PatchSearch": "_parts.search",

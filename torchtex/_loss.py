@@ -16,14 +16,18 @@ from torchtex._ops.checks.tensors import (
     to_amount,
     working_dtype,
 )
-from torchtex._ops.images.windows import corner_grid, take_windows, wrap_pad
+from torchtex._ops.images.feature_space import extract
+from torchtex._ops.images.windows import corner_grid, wrap_pad
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
-from torchtex._ops.search.nearest import mutual_nearest, nearest
+from torchtex._parts.method import Method
+from torchtex._released import public
 
 _LAYOUTS = {3: "(C, H, W)", 4: "(B, C, H, W)"}
 
 
-class BidirectionalLoss(nn.Module):
+@public
+class BidirectionalLoss(Method):
     """How far two pictures are from being made of the same patches, wherever those lie.
 
         mean_p |x_p - z_p|^2 + alpha * mean_q |x_q - z_q|^2
@@ -43,11 +47,18 @@ class BidirectionalLoss(nn.Module):
             matched against all of the other picture's.
         tileable: The prediction's patches wrap around its borders; or one flag for each axis.
         reduction: Over a batch: `"mean"`, `"sum"` or `"none"`.
+        features: A module from images `(B, C, H, W)` to `(B, F, h, w)`, in whose output
+            neighborhoods are compared. Gradients reach its parameters.
+        search: A module that is called as `PatchSearch` is, to use in its place.
 
     >>> target = torch.rand(3, 24, 24)
     >>> BidirectionalLoss(terms="forward")(target[:, 4:16, 8:], target)
     tensor(0.)
     """
+
+    _PARTS = ("features", "neighborhoods", "search")
+    features: nn.Module | None
+    neighborhoods: nn.Module
 
     def __init__(
         self,
@@ -60,6 +71,8 @@ class BidirectionalLoss(nn.Module):
         max_patches: int | None = None,
         tileable: Wrap = False,
         reduction: str = "mean",
+        features: nn.Module | None = None,
+        search: nn.Module | None = None,
     ) -> None:
         super().__init__()
         self.neighborhood = settings.whole("neighborhood", neighborhood)
@@ -72,6 +85,7 @@ class BidirectionalLoss(nn.Module):
         )
         self.tileable = settings.per_axis("tileable", tileable)
         self.reduction = settings.choice("reduction", reduction, ("mean", "sum", "none"))
+        self._add_parts(features=features, search=search)
 
     def forward(
         self, prediction: Tensor, target: Tensor, *, generator: torch.Generator | None = None
@@ -80,25 +94,31 @@ class BidirectionalLoss(nn.Module):
 
         The loss is float32, or float64 if an input is. uint8 and uint16 are scaled to [0, 1].
         """
-        self._check(prediction, target)
-        dtype, losses = working_dtype(prediction, target), []
-        batches = [to_amount(x).to(dtype)[(None,) * (4 - x.ndim)] for x in (prediction, target)]
-        count = max(map(len, batches))
+        _check(prediction, target)
+        batches = [x[(None,) * (4 - x.ndim)] for x in (prediction, target)]
+        if self.features is not None:
+            batches = [extract(self.features, each) for each in batches]
+        self._check_sizes(*batches)
+        dtype, count = working_dtype(*batches), max(map(len, batches))
+        batches = [to_amount(each).to(dtype).expand(count, -1, -1, -1) for each in batches]
+        losses, parts = [], self._parts()
         with torch.autocast(target.device.type, enabled=False):
-            for z, x in zip(*(each.expand(count, -1, -1, -1) for each in batches), strict=True):
+            for z, x in zip(*batches, strict=True):
                 rng = None if self.max_patches is None else RandomStream(generator, x.device)
-                terms = [self._level(z, x, 2**level, rng) for level in range(self.levels)]
+                terms = [self._level(z, x, 2**level, parts, rng) for level in range(self.levels)]
                 losses.append(torch.stack(terms).mean())
         each = torch.stack(losses)
         if self.reduction == "none" and 4 in (prediction.ndim, target.ndim):
             return each
         return each.sum() if self.reduction == "sum" else each.mean()
 
-    def extra_repr(self) -> str:
-        return settings.describe(self)
-
     def _level(
-        self, prediction: Tensor, target: Tensor, shrink: int, rng: RandomStream | None
+        self,
+        prediction: Tensor,
+        target: Tensor,
+        shrink: int,
+        parts: Parts,
+        rng: RandomStream | None,
     ) -> Tensor:
         z = self._patches(prediction, shrink, self.tileable)
         x = self._patches(target, shrink, (False, False))
@@ -107,7 +127,7 @@ class BidirectionalLoss(nn.Module):
             # Far from the origin the norms would swamp the differences.
             centre = x.mean(0)
             of_x, of_z = x - centre, z - centre
-            both = mutual_nearest(of_x, of_z) if all(weights) and rng is None else None
+            both = parts.nearest_both_ways(of_x, of_z) if all(weights) and rng is None else None
         loss = x.new_zeros(())
         for term, (own, other, queries, keys) in enumerate(
             ((x, z, of_x, of_z), (z, x, of_z, of_x))
@@ -117,7 +137,7 @@ class BidirectionalLoss(nn.Module):
             if rng is not None and self.max_patches is not None:
                 chosen = rng.sample(torch.arange(len(own), device=x.device), self.max_patches)
                 own, queries = own[chosen], queries[chosen]
-            matches = nearest(queries, keys)[:, 0] if both is None else both[term]
+            matches = parts.nearest(queries, keys)[:, 0] if both is None else both[term]
             loss = loss + weights[term] * F.mse_loss(own, other.index_select(0, matches))
         return loss
 
@@ -129,26 +149,30 @@ class BidirectionalLoss(nn.Module):
             torch.arange(0, side - size + 1, self.stride, device=image.device)
             for side in pixels.shape[:2]
         )
-        return take_windows(pixels, corner_grid(rows, columns, pixels.shape[1]), (size, size))
+        corners = corner_grid(rows, columns, pixels.shape[1])
+        return self.neighborhoods(pixels, corners=corners, size=size)
 
-    def _check(self, prediction: Tensor, target: Tensor) -> None:
+    def _check_sizes(self, prediction: Tensor, target: Tensor) -> None:
         for name, image in (("prediction", prediction), ("target", target)):
-            check_pixels(name, *check_tensor(name, image, _LAYOUTS).shape[-2:])
-            check_finite(name, image)
-            if is_label(image):
-                raise TypeError(
-                    f"{name} must hold amounts (float, uint8, uint16), got {image.dtype}"
-                )
             if min(image.shape[-2:]) >> (self.levels - 1) < self.neighborhood:
                 raise ValueError(
-                    f"{name} is {image.shape[-2]} x {image.shape[-1]}, too small for a "
+                    f"{name} is {image.shape[-2]} x {image.shape[-1]}"
+                    f"{'' if self.features is None else ' after features'}, too small for a "
                     f"neighborhood of {self.neighborhood} at {self.levels} levels; "
                     "lower one of them"
                 )
-        check_device("prediction", prediction, "target", target)
-        batches = {len(each) for each in (prediction, target) if each.ndim == 4}
-        if prediction.shape[-3] != target.shape[-3] or len(batches - {1}) > 1:
-            raise ValueError(
-                f"prediction {tuple(prediction.shape)} and target {tuple(target.shape)} must agree "
-                "in channels and in batch size"
-            )
+
+
+def _check(prediction: Tensor, target: Tensor) -> None:
+    for name, image in (("prediction", prediction), ("target", target)):
+        check_pixels(name, *check_tensor(name, image, _LAYOUTS).shape[-2:])
+        check_finite(name, image)
+        if is_label(image):
+            raise TypeError(f"{name} must hold amounts (float, uint8, uint16), got {image.dtype}")
+    check_device("prediction", prediction, "target", target)
+    batches = {len(each) for each in (prediction, target) if each.ndim == 4}
+    if prediction.shape[-3] != target.shape[-3] or len(batches - {1}) > 1:
+        raise ValueError(
+            f"prediction {tuple(prediction.shape)} and target {tuple(target.shape)} must agree "
+            "in channels and in batch size"
+        )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import noise, seeded
+from tests.helpers import PARTS, noise, seeded
 from torchtex._constrained.candidates import Candidates
 from torchtex._constrained.labelling import Expansion, Labelling, Labels, Share
 from torchtex._constrained.solver import worst_locations
@@ -27,7 +27,9 @@ class Case:
         )
         self.n = neighborhood
         mapped = SourceTable([torch.cat([self.q, torch.ones(1, 20, 20)])], "difference")
-        self.state = Labelling(SourceTable([self.s], "difference"), mapped, self.c, neighborhood)
+        self.state = Labelling(
+            SourceTable([self.s], "difference"), mapped, self.c, neighborhood, PARTS
+        )
         self.offsets = -3 - torch.randint(2, (*SHAPE, 2), generator=seeded(seed))
         pixels = torch.cartesian_prod(*map(torch.arange, SHAPE))
         labels = Labels(torch.zeros(len(pixels), dtype=torch.int64), self.offsets.flatten(0, 1))
@@ -88,7 +90,7 @@ def test_expansions_in_two_boxes_equal_enumeration(seed):
 def test_shares_weigh_each_channel_at_each_place():
     source, weights = torch.cat([noise(2, *SHAPE), torch.ones(1, *SHAPE)]), noise(2, *SHAPE, seed=1)
     source_table, shares = SourceTable([source], "difference"), [Share(1, each) for each in weights]
-    state = Labelling(source_table, source_table, torch.zeros(2, *SHAPE), 1, shares)
+    state = Labelling(source_table, source_table, torch.zeros(2, *SHAPE), 1, PARTS, shares)
     corner = torch.zeros(1, 2, dtype=torch.int64)
     # The only label costs more than nothing, and must still replace the dummy label.
     state.make(corner, state.expansion(corner, 9, Labels(corner[:, 0], corner)))
@@ -105,7 +107,7 @@ def test_the_report_keeps_each_box_s_best():
 def test_candidates_begin_with_the_best_label_and_lie_apart():
     source = torch.nn.functional.avg_pool2d(noise(2, 42, 42), 3, 1) * 20
     atlas = Atlas([FeatureMap(source, torch.ones(40, 40, dtype=torch.bool), (False, False))], 0)
-    search = Candidates([atlas], 0, 8, RandomStream(seeded(), "cpu"))
+    search = Candidates([atlas], 0, 8, PARTS, RandomStream(seeded(), "cpu"))
     unused = torch.zeros(0, dtype=torch.int64), torch.zeros(2, 0, dtype=torch.int64)
     labels = search.best(source[:, 11:27, 5:21], unused, torch.tensor([[4, 4]]), 3)
     offsets = torch.cat([each.offsets for each in labels])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import noise, seeded
+from tests.helpers import PARTS, noise, seeded
 from torchtex._graphcut.growth import Frontier, error_regions
 from torchtex._graphcut.placement import Placer
 from torchtex._ops.cuts.canvas import Patch, PatchCanvas
@@ -18,7 +18,7 @@ def setting(source, shape, size, placement="sub-patch", randomness=0.0, wrap=Fal
         source, torch.ones(source.shape[1:], dtype=torch.bool), (False,) * len(shape)
     )
     variants = TransformedSources([sheet], [Variant(0)], "difference")
-    work = PatchCanvas(variants.source_table, shape, wraps)
+    work = PatchCanvas(variants.source_table, shape, wraps, PARTS)
     return work, Placer(
         work, variants, [0], size, placement, randomness, RandomStream(seeded(), "cpu")
     )

@@ -6,7 +6,7 @@ import torch.nn.functional as F
 
 import torchtex as tt
 from tests.graphcut.scenes import pebbles, wall
-from tests.helpers import noise, seeded
+from tests.helpers import PARTS, noise, seeded
 from tests.simulated_device import DEVICE, SimulatedDevice
 from torchtex._graphcut.crevices import CreviceCost, crevice_depth
 from torchtex._graphcut.sizes import Structure
@@ -99,7 +99,7 @@ def test_the_cut_s_crevice_costs_equal_those_of_each_edge():
     variants, box = TransformedSources([sheet], [Variant(0)], "difference"), Box((0, 0), (6, 6))
     source_table, work = (
         variants.source_table,
-        PatchCanvas(variants.source_table, (6, 6), (False, False)),
+        PatchCanvas(variants.source_table, (6, 6), (False, False), PARTS),
     )
     source_table.own_cost = CreviceCost(variants, [8])
     work.fill(Patch(0, (-2, -3), box))

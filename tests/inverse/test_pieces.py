@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchtex as tt
-from tests.helpers import blotches, discs, noise, ramp, seeded, whole_discs
+from tests.helpers import PARTS, blotches, discs, noise, ramp, seeded, whole_discs
 from torchtex._inverse.analysis import analyse
 from torchtex._inverse.grid import Grid
 from torchtex._inverse.pieces import Pieces
@@ -19,7 +19,7 @@ from torchtex._ops.random import RandomStream
 @pytest.mark.parametrize("shape", [(16, 24), (8, 16)])
 def test_an_exchange_takes_the_piece_of_least_energy(shape):
     rng = RandomStream(seeded(), torch.device("cpu"))
-    source = analyse([Source(blotches(), ramp(32, 40))], Weights(0.25, 1.5), 4, 8, rng)
+    source = analyse([Source(blotches(), ramp(32, 40))], Weights(0.25, 1.5), 4, 8, PARTS, rng)
     grid = Grid.fitted(source.windows.atlas, shape, 8, 4, False)
     pieces = Pieces(source, grid, 1, rng)
     chosen = rng.integers(len(pieces.pool), 1, *grid.counts)

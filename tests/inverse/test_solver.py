@@ -3,7 +3,7 @@ import torch
 import torch.nn.functional as F
 
 import torchtex as tt
-from tests.helpers import blotches, border_step, noise, photograph, seeded, sharpness
+from tests.helpers import PARTS, blotches, border_step, noise, photograph, seeded, sharpness
 from torchtex._inverse.basic import exhaustive
 from torchtex._inverse.objective import Objective, mean_vote
 from torchtex._ops.images.atlas import Atlas
@@ -26,8 +26,8 @@ def problem():
     lattice, samples = Lattice((6, 8), 4, (True, True), CPU), atlas.corners((4, 4))
     objective = Objective(atlas, lattice, samples, torch.full((42,), 1 / 42), 0.3)
     picture = lattice.picture(z.permute(1, 2, 0))
-    inverse = exhaustive(atlas, samples, picture, picture.corners((4, 4)), 4)
-    forward = exhaustive(picture, lattice.corners(picture), atlas, samples, 4)
+    inverse = exhaustive(atlas, samples, picture, picture.corners((4, 4)), 4, PARTS)
+    forward = exhaustive(picture, lattice.corners(picture), atlas, samples, 4, PARTS)
     return x, z, objective, objective.rematch(picture, inverse, forward, None)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import noise, seeded
+from tests.helpers import PARTS, noise, seeded
 from torchtex._ops.cuts.canvas import Patch, PatchCanvas
 from torchtex._ops.cuts.mincut import minimum_cut
 from torchtex._ops.cuts.source_table import SourceTable
@@ -37,7 +37,7 @@ def seam_energy(sheet, offsets, wrap, cost):
 def scattered(shape, wrap, cost, seed):
     """A picture with old seams between three patches, and a fourth patch to add."""
     sheet = noise(2, *[side + 9 for side in shape], seed=seed)
-    work = PatchCanvas(SourceTable([sheet], cost), shape, wrap)
+    work = PatchCanvas(SourceTable([sheet], cost), shape, wrap, PARTS)
     whole = Box.of([0] * len(shape), shape)
     offsets = -2 - torch.randint(5, (4, len(shape)), generator=seeded(seed)).numpy()
     labels = torch.randint(3, shape, generator=seeded(seed))
@@ -83,7 +83,7 @@ def test_a_cut_over_old_seams_equals_enumeration(shape, wrap, seed):
 
 
 def test_empty_pixels_are_filled_and_pinned_ones_stay():
-    work = PatchCanvas(SourceTable([noise(1, 20, 20)], "gradient"), (6, 10), (False, True))
+    work = PatchCanvas(SourceTable([noise(1, 20, 20)], "gradient"), (6, 10), (False, True), PARTS)
     work.add(Patch(0, (-1, -1), Box((0, 0), (6, 6))), None)
     work.pinned, before = work.index >= 0, work.index.clone()
     work.add(Patch(0, (-8, -3), Box((0, 4), (6, 8))), None)

@@ -5,7 +5,7 @@ import torch
 import torch.nn.functional as F
 
 import torchtex as tt
-from tests.helpers import discs, noise, ramp, seeded, whole_discs
+from tests.helpers import PARTS, discs, noise, ramp, seeded, whole_discs
 from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.images.blur import box_means
 from torchtex._ops.images.features import slant
@@ -24,7 +24,7 @@ def test_box_means_leave_out_borders_and_masked_pixels():
 
 def test_the_search_finds_the_least_weighted_distance():
     source = PooledWindows(Atlas.of_picture(noise(20, 24, 3), (False, False), 0), 8, 4)
-    search = PartialSearch(source, 1, RandomStream(seeded(), torch.device("cpu")))
+    search = PartialSearch(source, 1, PARTS, RandomStream(seeded(), torch.device("cpu")))
     shapes = (5, 16, 3), (5, 16), (5, 16), (5, 1), (5, 1)
     query = Query(*(noise(*shape, seed=1 + n) for n, shape in enumerate(shapes)))
     windows = source.read(search.corners)

@@ -118,7 +118,7 @@ def test_a_photograph_comes_back_sharp_and_in_place():
     z = tt.InverseSynthesis(64, iterations=1)(image, control, generator=seeded())
     y = tt.ParallelSynthesis()(z, target_control=control, generator=seeded())
     assert 0.8 < sharpness(y.texture) / sharpness(image) < 1.2
-    assert F.avg_pool2d(y.control - control, 8).abs().mean() < 0.05
+    assert F.avg_pool2d(y.control - control, 8).abs().mean() < control.std() / 4
     assert len(y.coords.flatten(1).unique(dim=1).T) > 0.9 * 64**2
 
 

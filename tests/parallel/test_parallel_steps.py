@@ -7,10 +7,10 @@ import torch
 import torch.nn.functional as F
 
 import torchtex as tt
-from tests.helpers import blotches, noise, seeded
+from tests.helpers import PARTS, blotches, noise, seeded
 from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.fields import turn
-from torchtex._parallel import tables
+from torchtex._parallel import search_tables as tables
 from torchtex._parallel.correction import Correction
 from torchtex._parallel.frames import (
     QUARTERS,
@@ -46,7 +46,9 @@ def test_correction_is_the_search_by_the_formula():
     )
     index = level.centres[torch.randint(len(level.keys), (6, 7), generator=seeded())]
     at = torch.tensor([8, 10, 12, 22, 24, 26])
-    best, _ = Correction(level, frame, [], 0, 0).correct(Patches(index.flatten()), at, None, 1)
+    best, _ = Correction(level, frame, [], 0, 0, PARTS).correct(
+        Patches(index.flatten()), at, None, 1
+    )
     for place, centre in zip(at.tolist(), best.place, strict=True):
         y, x = divmod(place, 7)
         offered = [level.numbers[index[y + a, x + b] - 4 * (a * found.width + b)] for a, b in STEPS]
@@ -106,7 +108,7 @@ def test_box_means_are_average_pooling():
     values = (noise(2, 9, 11) * 256).int()
     expected = F.avg_pool2d(F.pad(values / 256, (0, 2, 0, 2)), 3, 1)
     torch.testing.assert_close(
-        tables.box_means(values.permute(1, 2, 0), 3), expected.permute(1, 2, 0)
+        tables._square_means(values.permute(1, 2, 0), 3), expected.permute(1, 2, 0)
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchtex._constrained.balance import Constraint
 from torchtex._constrained.base import QUARTER_TURNS, Minimizer
@@ -28,8 +28,10 @@ from torchtex._ops.checks.targets import fit_target
 from torchtex._ops.checks.tensors import check_finite, check_tensor, from_amount, is_label
 from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
+from torchtex._released import public
 
 
+@public
 class ConstrainedSynthesis(Minimizer):
     """An output that is to `target_control` as the source is to `control`.
 
@@ -54,11 +56,15 @@ class ConstrainedSynthesis(Minimizer):
         keep_best: Keep only the best of those expansions, as the authors' 2005 report does.
         placement: `"matched"` ranks labels by Equation 8; `"random"` is the paper's baseline.
         tolerance: A location is given up when a round removes less than this share of its error.
+        search: A module that is called as `PatchSearch` is, to use in its place.
+        expansion: A module that is called as `AlphaExpansion` is, to use in its place.
 
     >>> labels = (torch.arange(32) >= 16).expand(32, 32)
     >>> ConstrainedSynthesis()(torch.rand(3, 32, 32), labels, labels.T[:, :20]).texture.shape
     torch.Size([3, 32, 20])
     """
+
+    _PARTS = ("neighborhoods", "search", "expansion")
 
     def __init__(
         self,
@@ -75,6 +81,8 @@ class ConstrainedSynthesis(Minimizer):
         keep_best: bool = False,
         placement: str = "matched",
         tolerance: float = 0.01,
+        search: nn.Module | None = None,
+        expansion: nn.Module | None = None,
     ) -> None:
         super().__init__(
             neighborhood, rotations, mirror, iterations, candidates, keep_best, placement, tolerance
@@ -87,6 +95,7 @@ class ConstrainedSynthesis(Minimizer):
             else settings.amount("control_weight", control_weight)
         )
         self.match_luminance = settings.flag("match_luminance", match_luminance)
+        self._add_parts(search=search, expansion=expansion)
 
     def forward(
         self,

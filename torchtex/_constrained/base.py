@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-from torch import nn
-
 from torchtex._constrained.balance import Constraint
 from torchtex._constrained.problem import pose
 from torchtex._constrained.solver import Settings, minimize
@@ -13,11 +11,12 @@ from torchtex._ops.checks.inputs import Progress, Solution, Source
 from torchtex._ops.cuts.transformed import variants_of
 from torchtex._ops.images.elements import estimate_element_size
 from torchtex._ops.random import RandomStream
+from torchtex._parts.method import Method
 
 QUARTER_TURNS = (0, 90, 180, 270)
 
 
-class Minimizer(nn.Module):
+class Minimizer(Method):
     element_size: int | None = None
 
     def __init__(
@@ -50,9 +49,6 @@ class Minimizer(nn.Module):
         self.placement = settings.choice("placement", placement, ("matched", "random"))
         self.tolerance = settings.amount("tolerance", tolerance)
 
-    def extra_repr(self) -> str:
-        return settings.describe(self)
-
     def _solve(
         self,
         sources: Sequence[Source],
@@ -63,6 +59,7 @@ class Minimizer(nn.Module):
     ) -> Solution:
         element = self.element_size or estimate_element_size(sources)
         variants = variants_of(len(sources), self.mirror, self.rotations)
-        problem = pose(sources, constraints, look, variants, element, self.neighborhood, rng)
-        chosen = Settings(*(getattr(self, name) for name in Settings._fields))
-        return minimize(problem, chosen, rng, report)
+        problem = pose(
+            sources, constraints, look, variants, element, self.neighborhood, self._parts(), rng
+        )
+        return minimize(problem, self._settings(Settings), rng, report)

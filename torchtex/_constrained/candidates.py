@@ -9,9 +9,10 @@ from torch import Tensor
 from torchtex._constrained.labelling import Labels
 from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.images.pyramid import halve
-from torchtex._ops.images.windows import sum_by_index
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.nearest import Penalty
+from torchtex._ops.search.usage import UsageGrid, usage_penalty
 from torchtex._ops.search.window_index import WindowIndex, window_distances
 
 _SEARCHED = 2**14
@@ -31,9 +32,12 @@ class Candidates:
         span: The windows' side at full resolution.
     """
 
-    def __init__(self, atlases: Sequence[Atlas], level: int, size: int, rng: RandomStream) -> None:
+    def __init__(
+        self, atlases: Sequence[Atlas], level: int, size: int, parts: Parts, rng: RandomStream
+    ) -> None:
         self._atlases, self._level, self._size, self._rng = atlases, level, size, rng
-        self._index = WindowIndex.sampled(atlases[level], size, _SEARCHED, rng)
+        self._index = WindowIndex.sampled(atlases[level], size, _SEARCHED, parts, rng)
+        self._grid = UsageGrid(atlases[level], _CELL)
         self.span = size << level
 
     def best(
@@ -53,7 +57,8 @@ class Candidates:
         )
         sheets, there = atlas.locate(found)
         costs = (
-            window_distances(picture, own, atlas, found, self._size) + overuse[self._cells(found)]
+            window_distances(picture, own, atlas, found, self._size)
+            + overuse[self._grid.cells(found)]
         )
         picks = []
         for _ in range(count):
@@ -73,25 +78,15 @@ class Candidates:
 
     def _penalty(self, queries: int, overuse: Tensor) -> Penalty:
         """Overuse and jitter, so that like places do not all get the same label."""
-        keys, rng = self._index.corners, self._rng
-        own, theirs = (F.normalize(rng.normal(n, 4)) for n in (queries, len(keys)))
-        return Penalty(
-            F.pad(own * _JITTER * self._size**2, (0, 1), value=1.0),
-            torch.cat([theirs, overuse[self._cells(keys)][:, None]], 1),
-        )
+        usage = overuse[self._grid.cells(self._index.corners)]
+        return usage_penalty(usage, _JITTER * self._size**2, usage.new_ones(queries, 1), self._rng)
 
     def _overuse(self, sheets: Tensor, places: Tensor) -> Tensor:
         """For each cell of the atlas, a cost that grows with how often the picture copies it."""
         atlas = self._index.atlas
-        cells = self._cells(atlas.index(sheets, (places.T >> self._level) - self._size // 2))
-        count = (len(atlas.usable) // _CELL + 1) * (atlas.width // _CELL + 1)
-        copies = sum_by_index(torch.ones_like(cells, dtype=torch.float32), cells, count)
+        copies = self._grid.count(atlas.index(sheets, (places.T >> self._level) - self._size // 2))
         copies *= (SAMPLING / (_CELL << self._level)) ** 2
         return (copies - 1).clamp_(min=0).log1p_() * (_OVERUSE * self._size**2)
-
-    def _cells(self, corners: Tensor) -> Tensor:
-        width = self._index.atlas.width
-        return corners // width // _CELL * (width // _CELL + 1) + corners % width // _CELL
 
     def _pictures(self, features: Tensor) -> list[Atlas]:
         height, width = features.shape[1:]

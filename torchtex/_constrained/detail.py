@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchtex._constrained.balance import Constraint
 from torchtex._constrained.base import QUARTER_TURNS, Minimizer
@@ -24,12 +24,14 @@ from torchtex._ops.checks.tensors import (
 from torchtex._ops.images.blur import blur_within
 from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
+from torchtex._released import public
 
 _LARGEST_SCALE = 16
 _BLURS = (0.0, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6, 8.0)
 _CONTRAST = 0.72
 
 
+@public
 class DetailSynthesis(Minimizer):
     """A picture enlarged or restored with the detail of sharp samples.
 
@@ -47,10 +49,14 @@ class DetailSynthesis(Minimizer):
         rotations: The quarter turns of the samples to use, in degrees.
         mirror: Also use each sample mirrored left to right.
         iterations: The most rounds with each size of box.
+        search: A module that is called as `PatchSearch` is, to use in its place.
+        expansion: A module that is called as `AlphaExpansion` is, to use in its place.
 
     >>> DetailSynthesis(scale=3)(torch.rand(3, 32, 32), torch.rand(3, 8, 10)).texture.shape
     torch.Size([3, 24, 30])
     """
+
+    _PARTS = ("neighborhoods", "search", "expansion")
 
     def __init__(
         self,
@@ -63,6 +69,8 @@ class DetailSynthesis(Minimizer):
         rotations: Sequence[float] = QUARTER_TURNS,
         mirror: bool = False,
         iterations: int = 4,
+        search: nn.Module | None = None,
+        expansion: nn.Module | None = None,
     ) -> None:
         super().__init__(neighborhood, rotations, mirror, iterations)
         self.scale = settings.amount("scale", scale)
@@ -73,6 +81,7 @@ class DetailSynthesis(Minimizer):
             raise ValueError(f"blur must be at most 64 pixels, got {blur}")
         self.match_colors = settings.flag("match_colors", match_colors)
         self.control_weight = settings.amount("control_weight", control_weight)
+        self._add_parts(search=search, expansion=expansion)
 
     def forward(
         self,

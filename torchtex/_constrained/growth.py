@@ -16,8 +16,8 @@ from torchtex._ops.checks.tensors import chunk_length, take
 from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.images.blur import box_sums
 from torchtex._ops.images.pyramid import FEWEST_WINDOWS, halve
-from torchtex._ops.images.windows import sum_by_index
 from torchtex._ops.random import RandomStream
+from torchtex._ops.search.usage import histogram
 
 _CELLS = 8  # the least side of a block at the level that is searched
 _SEARCHED = 2**13
@@ -157,9 +157,7 @@ class BlockSearch:
         steps = torch.arange(self._size, device=there.device)
         used = self._atlases[self._level].index(sheets, there + torch.cartesian_prod(steps, steps))
         self._recent.append((corners, used[:, 0]))
-        used = used.flatten()
-        ones = torch.ones_like(used, dtype=torch.float32)
-        self._uses += sum_by_index(ones, used, self._uses.numel()).view_as(self._uses)
+        self._uses += histogram(used, self._uses.numel()).view_as(self._uses)
 
 
 def _best_neighbors(

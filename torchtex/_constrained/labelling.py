@@ -9,11 +9,12 @@ from torch import Tensor
 
 from torchtex._ops.checks.tensors import take
 from torchtex._ops.cuts.canvas import PatchCanvas, seam_edges
-from torchtex._ops.cuts.expansion import expand, seam_rises
+from torchtex._ops.cuts.expansion import seam_rises
 from torchtex._ops.cuts.source_table import SourceTable, take_columns
 from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.images.blur import box_sums
 from torchtex._ops.images.features import roughness
+from torchtex._ops.parts import Parts
 
 _EXACT = 40  # side of the largest box that is cut exactly
 _BAND = 4
@@ -73,6 +74,7 @@ class Labelling:
         mapped: SourceTable,
         constraint: Tensor,
         neighborhood: int,
+        parts: Parts,
         shares: Sequence[Share] = (),
     ) -> None:
         """`mapped` has the layout of `colours`, and a last channel that is 1 at usable pixels.
@@ -80,7 +82,7 @@ class Labelling:
         `shares` divide the constraint's channels among them; without any, all count in full.
         """
         self._shares = shares
-        self.work = PatchCanvas(colours, constraint.shape[1:], (False, False))
+        self.work = PatchCanvas(colours, constraint.shape[1:], (False, False), parts)
         self.mapped, self.constraint, self._neighborhood = mapped, constraint, neighborhood
         self.agreement = torch.zeros_like(constraint[0])
         self.domain: Tensor | None = None
@@ -139,7 +141,7 @@ class Labelling:
         )
         dummy = free & (current < 0)  # its cost is infinite, so any label replaces it
         allowed = change.masked_fill(~free, torch.inf).masked_fill_(dummy, -torch.inf).flatten(0, 1)
-        switch = expand(allowed, edges, rings, None if side <= _EXACT else _BAND)
+        switch = self.work.parts.expand(allowed, edges, rings, None if side <= _EXACT else _BAND)
         rises = seam_rises(switch, edges).view_as(change)
         switch = switch.view_as(free)
         gain = -rises.add_(change * switch).sum((1, 2))

@@ -15,6 +15,7 @@ from torchtex._ops.cuts.source_table import SourceTable
 from torchtex._ops.cuts.transformed import TransformedSources, Variant
 from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.pyramid import atlas_pyramid, colour_maps
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 
 WINDOW = 8
@@ -40,6 +41,7 @@ def pose(
     chosen: Sequence[Variant],
     element: int,
     neighborhood: int | None,
+    parts: Parts,
     rng: RandomStream,
 ) -> Problem:
     colours = colour_maps(sources)
@@ -47,38 +49,38 @@ def pose(
     room = max(min(sheet.usable.shape) for sheet in colours)
     room = min(room, max(constraints[0].target.shape[1:]))
     element = max(min(max(element, _SMALLEST_ELEMENT), room // _ELEMENTS_A_SIDE), WINDOW // 2)
-    parts = [balanced(colours, each, element, rng) for each in constraints]
+    terms = [balanced(colours, each, element, rng) for each in constraints]
     # It follows from the constraints, and so fades with them.
     look = look._replace(weight=look.weight * min(sum(each.weight for each in constraints), 1))
-    parts.append(_usual(colours, parts, look, element, rng))
-    variants, (guides, target) = TransformedSources(colours, chosen, "difference"), _joined(parts)
-    mapped = _mapped_stock(colours, guides, chosen, look.turned * _TURNED ** parts[-1].broad)
+    terms.append(_usual(colours, terms, look, element, rng))
+    variants, (guides, target) = TransformedSources(colours, chosen, "difference"), _joined(terms)
+    mapped = _mapped_stock(colours, guides, chosen, look.turned * _TURNED ** terms[-1].broad)
     # The last part's share also serves the channel that marks turned sheets.
     target = F.pad(target, (0, 0, 0, 0, 0, 1))
-    shares = [Share(len(each.target) + (each is parts[-1]), each.share) for each in parts]
-    neighborhood = neighborhood or max(each.neighborhood for each in parts)
-    labelling = Labelling(variants.source_table, mapped, target, neighborhood, shares)
+    shares = [Share(len(each.target) + (each is terms[-1]), each.share) for each in terms]
+    neighborhood = neighborhood or max(each.neighborhood for each in terms)
+    labelling = Labelling(variants.source_table, mapped, target, neighborhood, parts, shares)
     atlases = search_pyramid(variants, mapped, sources, (2 * element // WINDOW).bit_length())
     # Seams need room to go round elements. Where a picture draws those, small boxes move the seams.
-    return Problem(variants, labelling, atlases, 2 * element, 0.2 + 0.25 * parts[-1].broad)
+    return Problem(variants, labelling, atlases, 2 * element, 0.2 + 0.25 * terms[-1].broad)
 
 
 def _usual(
     colours: Sequence[FeatureMap],
-    parts: Sequence[Balance],
+    terms: Sequence[Balance],
     look: Look,
     element: int,
     rng: RandomStream,
 ) -> Balance:
     """The usual look as one more constraint, as broad as the least broad of the others."""
-    broad = min(each.broad for each in parts)
-    looks, usual = expected_appearance(colours, *_joined(parts), look, element, broad, rng)
+    broad = min(each.broad for each in terms)
+    looks, usual = expected_appearance(colours, *_joined(terms), look, element, broad, rng)
     return Balance(looks, usual, torch.full_like(usual[0], cut_share(element, broad)), 1, broad)
 
 
-def _joined(parts: Sequence[Balance]) -> tuple[list[Tensor], Tensor]:
-    guides = zip(*(each.guides for each in parts), strict=True)
-    return [torch.cat(each) for each in guides], torch.cat([each.target for each in parts])
+def _joined(terms: Sequence[Balance]) -> tuple[list[Tensor], Tensor]:
+    guides = zip(*(each.guides for each in terms), strict=True)
+    return [torch.cat(each) for each in guides], torch.cat([each.target for each in terms])
 
 
 def search_pyramid(

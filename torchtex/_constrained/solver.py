@@ -40,7 +40,7 @@ def minimize(
     _grow(problem, settings.placement, rng)
     energies = [state.energy()]
     for level, size in stages:
-        stage = Stage(state, Candidates(atlases, level, size, rng), settings)
+        stage = Stage(state, Candidates(atlases, level, size, state.work.parts, rng), settings)
         rounds = stage.improve()
         for _ in range(settings.iterations):
             energies.append(next(rounds, energies[-1]))

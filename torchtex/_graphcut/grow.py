@@ -22,6 +22,7 @@ from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.images.periods import Periods
 from torchtex._ops.images.pyramid import colour_maps
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 
 _FITTING_SHARE = 0.5  # of the largest box, where patches must suit kept pixels or a changing scale
@@ -41,6 +42,7 @@ class Settings(NamedTuple):
     scales: tuple[float, ...]
     blend: str | None
     blend_width: int | None
+    parts: Parts
 
     def tile_periods(self, structure: Structure) -> Periods:
         """The periods that the output's sides must fit: those of one lattice that lies one way."""
@@ -97,7 +99,10 @@ def grow(
     laid = any(keep is not None for keep in keeps)
     periods = settings.tile_periods(structure) if steps is None else (None, None)
     work = PatchCanvas(
-        variants.source_table, shape_to_solve(shape, periods, not laid), settings.tileable
+        variants.source_table,
+        shape_to_solve(shape, periods, not laid),
+        settings.tileable,
+        settings.parts,
     )
     if laid:
         _lay(work, present, keeps, start.corners)

@@ -22,11 +22,14 @@ from torchtex._ops.cuts.source_table import SEAM_COSTS
 from torchtex._ops.images.pyramid import colour_maps
 from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
+from torchtex._parts.method import Method
+from torchtex._released import public
 
 _SCALES = (1 / 16, 16)
 
 
-class GraphcutSynthesis(nn.Module):
+@public
+class GraphcutSynthesis(Method):
     """A texture of any size from large patches, each cut to hide its seams (Kwatra et al. 2003).
 
     `energy` is the seams' cost per pixel once the picture is covered, and after each iteration.
@@ -51,10 +54,13 @@ class GraphcutSynthesis(nn.Module):
         scales: The enlargements to use.
         blend: `"feather"` or `"spline"` mixes the patches near a seam.
         blend_width: How far from a seam, in pixels: 4 for feathering and 32 for the spline.
+        expansion: A module that is called as `AlphaExpansion` is, to use in its place.
 
     >>> GraphcutSynthesis(size=(48, 80), tileable=True)(torch.rand(3, 32, 32)).texture.shape
     torch.Size([3, 48, 80])
     """
+
+    _PARTS = ("ssd", "expansion")
 
     def __init__(
         self,
@@ -71,6 +77,7 @@ class GraphcutSynthesis(nn.Module):
         scales: Sequence[float] = (1,),
         blend: str | None = None,
         blend_width: int | None = None,
+        expansion: nn.Module | None = None,
     ) -> None:
         super().__init__()
         self.size = None if size is None else settings.height_width("size", size)
@@ -87,6 +94,7 @@ class GraphcutSynthesis(nn.Module):
         self.scales = settings.numbers("scales", scales)
         _check_scales("scales", min(self.scales), max(self.scales))
         self.blend, self.blend_width = check_blend(blend, blend_width)
+        self._add_parts(expansion=expansion)
 
     def forward(
         self,
@@ -127,7 +135,7 @@ class GraphcutSynthesis(nn.Module):
         inputs = Inputs(source, control, source_mask, scale_map, *masks)
         if offsets is not None and keep is None:
             raise ValueError("offsets place the sources that keep names; pass keep as well")
-        chosen = Settings(**{name: getattr(self, name) for name in Settings._fields})
+        chosen = self._settings(Settings)
         if own_tile and offsets is None:
             with solving(inputs.device):
                 periods = [chosen.tile_periods(Structure(colour_maps(x))) for x in inputs.items]
@@ -144,9 +152,6 @@ class GraphcutSynthesis(nn.Module):
             return grow(sources, shape, start, item, scales, chosen, rng, report)
 
         return inputs.render(Synthesis, inputs.solve(solve, generator, progress), self.tileable)
-
-    def extra_repr(self) -> str:
-        return settings.describe(self)
 
 
 def _checked_scale_map(scale_map: Tensor, size: Sequence[int] | None) -> Tensor:

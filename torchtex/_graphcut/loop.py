@@ -16,8 +16,11 @@ from torchtex._ops.cuts.source_table import SEAM_COSTS, SourceTable
 from torchtex._ops.cuts.transformed import TransformedSources, Variant
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.boxes import Box, block_sums
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
+from torchtex._parts.method import Method
+from torchtex._released import public
 
 _PREVIEW = 2**11  # pixels of a frame when transitions are compared
 _FIRSTS = 256  # places at which a loop may begin; with all, time would grow as the length squared
@@ -31,7 +34,8 @@ class Transition(NamedTuple):
     length: int
 
 
-class VideoLoop(nn.Module):
+@public
+class VideoLoop(Method):
     """A part of a clip that loops, each pixel jumping back at its own best moment.
 
     Transitions are found by comparing frames (Schödl et al. 2000), and the best few are cut in
@@ -47,10 +51,13 @@ class VideoLoop(nn.Module):
             notch in a moving outline.
         blend: `"feather"` or `"spline"` mixes the two parts near the seam.
         blend_width: How far from it, in pixels and frames.
+        expansion: A module that is called as `AlphaExpansion` is, to use in its place.
 
     >>> VideoLoop(frames=8)(torch.rand(12, 3, 16, 16)).texture.shape
     torch.Size([8, 3, 16, 16])
     """
+
+    _PARTS = ("expansion",)
 
     def __init__(
         self,
@@ -62,6 +69,7 @@ class VideoLoop(nn.Module):
         seam_cost: str = "difference",
         blend: str | None = None,
         blend_width: int | None = None,
+        expansion: nn.Module | None = None,
     ) -> None:
         super().__init__()
         self.frames = None if frames is None else settings.whole("frames", frames, 2)
@@ -74,6 +82,7 @@ class VideoLoop(nn.Module):
         self.transitions = settings.whole("transitions", transitions)
         self.seam_cost = settings.choice("seam_cost", seam_cost, SEAM_COSTS)
         self.blend, self.blend_width = check_blend(blend, blend_width)
+        self._add_parts(expansion=expansion)
 
     def forward(
         self,
@@ -114,22 +123,19 @@ class VideoLoop(nn.Module):
         )
         return clips.render(Synthesis, solutions, (True, False, False))
 
-    def extra_repr(self) -> str:
-        return settings.describe(self)
-
     def _solve(self, clip: FeatureMap, lengths: range, window: int, report: Progress) -> Solution:
-        sides = clip.usable.shape[1:]
+        sides, parts = clip.usable.shape[1:], self._parts()
         step = max(round(math.sqrt(sides.numel() / _PREVIEW)), 1)
         block = [min(step, side) for side in sides]
         preview = block_sums(clip.features, block) / math.prod(block)
         source_table = SourceTable([preview], self.seam_cost)
         tried = best_transitions(preview, lengths, window, self.transitions)
         costs = torch.stack(
-            [splice(source_table, each, window).seam_costs().sum() for each in tried]
+            [splice(source_table, each, window, parts).seam_costs().sum() for each in tried]
         )
         report(0.2)
         variants = TransformedSources([clip], [Variant(0)], self.seam_cost)
-        work = splice(variants.source_table, tried[int(costs.argmin())], window)
+        work = splice(variants.source_table, tried[int(costs.argmin())], window, parts)
         report(0.9)
         return finish(work, variants, [work.seam_costs().mean()], self.blend, self.blend_width)
 
@@ -158,10 +164,12 @@ def best_transitions(clip: Tensor, lengths: range, window: int, count: int) -> l
     return found
 
 
-def splice(source_table: SourceTable, transition: Transition, window: int) -> PatchCanvas:
+def splice(
+    source_table: SourceTable, transition: Transition, window: int, parts: Parts
+) -> PatchCanvas:
     """The loop, whose first `window` frames go from the clip's later part to its earlier one."""
     (first, length), sides = transition, source_table.shapes[0][1:]
-    work = PatchCanvas(source_table, (length, *sides), (True, False, False))
+    work = PatchCanvas(source_table, (length, *sides), (True, False, False), parts)
     work.fill(Patch(0, (-first, 0, 0), Box.of((0, 0, 0), work.shape)))
     change = torch.zeros(window, *sides, device=source_table.device, dtype=torch.float32)
     change[0], change[-1] = -torch.inf, torch.inf

@@ -26,9 +26,12 @@ from torchtex._ops.images.boxes import Box
 from torchtex._ops.images.pyramid import colour_maps
 from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
+from torchtex._parts.method import Method
+from torchtex._released import public
 
 
-class GraphcutMerge(nn.Module):
+@public
+class GraphcutMerge(Method):
     """Placed pictures, joined where they differ least (Kwatra et al. 2003, Section 6B).
 
     The output is the smallest rectangle that holds them all. Where none reaches, it is 0 and
@@ -41,11 +44,14 @@ class GraphcutMerge(nn.Module):
         band: Find each seam coarse to fine, within this many pixels; `None` is exact, and slow.
         blend: `"feather"` or `"spline"` mixes the pictures near a seam.
         blend_width: How far from a seam, in pixels: 4 for feathering and 32 for the spline.
+        expansion: A module that is called as `AlphaExpansion` is, to use in its place.
 
     >>> a, b = torch.rand(2, 3, 20, 30)
     >>> GraphcutMerge()([a, b], offsets=[(0, 0), (0, 20)]).texture.shape
     torch.Size([3, 20, 50])
     """
+
+    _PARTS = ("expansion",)
 
     def __init__(
         self,
@@ -54,11 +60,13 @@ class GraphcutMerge(nn.Module):
         band: int | None = 8,
         blend: str | None = None,
         blend_width: int | None = None,
+        expansion: nn.Module | None = None,
     ) -> None:
         super().__init__()
         self.seam_cost = settings.choice("seam_cost", seam_cost, SEAM_COSTS)
         self.band = None if band is None else settings.whole("band", band)
         self.blend, self.blend_width = check_blend(blend, blend_width)
+        self._add_parts(expansion=expansion)
 
     def forward(
         self,
@@ -101,9 +109,6 @@ class GraphcutMerge(nn.Module):
         )
         return inputs.render(Synthesis, solutions, (False, False))
 
-    def extra_repr(self) -> str:
-        return settings.describe(self)
-
     def _solve(
         self,
         sources: Sequence[Source],
@@ -114,7 +119,7 @@ class GraphcutMerge(nn.Module):
     ) -> Solution:
         sheets = [sheet._replace(wrap=(False, False)) for sheet in colour_maps(sources)]
         variants = TransformedSources(sheets, variants_of(len(sheets)), self.seam_cost)
-        work = PatchCanvas(variants.source_table, shape, (False, False))
+        work = PatchCanvas(variants.source_table, shape, (False, False), self._parts())
         placed = [
             Placed(n, box, sheet.usable, sheet.usable & (False if keep is None else keep))
             for n, (box, sheet, keep) in enumerate(zip(boxes, sheets, keeps, strict=True))

@@ -49,7 +49,7 @@ class Placer:
         self._randomness = 1.0 if placement == "random" else randomness
         self._step = [max(round(side / _CELLS ** (1 / len(size))), 1) for side in size]
         self._coarse = {n: self._shrink(work.source_table.sheet(n)) for n in usable}
-        self._offset_costs = {n: PreparedImage(each) for n, each in self._coarse.items()}
+        self._prepared = {n: PreparedImage(each) for n, each in self._coarse.items()}
         self.repeats = Repeats(work, variants, usable, self._step)
         self._whole = {n: bool(each.all()) for n, each in usable.items()}
         self._fits: dict[tuple[int, tuple[int, ...]], tuple[Tensor, Tensor]] = {}
@@ -87,7 +87,8 @@ class Placer:
             fits = self._fitting(sheet, box.size)[1]
             costs = self.repeats.penalties(sheet, box, fits.shape)
             if self._placement == "sub-patch":  # Equation 4
-                costs += self._offset_costs[sheet](template, mask)[tuple(map(slice, fits.shape))]
+                matched = self._work.parts.ssd(self._prepared[sheet], template, mask)
+                costs += matched[tuple(map(slice, fits.shape))]
             elif self._placement == "entire-patch":
                 costs += self._entire_costs(sheet, box, mask.shape)[tuple(map(slice, fits.shape))]
             fields[sheet] = costs.masked_fill_(~fits, torch.inf)
@@ -115,10 +116,10 @@ class Placer:
         usable = (self._shrink(self._usable[sheet].float()) == 1).float()
         empty, nothing = PreparedImage((~known).float()[None]), torch.zeros_like(source[:1])
         # Against a template of zeros, the costs of a 0/1 image are its sums under the mask.
-        total = PreparedImage(picture)(source, usable) - empty(
-            nothing, usable * source.square().sum(0)
-        )
-        area = usable.sum() - empty(nothing, usable)
+        ssd = self._work.parts.ssd
+        total = ssd(PreparedImage(picture), source, usable)
+        total -= ssd(empty, nothing, usable * source.square().sum(0))
+        area = usable.sum() - ssd(empty, nothing, usable)
         return (total / area.clamp(min=1)).flip(tuple(range(area.ndim)))
 
     def _sharpen(

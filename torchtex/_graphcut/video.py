@@ -21,13 +21,16 @@ from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
+from torchtex._parts.method import Method
+from torchtex._released import public
 
 _SHARE = 0.7  # of the largest box that the clips allow
 _LONGEST = 40  # frames in a box
 _PINNED = 10  # frames with which a loop both starts and ends
 
 
-class VideoSynthesis(nn.Module):
+@public
+class VideoSynthesis(Method):
     """Any length and size of video from a clip, by cuts in space and time (Kwatra et al. 2003).
 
     `energy` is the seams' cost per pixel once the video is covered, and after each iteration.
@@ -46,10 +49,14 @@ class VideoSynthesis(nn.Module):
         seam_cost: `"gradient"` (Equation 5) or `"difference"` (Equation 1).
         blend: `"feather"` or `"spline"` mixes the patches near a seam.
         blend_width: How far from it, in pixels and frames.
+        expansion: A module that is called as `AlphaExpansion` is, to use in its place.
 
     >>> VideoSynthesis(frames=20, size=24)(torch.rand(12, 3, 16, 16)).texture.shape
     torch.Size([20, 3, 24, 24])
     """
+
+    _PARTS = ("ssd", "expansion")
+    _DIMS = 3
 
     def __init__(
         self,
@@ -64,6 +71,7 @@ class VideoSynthesis(nn.Module):
         seam_cost: str = "gradient",
         blend: str | None = None,
         blend_width: int | None = None,
+        expansion: nn.Module | None = None,
     ) -> None:
         super().__init__()
         self.frames = None if frames is None else settings.whole("frames", frames)
@@ -77,6 +85,7 @@ class VideoSynthesis(nn.Module):
         self.iterations = settings.whole("iterations", iterations, 0)
         self.seam_cost = settings.choice("seam_cost", seam_cost, SEAM_COSTS)
         self.blend, self.blend_width = check_blend(blend, blend_width)
+        self._add_parts(expansion=expansion)
 
     def forward(
         self,
@@ -106,9 +115,6 @@ class VideoSynthesis(nn.Module):
         solutions = clips.solve(solve, generator, progress)
         return clips.render(Synthesis, solutions, (self.loop, False, False))
 
-    def extra_repr(self) -> str:
-        return settings.describe(self)
-
     def _solve(
         self, sheets: list[FeatureMap], shape: Sequence[int], rng: RandomStream, report: Progress
     ) -> Solution:
@@ -122,7 +128,7 @@ class VideoSynthesis(nn.Module):
         time_weight = 1 if in_time else min(size[0] / max(size[1:]) / 2, 1)
         plain = variants_of(len(sheets))
         variants = TransformedSources(sheets, plain, self.seam_cost, time_weight)
-        work = PatchCanvas(variants.source_table, shape, wrap)
+        work = PatchCanvas(variants.source_table, shape, wrap, self._parts())
         placer = Placer(work, variants, rooms, size, self.placement, self.randomness, rng, in_time)
         if self.loop:
             _pin_ends(work, placer)

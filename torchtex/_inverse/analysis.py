@@ -14,6 +14,7 @@ from torchtex._ops.images.elements import estimate_element_size
 from torchtex._ops.images.features import Features, Weights, label_classes
 from torchtex._ops.images.pyramid import source_pyramid
 from torchtex._ops.images.windows import corner_grid
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.clusters import Clusters, cluster
 from torchtex._ops.search.window_index import WindowIndex
@@ -47,11 +48,12 @@ def analyse(
     weights: Weights,
     neighborhood: int,
     element_size: int | None,
+    parts: Parts,
     rng: RandomStream,
 ) -> Analysis:
     features = Features(sources, weights, rng)
     (atlas,) = source_pyramid(sources, features, neighborhood, 1)
-    windows = WindowIndex.sampled(atlas, neighborhood, _SAMPLED, rng)
+    windows = WindowIndex.sampled(atlas, neighborhood, _SAMPLED, parts, rng)
     clusters = cluster(windows.keys, min(_CLUSTERS, len(windows.keys)), rng)
     controls, kinds = [each.control for each in sources if each.control is not None], len(sources)
     if controls and is_label(controls[0]):

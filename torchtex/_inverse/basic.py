@@ -13,9 +13,9 @@ from torchtex._ops.checks.tensors import from_amount, to_amount
 from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.features import Features
 from torchtex._ops.images.pyramid import coarse_to_fine, source_pyramid
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.lattice import Lattice
-from torchtex._ops.search.nearest import nearest
 from torchtex._ops.search.window_index import window_distances
 
 _CHUNK = 2**14  # windows unfolded at a time
@@ -51,7 +51,7 @@ def compact(
         nonlocal average
         atlas, average = atlases[level], None
         lattice = settings.lattice(level, atlas.pixels.device)
-        size = lattice.size
+        size, parts = lattice.size, settings.parts
         windows = atlas.corners((size, size))
         samples = rng.sample(windows, max(len(windows) // 16, 4096))
         shares = atlas.pixels.new_full(samples.shape, 1 / len(samples))
@@ -62,8 +62,10 @@ def compact(
         pixels, matching = atlas.read(index), None
         while True:
             picture = lattice.picture(pixels)
-            inverse = exhaustive(atlas, samples, picture, picture.corners((size, size)), size)
-            forward = exhaustive(picture, lattice.corners(picture), atlas, windows, size)
+            inverse = exhaustive(
+                atlas, samples, picture, picture.corners((size, size)), size, parts
+            )
+            forward = exhaustive(picture, lattice.corners(picture), atlas, windows, size, parts)
             matching = objective.rematch(picture, inverse, forward, matching)
             yield index, matching.energy
             votes = objective.votes(matching, picture)
@@ -77,13 +79,16 @@ def compact(
     return solution, average
 
 
-def exhaustive(picture: Atlas, corners: Tensor, source: Atlas, keys: Tensor, size: int) -> Tensor:
+def exhaustive(
+    picture: Atlas, corners: Tensor, source: Atlas, keys: Tensor, size: int, parts: Parts
+) -> Tensor:
     """`(N, 1)`: the nearest of the source's windows `keys` to each window at `corners`."""
     found = []
     for part in corners.split(_CHUNK):
-        queries = picture.windows(part, size)
+        queries = parts.windows(picture, part, size)
         winners = [
-            some[nearest(queries, source.windows(some, size))] for some in keys.split(_CHUNK)
+            some[parts.nearest(queries, parts.windows(source, some, size))]
+            for some in keys.split(_CHUNK)
         ]
         candidates = torch.cat(winners, 1)
         best = window_distances(picture, part, source, candidates, size).argmin(1, keepdim=True)

@@ -17,6 +17,7 @@ from torchtex._ops.checks.limits import check_pixels
 from torchtex._ops.checks.maps import as_list
 from torchtex._ops.results.sampling import NORMALS
 from torchtex._ops.results.synthesis import Synthesis
+from torchtex._released import public
 from torchtex.io import write_image
 from torchtex.io._atomic import atomic_path, check_destination
 from torchtex.io._write import lossless_suffix
@@ -29,6 +30,7 @@ _OPTIONAL = ("control", "position", "scale", "angle", "mirrored")
 _FIELD = "orientation/"
 
 
+@public
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Compaction(Synthesis):
     """A `Synthesis` that summarizes its source, and can be saved.

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ from torchtex._ops.checks.inputs import Progress, Solution, Source
 from torchtex._ops.checks.tensors import is_label
 from torchtex._ops.images.features import Weights
 from torchtex._ops.images.pyramid import level_shape
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.lattice import Lattice
 
@@ -28,8 +29,7 @@ _CONTROL = 0.25  # beside colour, in small neighborhoods
 _FEWEST, _MOST = 1.15, 2.5
 
 
-@dataclass(frozen=True)
-class Settings:
+class Settings(NamedTuple):
     shape: tuple[int, int]
     alpha: float
     neighborhood: int
@@ -37,6 +37,7 @@ class Settings:
     control_weight: float
     straight: bool  # the source's grain runs along its rows
     element_size: int | None
+    parts: Parts
 
     def weights(self, of_roughness: float) -> Weights:
         return Weights(_CONTROL * self.control_weight, of_roughness)
@@ -49,39 +50,49 @@ class Settings:
 
 
 def compact(
-    sources: Sequence[Source], settings: Settings, rng: RandomStream, progress: Progress
-) -> Solution:
-    source = analyse(sources, settings, rng)
-    warn_if_cramped(source, settings.shape, largest_side(sources))
-    return solve(source, sources, settings, rng, progress)
-
-
-def analyse(sources: Sequence[Source], settings: Settings, rng: RandomStream) -> Analysis:
-    """The sources' windows and their cluster tree, which serve every size."""
-    weights = settings.weights(ROUGHNESS)
-    return analysis.analyse(sources, weights, settings.neighborhood, settings.element_size, rng)
-
-
-def solve(
-    source: Analysis,
     sources: Sequence[Source],
     settings: Settings,
     rng: RandomStream,
     progress: Progress,
+    source: Analysis | None = None,
 ) -> Solution:
-    """Table 1: from a start, M- and E-steps on pieces (level 1), then on neighborhoods (0)."""
-    index, coarse = _solve_pieces(source, settings, rng)
-    atlas, kept = source.windows.atlas, torch.zeros_like(index, dtype=torch.bool)
+    """The EM of Table 1, which lowers Equation 1. `source` is an analysis to use again.
+
+    A compaction `z` `(H, W)` holds the atlas index of the source pixel that each pixel copies.
+    """
+    if source is None:
+        source = analyse(sources, settings, rng)
+        warn_if_cramped(source, settings.shape, largest_side(sources))
+    z, energies = _solve_pieces(source, settings, rng)
+    levels = [1] * len(energies) + [0] * (1 + settings.iterations)
+    atlas, pinned = source.windows.atlas, torch.zeros_like(z, dtype=torch.bool)
     if sources[0].control is not None and is_label(sources[0].control):
-        index, kept = plant_classes(index, atlas, sources, settings.neighborhood)
-    solver = NeighborhoodEM(source, settings.lattice(0, index.device), settings.alpha, rng)
-    fine: list[Tensor] = []
-    for state in islice(solver.iterate(index, kept), 1 + settings.iterations):
-        index, fine = state[0], [*fine, state[1]]
-        progress(0.4 + 0.6 * (len(fine) - 1) / (1 + settings.iterations))
-    levels = torch.tensor([1] * len(coarse) + [0] * len(fine), device=index.device)
-    number, place = atlas.locate(index)
-    return Solution(number, place.movedim(-1, 0).contiguous(), torch.stack(coarse + fine), levels)
+        z, pinned = plant_classes(z, atlas, sources, settings.neighborhood)
+
+    em = NeighborhoodEM(source, settings.lattice(0, z.device), settings.alpha, rng)
+    trial, matching = z, None
+    for step in range(1 + settings.iterations):
+        windows = em.windows_of(trial)
+        z_p = em.inverse_m_step(windows)
+        x_q = em.forward_m_step(windows, trial)
+        rematched = em.objective.rematch(windows.atlas, z_p, x_q, matching)
+        # The E-step also pays for its seams, so it can raise Equation 1. Such a step is dropped.
+        if matching is None or rematched.energy <= matching.energy:
+            z, matching = trial, rematched
+        energies.append(matching.energy)
+        progress(0.4 + 0.6 * step / (1 + settings.iterations))
+        if step < settings.iterations:
+            trial = em.e_step(z, matching, pinned)
+
+    number, place = atlas.locate(z)
+    coords = place.movedim(-1, 0).contiguous()
+    return Solution(number, coords, torch.stack(energies), z.new_tensor(levels))
+
+
+def analyse(sources: Sequence[Source], settings: Settings, rng: RandomStream) -> Analysis:
+    """The sources' windows and their cluster tree, which serve every size."""
+    weights, size = settings.weights(ROUGHNESS), settings.neighborhood
+    return analysis.analyse(sources, weights, size, settings.element_size, settings.parts, rng)
 
 
 def _solve_pieces(
@@ -101,4 +112,4 @@ def _solve_pieces(
     corners = pieces.aligned(choices[-1]) if settings.iterations else pieces.pool[choices[-1]]
     colours = copy(source.windows.atlas)
     colours.pixels = colours.pixels[..., : source.roughness.start].contiguous()
-    return grid.joined(corners, colours, Torus(colours, shape, rng)), list(energies)
+    return grid.joined(corners, colours, Torus(colours, shape, settings.parts, rng)), list(energies)

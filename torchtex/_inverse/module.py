@@ -20,9 +20,12 @@ from torchtex._ops.images.fields import fit_field
 from torchtex._ops.images.periods import estimate_periods
 from torchtex._ops.images.pyramid import colour_maps
 from torchtex._ops.random import RandomStream
+from torchtex._parts.method import Method
+from torchtex._released import public
 
 
-class InverseSynthesis(nn.Module):
+@public
+class InverseSynthesis(Method):
     """A small, tileable compaction of a large texture, from which it can be synthesized again.
 
     It lowers Equation 1 of Wei et al. 2008,
@@ -50,11 +53,17 @@ class InverseSynthesis(nn.Module):
         iterations: Steps on neighborhoods, after half as many on pieces; 0 gives the start.
         solver: `"discrete"` copies every pixel from the source. `"basic"` is the paper's slow
             reference, by least squares and exhaustive search, whose colours are averages.
+        features: A module from images `(B, C, H, W)` to `(B, F, h, w)`, in whose output
+            neighborhoods are compared. Pixels are still copied from the source.
+        search: A module that is called as `PatchSearch` is, to use in its place.
+        expansion: A module that is called as `AlphaExpansion` is, to use in its place.
 
     >>> InverseSynthesis(size=16)(torch.rand(3, 48, 64), torch.rand(6, 8)).coords.shape
     torch.Size([2, 16, 16])
     """
 
+    _PARTS = ("features", "neighborhoods", "search", "expansion")
+    features: nn.Module | None
     element_size: int | None = None  # for modules that were pickled without it
 
     def __init__(
@@ -69,6 +78,9 @@ class InverseSynthesis(nn.Module):
         control_weight: float = 1.0,
         iterations: int = 6,
         solver: str = "discrete",
+        features: nn.Module | None = None,
+        search: nn.Module | None = None,
+        expansion: nn.Module | None = None,
     ) -> None:
         super().__init__()
         self.size = (
@@ -84,6 +96,7 @@ class InverseSynthesis(nn.Module):
         self.control_weight = settings.amount("control_weight", control_weight)
         self.iterations = settings.whole("iterations", iterations, 0)
         self.solver = settings.choice("solver", solver, ("discrete", "basic"))
+        self._add_parts(features=features, search=search, expansion=expansion)
 
     def forward(
         self,
@@ -106,9 +119,9 @@ class InverseSynthesis(nn.Module):
             generator: The source of randomness; torch's default one if `None`.
             progress: Called with the share of the work done, from 0 to 1.
         """
-        inputs, fields = _inputs(source, control, orientation, source_mask)
+        inputs, fields = _inputs(source, control, orientation, source_mask, self.features)
         size = self._side(inputs, fields) if isinstance(self.size, str) else self.size
-        chosen = self._settings(size, fields)
+        chosen = self._sized(size, fields)
         if chosen.straight:
             return self._straightened(inputs, fields, chosen, generator, progress)
         if self.solver == "basic":
@@ -133,7 +146,7 @@ class InverseSynthesis(nn.Module):
         It has room for the elements, and is never more than the source holds. A batch gets the
         largest that any item needs.
         """
-        return self._side(*_inputs(source, control, orientation, source_mask))
+        return self._side(*_inputs(source, control, orientation, source_mask, self.features))
 
     def energy_curve(
         self,
@@ -151,35 +164,24 @@ class InverseSynthesis(nn.Module):
         The arguments are those of a call; a batch gives its mean. A field is not refined.
         """
         settings.numbers("sizes", sizes)
-        inputs, fields = _inputs(source, control, orientation, source_mask)
-        each = {side: self._settings(side, fields) for side in sorted(sizes)}
+        inputs, fields = _inputs(source, control, orientation, source_mask, self.features)
+        each = {side: self._sized(side, fields) for side in sorted(sizes)}
 
         def solve(item: int, sources: list[Source], rng: RandomStream, report: Progress) -> Tensor:
             sources, analysis = self._analysed(sources, _fields_of(fields, item), max(each), rng)
             energies: list[Tensor] = []
             for chosen in each.values():
                 report(len(energies) / len(each))
-                found = discrete.solve(analysis, sources, chosen, rng, lambda _: None)
+                found = discrete.compact(sources, chosen, rng, lambda _: None, analysis)
                 energies.append(found.energy[-1])
             return torch.stack(energies)
 
         means = torch.stack(inputs.solve(solve, generator, progress)).mean(0)
         return dict(zip(each, means.tolist(), strict=True))
 
-    def extra_repr(self) -> str:
-        return settings.describe(self)
-
-    def _settings(self, size: Size, fields: list[Tensor] | None) -> discrete.Settings:
+    def _sized(self, size: Size, fields: list[Tensor] | None) -> discrete.Settings:
         shape, straight = settings.height_width("size", size), self.oriented or fields is not None
-        return discrete.Settings(
-            shape,
-            self.alpha,
-            self.neighborhood,
-            self.iterations,
-            self.control_weight,
-            straight,
-            self.element_size,
-        )
+        return self._settings(discrete.Settings, shape=shape, straight=straight)
 
     def _side(self, inputs: Inputs, fields: list[Tensor] | None) -> int:
         sides = []
@@ -194,7 +196,7 @@ class InverseSynthesis(nn.Module):
     def _analysed(
         self, sources: list[Source], fields: list[Tensor] | None, side: int, rng: RandomStream
     ) -> tuple[list[Source], Analysis]:
-        chosen = self._settings(side, fields)
+        chosen = self._sized(side, fields)
         if chosen.straight:
             sources = [along_field.straighten(sources, fields, 0, chosen, rng)[0].straight]
         return sources, discrete.analyse(sources, chosen, rng)
@@ -223,10 +225,14 @@ class InverseSynthesis(nn.Module):
 
 
 def _inputs(
-    source: Sources, control: Maps | None, orientation: Maps | None, source_mask: Maps | None
+    source: Sources,
+    control: Maps | None,
+    orientation: Maps | None,
+    source_mask: Maps | None,
+    features: nn.Module | None,
 ) -> tuple[Inputs, list[Tensor] | None]:
     if orientation is None:
-        return Inputs(source, control, source_mask), None
+        return Inputs(source, control, source_mask, features=features), None
     given, images = as_list(orientation), Inputs.images_of(source)
     if len(given) != len(images):
         raise ValueError(
@@ -235,7 +241,7 @@ def _inputs(
         )
     pairs = zip(given, images, strict=True)
     fields = [fit_field("orientation", f, image.shape[-2:], "its source") for f, image in pairs]
-    return Inputs(source, control, source_mask, *given), fields
+    return Inputs(source, control, source_mask, *given, features=features), fields
 
 
 def _fields_of(fields: list[Tensor] | None, item: int) -> list[Tensor] | None:

@@ -1,7 +1,5 @@
 """The EM on small neighborhoods (Section 4.2), with expansion moves for its E-step."""
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
@@ -31,43 +29,41 @@ class NeighborhoodEM:
     def __init__(self, source: Analysis, lattice: Lattice, alpha: float, rng: RandomStream) -> None:
         self._analysis, self._lattice, self._rng = source, lattice, rng
         self._source, self._atlas = source.windows, source.windows.atlas
-        self._torus = Torus(self._atlas, self._lattice.shape, rng)
+        self._torus = Torus(self._atlas, self._lattice.shape, source.windows.parts, rng)
         self._seam_weight = _SEAM_WEIGHT * (_WHOLE if source.element_size else 1)
         centres = self._source.corners[source.clusters.centres]
-        self._centres = WindowIndex(self._atlas, self._lattice.size, centres, self._source.project)
-        self._objective = Objective(
+        self._centres = WindowIndex(
+            self._atlas, self._lattice.size, centres, self._source.project, source.windows.parts
+        )
+        self.objective = Objective(
             self._atlas, self._lattice, centres, source.clusters.shares, alpha
         )
 
-    def iterate(self, index: Tensor, kept: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        matching = self._m_step(index, None)
-        while True:
-            yield index, matching.energy
-            moved = self._e_step(index, matching, kept)
-            rematched = self._m_step(moved, matching)
-            # A move also pays for its seams, so it can raise Equation 1; then it is dropped.
-            if rematched.energy <= matching.energy:
-                index, matching = moved, rematched
-
-    def _m_step(self, index: Tensor, previous: Matching | None) -> Matching:
-        """Both M-steps: cluster centres search the whole compaction, and it searches coherently."""
+    def windows_of(self, index: Tensor) -> WindowIndex:
+        """All the windows of a compaction, ready to be searched."""
         source, size = self._source, self._lattice.size
-        rows, columns = self._lattice.starts
         picture = self._lattice.picture(self._atlas.read(index))
-        own = WindowIndex(picture, size, picture.corners((size, size)), source.project)
-        inverse = own.similar(self._centres.keys)
-        similar = self._centres.similar(own.keys[corner_grid(rows, columns, index.shape[1])])
-        coherent = source.usable(
-            self._lattice.coherent(index, self._atlas, [size // 8, size - 1 - size // 8])
-        )
-        return self._objective.rematch(
-            picture, inverse, torch.cat([coherent, similar], 1), previous
-        )
+        corners = picture.corners((size, size))
+        return WindowIndex(picture, size, corners, source.project, source.parts)
 
-    def _e_step(self, index: Tensor, matching: Matching, kept: Tensor) -> Tensor:
+    def inverse_m_step(self, compaction: WindowIndex) -> Tensor:
+        """`z_p` `(K, 1)`: the compaction's nearest window to each cluster centre `x_p`."""
+        return compaction.similar(self._centres.keys)
+
+    def forward_m_step(self, compaction: WindowIndex, index: Tensor) -> Tensor:
+        """Candidates `(N, 5)` for `x_q`, the source's nearest window to each `z_q` of the lattice.
+
+        They are the windows that its pixels come from (k-coherence), and its nearest centre.
+        """
+        (rows, columns), size = self._lattice.starts, self._lattice.size
+        similar = self._centres.similar(compaction.keys[corner_grid(rows, columns, index.shape[1])])
+        coherent = self._lattice.coherent(index, self._atlas, [size // 8, size - 1 - size // 8])
+        return torch.cat([self._source.usable(coherent), similar], 1)
+
+    def e_step(self, index: Tensor, matching: Matching, pinned: Tensor) -> Tensor:
         """The E-step: copy coherent regions of the source that lie nearer to the mean vote."""
         pixels = self._atlas.read(index)
-        votes = self._objective.votes(matching, self._lattice.picture(pixels))
+        votes = self.objective.votes(matching, self._lattice.picture(pixels))
         mean, weight = mean_vote(votes, self._atlas, self._lattice)
         # The mean is a blur, and smooth regions are nearest to it. So while the compaction is
         # smoother than the source, the votes ask for more roughness and small patches cost more.
@@ -86,11 +82,11 @@ class NeighborhoodEM:
 
         for spacing in _TILES:
             proposal = self._propose(index, mean, weight, spacing)
-            index = self._torus.fusion_move(index, index.where(kept, proposal), data_cost)
+            index = self._torus.fusion_move(index, index.where(pinned, proposal), data_cost)
         reach = self._lattice.size // 2
         step = [self._rng.integer(2 * reach + 1) - reach for _ in range(2)]
         return self._torus.fusion_move(
-            index, index.where(kept, self._torus.extend(index, step, reach)), data_cost
+            index, index.where(pinned, self._torus.extend(index, step, reach)), data_cost
         )
 
     def _propose(self, index: Tensor, mean: Tensor, weight: Tensor, spacing: int) -> Tensor:

@@ -6,8 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.cuts.expansion import EdgeCosts, expand
+from torchtex._ops.cuts.expansion import EdgeCosts
+from torchtex._ops.cuts.seam_cost import matching_cost
 from torchtex._ops.images.atlas import Atlas
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 
 _BEND = 5  # pixels between the bends of a seam
@@ -17,7 +19,8 @@ _FLOOR = 0.07
 class Torus:
     """Fuses proposals into a compaction's atlas indices `(H, W)` by minimum cuts."""
 
-    def __init__(self, atlas: Atlas, shape: Sequence[int], rng: RandomStream) -> None:
+    def __init__(self, atlas: Atlas, shape: Sequence[int], parts: Parts, rng: RandomStream) -> None:
+        self._parts = parts
         self._atlas, self._rng = atlas, rng
         # Between unlike patches the cheapest seam is the straight one, which the eye finds at
         # once. So seams are cheap only along the winding zero lines of a smooth noise.
@@ -46,7 +49,7 @@ class Torus:
         costs = torch.zeros_like(pixels[..., 0]) if data_cost is None else data_cost(pixels)
         change = (costs[1] - costs[0]).masked_fill_(both[0] == both[1], torch.inf)
         edges = [self._edges(both, pixels, axis) for axis in (0, 1)]
-        return both[1].where(expand(change, edges, (True, True)), index)
+        return both[1].where(self._parts.expand(change, edges, (True, True)), index)
 
     def _edges(self, both: Tensor, at_p: Tensor, axis: int) -> EdgeCosts:
         """Equation 5 of Kwatra et al. 2003, times a smooth noise that bends straight seams."""
@@ -54,10 +57,11 @@ class Torus:
         at_q = at_p.roll(-1, axis + 1)
         past_p = atlas.read(atlas.clamp(both + step))
         before_q = atlas.read(atlas.clamp(both.roll(-1, axis + 1) - step))
-        jumps = _norm(at_p[:, None] - before_q) + _norm(past_p[:, None] - at_q)
+        gaps = _norm(at_p[:, None] - before_q), _norm(past_p[:, None] - at_q)
         slope_p, slope_q = _norm(at_p - past_p), _norm(at_q - before_q)
         typical = 2 * slope_p[0].mean() + 1e-6
-        costs = jumps * (2 * typical * self._terrain) / (slope_p[:, None] + slope_q + typical)
+        costs = matching_cost(*gaps, slope_p[:, None] + slope_q + typical)
+        costs *= 2 * typical * self._terrain
         return EdgeCosts(*costs.flatten(0, 1))
 
 

@@ -20,6 +20,7 @@ from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.blur import box_sums
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.images.morphology import dilate, erode
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 from torchtex._ops.results.sampling import SamplingMap
 
@@ -35,9 +36,11 @@ _BORDER = 2.0  # the join at the hole's edge cannot move, and shows more than ot
 class HoleLabelling(Labelling):
     """Constrained synthesis whose constraint is the picture around the hole."""
 
-    def __init__(self, colours: SourceTable, usable: Tensor, picture: Tensor, hole: Tensor) -> None:
+    def __init__(
+        self, colours: SourceTable, usable: Tensor, picture: Tensor, hole: Tensor, parts: Parts
+    ) -> None:
         mapped = SourceTable([torch.cat([colours.sheet(0), usable[None]])], "difference")
-        super().__init__(colours, mapped, picture, _REACH)
+        super().__init__(colours, mapped, picture, _REACH, parts)
         self.domain = self._hole = hole
 
     def start(self, index: Tensor) -> None:
@@ -63,17 +66,19 @@ class HoleLabelling(Labelling):
 
 
 def fill(
-    picture: FeatureMap, hole: Tensor, canvas: Box, rng: RandomStream
+    picture: FeatureMap, hole: Tensor, canvas: Box, parts: Parts, rng: RandomStream
 ) -> tuple[SamplingMap, Tensor]:
     """Where the pixels of `canvas` in `hole` read in the picture's usable part; and the energy."""
     variants, own = TransformedSources([picture], [Variant(0)], "difference"), hole[canvas.slices]
     thickness, sides = min(largest_box(own, [min(own.shape)] * 2) or [1]), room(picture.usable)
-    work = PatchCanvas(variants.source_table, canvas.size, (False, False))
+    work = PatchCanvas(variants.source_table, canvas.size, (False, False), parts)
     pin(work, 0, canvas, ~own)
     size = [min(max(round(thickness * 1.3), 32), round(side * 0.7)) for side in sides]
     size = fitted(size, work.shape, work.wrap)
     cover(work, HolePlacer(work, variants, hole, canvas, size, rng))
-    state = HoleLabelling(variants.source_table, picture.usable, canvas.view(picture.features), own)
+    state = HoleLabelling(
+        variants.source_table, picture.usable, canvas.view(picture.features), own, parts
+    )
     state.start(work.index)
     if erode(picture.usable, (WINDOW, WINDOW)).any():
         _mend(state, search_pyramid(variants, None, [], _levels(picture, thickness)), rng)
@@ -93,6 +98,8 @@ def _mend(state: HoleLabelling, atlases: Sequence[Atlas], rng: RandomStream) -> 
     """Expansions with the largest windows, with the smallest, and with one size between."""
     top = len(atlases) - 1
     for level in sorted({top, (top + 1) // 2, 0}, reverse=True):
-        rounds = Stage(state, Candidates(atlases, level, WINDOW, rng), _MENDING).improve()
+        rounds = Stage(
+            state, Candidates(atlases, level, WINDOW, state.work.parts, rng), _MENDING
+        ).improve()
         for _ in range(_MENDING.iterations):
             next(rounds, None)

@@ -8,9 +8,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._mixture.strew import strewn
-from torchtex._ops.cuts.expansion import edge_costs, expand
+from torchtex._ops.cuts.expansion import edge_costs
 from torchtex._ops.images.blur import blur_within
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
+from torchtex._parts.expansion import AlphaExpansion
 
 _PULL = 2.0  # of the weights against the seams, for elements of one pixel
 _FIRMNESS = 3.0  # of the background's border, against the log of the weights' ratio
@@ -32,7 +34,9 @@ class Layer(NamedTuple):
         return self.grain > max(_GRAINY, 1.5 * other.grain)
 
 
-def interleave(layers: Sequence[Layer], table: Tensor, rng: RandomStream) -> tuple[Tensor, Tensor]:
+def interleave(
+    layers: Sequence[Layer], table: Tensor, parts: Parts, rng: RandomStream
+) -> tuple[Tensor, Tensor]:
     """The layer `(H, W)` of each pixel under weights `(M, H, W)`, and its seams' cost.
 
     Equation 10 mixes the sources at each pixel. Here the heaviest is the background, whose border
@@ -46,7 +50,9 @@ def interleave(layers: Sequence[Layer], table: Tensor, rng: RandomStream) -> tup
     scores = table.log()
     for number, layer in enumerate(layers):
         scores[number] += _BEHIND * any(map(layer.yields_to, layers))
-    background = _cut(_FIRMNESS * scores, present, edges, max(x.element_size for x in layers))
+    background = _cut(
+        _FIRMNESS * scores, present, edges, max(x.element_size for x in layers), parts
+    )
     chosen = background
     for number, layer in enumerate(layers):
         # Whose elements give this layer its shapes, on each background.
@@ -70,10 +76,10 @@ def outline(layers: Sequence[Tensor], scores: Tensor) -> Tensor:
     allowed = torch.stack([torch.ones_like(scores, dtype=torch.bool), scores.isfinite()])
     edges = torch.stack([_edge_strength(each, allowed[0]) for each in layers])
     both = torch.stack([torch.zeros_like(scores), scores.clamp(-3, 3)])
-    return _cut(both, allowed, edges, _OUTLINE) == 1
+    return _cut(both, allowed, edges, _OUTLINE, Parts({"expansion": AlphaExpansion()})) == 1
 
 
-def _cut(scores: Tensor, allowed: Tensor, edges: Tensor, element: float) -> Tensor:
+def _cut(scores: Tensor, allowed: Tensor, edges: Tensor, element: float, parts: Parts) -> Tensor:
     """One expansion of each layer, against seams that are cheap where either layer has an edge."""
     scores = scores.masked_fill(~allowed, -torch.inf)
     costs = (
@@ -90,7 +96,7 @@ def _cut(scores: Tensor, allowed: Tensor, edges: Tensor, element: float) -> Tens
         )
         proposed = torch.full_like(chosen, number)
         seams = edge_costs(lambda p, q, _: _seam(edges, p, q), chosen, proposed)
-        chosen = proposed.where(expand(change, seams, (False, False), _BAND), chosen)
+        chosen = proposed.where(parts.expand(change, seams, (False, False), _BAND), chosen)
     return chosen
 
 

@@ -15,6 +15,7 @@ from torchtex._ops.cuts.canvas import Patch, PatchCanvas
 from torchtex._ops.cuts.transformed import TransformedSources, variants_of
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.boxes import Box
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 from torchtex._ops.results.sampling import SamplingMap
 
@@ -52,6 +53,7 @@ def mix(
     table: Tensor,
     picture: FeatureMap | None,
     element: int | None,
+    parts: Parts,
     rng: RandomStream,
     progress: Progress,
 ) -> tuple[SamplingMap, Tensor]:
@@ -70,7 +72,7 @@ def mix(
     layers, energy = [], table.new_zeros(())
     for count, number in enumerate(used):
         box = bounds(table[number] > 0).grown(1).clipped(table.shape[1:])
-        work = PatchCanvas(variants.source_table, box.size, (False, False))
+        work = PatchCanvas(variants.source_table, box.size, (False, False), parts)
         if picture is not None:
             pin(work, len(textures), box, picture.usable[box.slices])
         structure = structures[number]
@@ -90,7 +92,7 @@ def mix(
         finished = map(
             Layer, map(variants.source_table.read, layers), [sizes[n] for n in used], grains
         )
-        chosen, between = interleave(list(finished), table[used], rng)
+        chosen, between = interleave(list(finished), table[used], parts, rng)
         energy += between
     else:
         chosen = table[used].max(0).indices

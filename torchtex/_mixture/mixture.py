@@ -15,9 +15,12 @@ from torchtex._ops.images.morphology import erode
 from torchtex._ops.images.pyramid import colour_maps
 from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
+from torchtex._parts.method import Method
+from torchtex._released import public
 
 
-class TextureMixture(nn.Module):
+@public
+class TextureMixture(Method):
     """A picture in which each source's share near a pixel is its weight there (Qin and Yang 2004).
 
     A source never shows where its weight is 0. `energy` is one value: the seams' cost per pixel, or
@@ -31,12 +34,15 @@ class TextureMixture(nn.Module):
         solver: `"patches"` is fast. `"icm"` and `"gibbs"` sample the paper's model pixel by pixel,
             for small pictures.
         neighborhood: For those two, the side of a site's round neighborhood; odd.
+        expansion: A module that is called as `AlphaExpansion` is, to use in its place.
 
     >>> a, b = torch.rand(2, 3, 32, 32)
     >>> ramp = torch.linspace(0, 1, 48).expand(20, 48)
     >>> TextureMixture()([a, b], torch.stack([1 - ramp, ramp])).texture.shape
     torch.Size([3, 20, 48])
     """
+
+    _PARTS = ("ssd", "expansion")
 
     def __init__(
         self,
@@ -45,6 +51,7 @@ class TextureMixture(nn.Module):
         element_size: int | None = None,
         solver: str = "patches",
         neighborhood: int = 7,
+        expansion: nn.Module | None = None,
     ) -> None:
         super().__init__()
         self.size = None if size is None else settings.height_width("size", size)
@@ -55,6 +62,7 @@ class TextureMixture(nn.Module):
             raise ValueError(
                 f"neighborhood must be odd, got {neighborhood}; use {neighborhood + 1}"
             )
+        self._add_parts(expansion=expansion)
 
     def forward(
         self,
@@ -98,15 +106,14 @@ class TextureMixture(nn.Module):
                 return relax(
                     sheets, tables[item], self.neighborhood, self.solver == "gibbs", rng, report
                 )
-            found, energy = mix(sheets, tables[item], None, self.element_size, rng, report)
+            found, energy = mix(
+                sheets, tables[item], None, self.element_size, self._parts(), rng, report
+            )
             return Solution(
                 found.source_index, found.coords, energy[None], found.coords.new_zeros(1)
             )
 
         return inputs.render(Synthesis, inputs.solve(solve, generator, progress), (False, False))
-
-    def extra_repr(self) -> str:
-        return settings.describe(self)
 
     def _check_exact(self, sources: list[Source], shape: torch.Size) -> None:
         side = self.neighborhood

@@ -25,15 +25,19 @@ from torchtex._ops.images.blur import blur_within
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.images.morphology import dilate, erode
 from torchtex._ops.images.pyramid import colour_maps
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
+from torchtex._parts.method import Method
+from torchtex._released import public
 
 _MANY = 8  # groups of holes; past this, or without a clear box of the next side, specks go first
 _ROOMY = 32
 _FRINGE = 2  # pixels around a hole that are not copied, as what was painted out often tints them
 
 
-class TextureReplacement(nn.Module):
+@public
+class TextureReplacement(Method):
     """A picture with its masked part made anew; the rest stays bit for bit (Qin and Yang 2004).
 
     What lies under the mask has no influence. In the result the picture is source 0, and `textures`
@@ -43,6 +47,8 @@ class TextureReplacement(nn.Module):
         invert: The mask marks what stays.
         margin: Also replace the pixels this near to the mask, such as a scribble's fringe.
         element_size: As for `TextureMixture`.
+        search: A module that is called as `PatchSearch` is, to use in its place.
+        expansion: A module that is called as `AlphaExpansion` is, to use in its place.
 
     >>> image, mask = torch.rand(3, 48, 48), torch.zeros(48, 48, dtype=torch.bool)
     >>> mask[20:30, 20:30] = True
@@ -50,13 +56,22 @@ class TextureReplacement(nn.Module):
     True
     """
 
+    _PARTS = ("neighborhoods", "search", "ssd", "expansion")
+
     def __init__(
-        self, *, invert: bool = False, margin: int = 0, element_size: int | None = None
+        self,
+        *,
+        invert: bool = False,
+        margin: int = 0,
+        element_size: int | None = None,
+        search: nn.Module | None = None,
+        expansion: nn.Module | None = None,
     ) -> None:
         super().__init__()
         self.invert = settings.flag("invert", invert)
         self.margin = settings.whole("margin", margin, 0)
         self.element_size = check_element_size(element_size)
+        self._add_parts(search=search, expansion=expansion)
 
     def forward(
         self,
@@ -123,15 +138,12 @@ class TextureReplacement(nn.Module):
             )
             if table is None:
                 usable = ~own if allowed is None else ~own & item_of(allowed, item).all(0)
-                _fill_holes(found, sources[0], own, usable, rng, report)
+                _fill_holes(found, sources[0], own, usable, self._parts(), rng, report)
             elif own.any():
                 self._cover(found, sources, own, normalized(item_of(table, item), own), rng, report)
             return found
 
         return inputs.render(Synthesis, inputs.solve(solve, generator, progress), (False, False))
-
-    def extra_repr(self) -> str:
-        return settings.describe(self)
 
     def _cover(
         self,
@@ -145,7 +157,13 @@ class TextureReplacement(nn.Module):
         box = bounds(hole).grown(CONTEXT).clipped(hole.shape)
         picture, *textures = colour_maps([_crop(sources[0], box), *sources[1:]])
         read, energy = mix(
-            textures, box.view(table), _continued(picture), self.element_size, rng, report
+            textures,
+            box.view(table),
+            _continued(picture),
+            self.element_size,
+            self._parts(),
+            rng,
+            report,
         )
         _write(found, box, hole, read.source_index + 1, read.coords)
         found.energy.add_(energy * math.prod(box.size) / hole.sum())
@@ -156,6 +174,7 @@ def _fill_holes(
     source: Source,
     hole: Tensor,
     usable: Tensor,
+    parts: Parts,
     rng: RandomStream,
     report: Progress,
 ) -> None:
@@ -179,7 +198,7 @@ def _fill_holes(
             usable=clean if erode(clean, (WINDOW, WINDOW)).any() else sources
         )
         canvas = box.grown(CONTEXT).clipped(hole.shape)
-        read, energy = fill(picture, own, canvas.moved(region.start, -1), rng)
+        read, energy = fill(picture, own, canvas.moved(region.start, -1), parts, rng)
         coords = read.coords + read.coords.new_tensor(region.start)[:, None, None]
         inner = box.moved(canvas.start, -1)
         rows, columns = inner.view(coords)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchtex._ops.checks.inputs import Progress
 from torchtex._ops.images.detail import detail
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.pooling import PooledWindows, sample_steps
 from torchtex._optimization.frames import AxisAlignedFrame
@@ -32,11 +33,12 @@ def lay_out(
     target: TargetControl | None,
     control_weight: float,
     variety: float,
+    parts: Parts,
     rng: RandomStream,
     progress: Progress,
 ) -> tuple[Tensor, Tensor]:
     """The source window `(N,)` of each window of the frame, and their mean error per pixel."""
-    layout = _Layout(frame, target, control_weight, variety, rng)
+    layout = _Layout(frame, target, control_weight, variety, parts, rng)
     rows, columns = (torch.arange(len(starts), device="cpu") for starts in frame.lattice.starts)
     diagonals = (rows[:, None] + columns).flatten()
     order = diagonals.argsort(stable=True).to(frame.origins.device)
@@ -57,12 +59,13 @@ class _Layout:
         target: TargetControl | None,
         control_weight: float,
         variety: float,
+        parts: Parts,
         rng: RandomStream,
     ) -> None:
         self._frame, self._variety, self._rng = frame, variety, rng
         self._source = PooledWindows(frame.atlas, frame.lattice.size, SAMPLES)
         self._search = PartialSearch(
-            self._source, 0 if target is None else target.values.shape[2], rng
+            self._source, 0 if target is None else target.values.shape[2], parts, rng
         )
         self._usual_error = self._search.usual_error()
         self._goal = None

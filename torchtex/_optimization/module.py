@@ -25,9 +25,12 @@ from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
 from torchtex._ops.search.soft import softened
 from torchtex._optimization.solver import Settings, synthesize
+from torchtex._parts.method import Method
+from torchtex._released import public
 
 
-class TextureOptimization(nn.Module):
+@public
+class TextureOptimization(Method):
     """New texture from a source or a compaction, under a control map or without one.
 
     It lowers `mean_q |y_q - x_q|^2`, the squared distance from each window `y_q` of the output to
@@ -52,11 +55,16 @@ class TextureOptimization(nn.Module):
         temperature: Above 0, each window is blended with its runners-up, by a softmax of their
             squared distances per pixel, so that gradients reach the control maps. About 0.3 suits
             training. The result tends to the hard one as it falls.
+        features: A module from images `(B, C, H, W)` to `(B, F, h, w)`, in whose output
+            neighborhoods are compared. Pixels are still copied from the source.
+        search: A module that is called as `PatchSearch` is, to use in its place.
 
     >>> TextureOptimization(size=(48, 80))(torch.rand(3, 32, 32)).texture.shape
     torch.Size([3, 48, 80])
     """
 
+    _PARTS = ("features", "search")
+    features: nn.Module | None
     element_size: int | None = None  # for modules that were pickled without it
 
     def __init__(
@@ -70,6 +78,8 @@ class TextureOptimization(nn.Module):
         variety: float = 1.0,
         iterations: int = 3,
         temperature: float = 0.0,
+        features: nn.Module | None = None,
+        search: nn.Module | None = None,
     ) -> None:
         super().__init__()
         self.size = None if size is None else settings.height_width("size", size)
@@ -80,6 +90,7 @@ class TextureOptimization(nn.Module):
         self.variety = settings.amount("variety", variety)
         self.iterations = settings.whole("iterations", iterations)
         self.temperature = settings.amount("temperature", temperature)
+        self._add_parts(features=features, search=search)
 
     def forward(
         self,
@@ -113,7 +124,12 @@ class TextureOptimization(nn.Module):
         stretched = field is None
         field = own_orientation(source) if stretched else field
         inputs = Inputs(
-            source, control, source_mask, target, None if isinstance(field, float) else field
+            source,
+            control,
+            source_mask,
+            target,
+            None if isinstance(field, float) else field,
+            features=self.features,
         )
         if target is not None:
             target = fit_target(target, self.size, inputs)
@@ -127,14 +143,7 @@ class TextureOptimization(nn.Module):
         fields = (
             None if field is None else resize_field(check_field("target_orientation", field), shape)
         )
-        chosen = Settings(
-            self.neighborhood,
-            self.iterations,
-            self.control_weight,
-            self.variety,
-            self.tileable,
-            self.element_size,
-        )
+        chosen = self._settings(Settings)
 
         def solve(
             item: int, sources: list[Source], rng: RandomStream, report: Progress
@@ -149,9 +158,11 @@ class TextureOptimization(nn.Module):
         for item in range(len(found) if self.temperature else 0):
             goal = None if target is None else item_of(target, item)
             found[item] = softened(
-                found[item], inputs.attached(item), goal, self.control_weight, self.temperature
+                found[item],
+                inputs.attached(item),
+                goal,
+                self.control_weight,
+                self.temperature,
+                chosen.parts,
             )
         return inputs.render(Synthesis, found, self.tileable)
-
-    def extra_repr(self) -> str:
-        return settings.describe(self)

@@ -7,8 +7,8 @@ worse seams.
 import torch
 from torch import Tensor
 
-from torchtex._ops.images.windows import sum_by_index
 from torchtex._ops.random import RandomStream
+from torchtex._ops.search.usage import UsageGrid
 from torchtex._optimization.frames import AxisAlignedFrame
 
 _USAGE = 0.25  # for each time that a place has had its fair share of the picture
@@ -22,24 +22,16 @@ class UsagePenalty:
     """Spreads the picture over the source. Windows that lie near each other share a count."""
 
     def __init__(self, frame: AxisAlignedFrame, searched: Tensor, rng: RandomStream) -> None:
-        self._width, self._side = frame.atlas.width, frame.lattice.size // 2
-        self._columns = self._width // self._side + 1
-        cells = (len(frame.atlas.usable) // self._side + 1) * self._columns
+        self._grid = UsageGrid(frame.atlas, frame.lattice.size // 2)
         # The first windows have nothing to match, so chance decides for them.
-        self._counts = rng.uniform(cells) / 4
-        reached = torch.zeros_like(self._counts).index_fill_(0, self._cells(searched), 1).sum()
-        self._fair = (len(frame.origins) / reached).clamp(min=1)
+        self._counts = rng.uniform(self._grid.length) / 4
+        self._fair = (len(frame.origins) / (self._grid.count(searched) > 0).sum()).clamp(min=1)
 
     def __call__(self, corners: Tensor) -> Tensor:
-        return self._counts[self._cells(corners)] * (_USAGE / self._fair)
+        return self._counts[self._grid.cells(corners)] * (_USAGE / self._fair)
 
     def record(self, corners: Tensor) -> None:
-        ones = torch.ones_like(corners, dtype=torch.float32)
-        self._counts += sum_by_index(ones, self._cells(corners), len(self._counts))
-
-    def _cells(self, corners: Tensor) -> Tensor:
-        rows, columns = corners // self._width, corners % self._width
-        return rows // self._side * self._columns + columns // self._side
+        self._counts += self._grid.count(corners)
 
 
 class Neighbors:

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
+from torchtex._ops.search.nearest import Penalty
 from torchtex._ops.search.pooling import PooledWindows, sample_steps
 
 _MOST_SEARCHED = 12_000  # source windows
@@ -43,7 +45,10 @@ class PartialSearch:
         mean_controls: `(M, G)`.
     """
 
-    def __init__(self, source: PooledWindows, control_channels: int, rng: RandomStream) -> None:
+    def __init__(
+        self, source: PooledWindows, control_channels: int, parts: Parts, rng: RandomStream
+    ) -> None:
+        self._parts = parts
         self._source, self._looks = source, source.atlas.channels - control_channels
         size, width = source.size, source.atlas.width
         every = source.atlas.corners((size, size))
@@ -52,8 +57,7 @@ class PartialSearch:
         self._reach = round((len(every) / len(corners)) ** 0.5 / 2)
         cell = max(size // 4, 1)
         cells = corners // width // cell * width + corners % width // cell
-        corners = corners[cells.argsort(stable=True)]
-        self.corners = torch.cat([corners, corners[-1:].expand(-len(corners) % _BLOCK)])
+        self.corners = corners[cells.argsort(stable=True)]
         ramp = 1 - (2 * (source.steps + 0.5) / size - 1).abs()
         self.tent = torch.outer(ramp, ramp).flatten() / ramp.sum() ** 2
         self._samples = source.read(self.corners)
@@ -82,10 +86,13 @@ class PartialSearch:
             -2 * query.mean_control * query.mean_weights,
         ]
         weights = [query.look_weights, query.control_weights, query.mean_weights]
-        costs = torch.addmm(penalties[:, None], self._keys, torch.cat(linear + weights, 1).T)
-        costs, inside = costs.T.unflatten(1, (-1, _BLOCK)).min(2)
-        costs, blocks = costs.topk(min(_SHORTLIST, costs.shape[1]), largest=False)
-        return costs, self.corners[blocks * _BLOCK + inside.gather(1, blocks)]
+        # Each query has weights of its own, so its distance is a product, which the search takes
+        # as its penalty. What it takes as the distance is then the usage penalty.
+        distance = Penalty(torch.cat(linear + weights, 1), self._keys)
+        origins, usage = torch.zeros_like(query.look_weights[:, :1]), penalties.sqrt()[:, None]
+        count = min(_SHORTLIST, -(-len(usage) // _BLOCK))
+        costs, found = self._parts.search(origins, usage, count, distance, group_size=_BLOCK)
+        return costs, self.corners[found]
 
     def aligned(self, query: Query, corners: Tensor) -> Tensor:
         """The corners `(n, K)`, moved downhill across the gaps between the searched windows."""

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchtex._ops.checks.tensors import chunk_length, take
 from torchtex._ops.images.blur import box_means
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
-from torchtex._ops.search.nearest import nearest
 from torchtex._ops.search.pooling import PooledWindows, sample_steps
 from torchtex._ops.search.projection import Projection
 from torchtex._optimization.frames import AxisAlignedFrame
@@ -26,8 +26,10 @@ class Matcher:
         windows: Tensor,
         samples: int,
         variety: float,
+        parts: Parts,
         rng: RandomStream,
     ) -> None:
+        self._parts = parts
         self._frame, self._windows, self._rng = frame, windows, rng
         self._source = source = PooledWindows(frame.atlas, frame.lattice.size, samples)
         every = frame.atlas.corners((source.size, source.size))
@@ -35,8 +37,8 @@ class Matcher:
         self._corners = rng.sample(every, min(count, _MOST_SEARCHED))
         fitted = source.read(rng.sample(self._corners, _FITTED)).flatten(1)
         self._project = Projection.fit(fitted, _COMPONENTS, rng)
-        parts = self._corners.split(chunk_length(fitted.shape[1], every.device))
-        self._keys = torch.cat([self._project(source.read(part).flatten(1)) for part in parts])
+        chunks = self._corners.split(chunk_length(fitted.shape[1], every.device))
+        self._keys = torch.cat([self._project(source.read(part).flatten(1)) for part in chunks])
         self._variety = Variety(self._corners, frame, windows, variety, rng)
         self._places = frame.places(windows, source.steps)
 
@@ -58,7 +60,9 @@ class Matcher:
         known = self._distances(queries, coherent)
         errors = known.mean(1, keepdim=True)
         penalty = self._variety.search_penalty(errors)
-        found = self._corners[nearest(self._project(queries.flatten(1)), self._keys, 1, penalty)]
+        found = self._corners[
+            self._parts.nearest(self._project(queries.flatten(1)), self._keys, 1, penalty)
+        ]
         seeds = torch.cat([found, coherent.gather(1, known.argmin(1, keepdim=True))], 1)
         stepped = source.atlas.shift(seeds, self._rng.integers(3, *seeds.shape, 2) - 1)
         found = torch.cat([found, source.usable(stepped, found)], 1)

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass
 from itertools import islice, repeat
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -13,8 +13,9 @@ from torchtex._ops.checks.inputs import Progress, Solution, Source
 from torchtex._ops.checks.tensors import is_label
 from torchtex._ops.images.detail import detail
 from torchtex._ops.images.elements import estimate_element_size
-from torchtex._ops.images.features import Features, Weights
+from torchtex._ops.images.features import CONTROL_WEIGHT, Features, Weights
 from torchtex._ops.images.pyramid import feature_maps_of
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.lattice import Lattice
 from torchtex._optimization.frames import EVERY, AxisAlignedFrame, OrientedFrame
@@ -26,19 +27,18 @@ from torchtex._optimization.windows import atlas_with_room, wanted_size
 
 _ROUGHNESS = 2.0  # beside colour; less drifts to smooth windows, and more to noisy ones
 _ROUGHNESS_GAIN = 1.4  # smooth windows suit a control best, so refinement asks for more
-_CONTROL = 1.75  # in refinement; more follows the target closer, and shows more seams
-_GRAIN = 0.3  # the share of that under a field, where each jump breaks the grain's lines
+_GRAIN = 0.3  # the share of the control's weight under a field, where jumps break the grain
 _VISIBLE_EDGE = 0.2  # a painted edge is refined if it changes the look by this much of its spread
 
 
-@dataclass(frozen=True)
-class Settings:
+class Settings(NamedTuple):
     neighborhood: int
     iterations: int
     control_weight: float
     variety: float
-    wrap: tuple[bool, ...]
+    tileable: tuple[bool, ...]
     element_size: int | None
+    parts: Parts
 
 
 def synthesize(
@@ -79,7 +79,9 @@ class _Solver:
         self._settings, self._rng, least = settings, rng, settings.neighborhood
         self._features = Features(sources, Weights(1, _ROUGHNESS, _ROUGHNESS), rng)
         size = wanted_size(settings.element_size or estimate_element_size(sources), least, field)
-        tile = [side // 2 * 2 for side, wraps in zip(shape, settings.wrap, strict=True) if wraps]
+        tile = [
+            side // 2 * 2 for side, wraps in zip(shape, settings.tileable, strict=True) if wraps
+        ]
         sheets, turned = feature_maps_of(sources, self._features), field is not None
         self._atlas, size = atlas_with_room(sheets, sources, min([size, *tile]), least, turned)
         wanted = None if target is None else self._features.of_control(target)
@@ -88,14 +90,14 @@ class _Solver:
         finest = min(2 * least, size)
         self._sizes = [finest, max(size // 4 * 2, finest), size]
         # The picture's border shows the outer part of its windows, which no neighbor constrains.
-        margins = [0 if wraps else size // 4 for wraps in settings.wrap]
+        margins = [0 if wraps else size // 4 for wraps in settings.tileable]
         self.crop = (
             slice(margins[0], margins[0] + shape[0]),
             slice(margins[1], margins[1] + shape[1]),
         )
         self._shape = [
             side if wraps else max(side + 2 * margin, size)
-            for side, margin, wraps in zip(shape, margins, settings.wrap, strict=True)
+            for side, margin, wraps in zip(shape, margins, settings.tileable, strict=True)
         ]
         self._field = None if field is None else self._on_canvas(field[None])[..., 0]
         self._target = None
@@ -107,7 +109,13 @@ class _Solver:
     def lay_out(self, progress: Progress) -> Tensor:
         frame, settings = self._frame(2), self._settings
         matches, energy = lay_out(
-            frame, self._target, settings.control_weight, settings.variety, self._rng, progress
+            frame,
+            self._target,
+            settings.control_weight,
+            settings.variety,
+            settings.parts,
+            self._rng,
+            progress,
         )
         self.picture.e_step(frame, EVERY, matches, self._colours())
         return energy
@@ -122,7 +130,9 @@ class _Solver:
         # A copy, so that each level weighs the layout's features.
         frame.atlas = atlas = copy(self._atlas)
         atlas.pixels, target = self._weighed(self._target)
-        matcher = Matcher(frame, windows, settings.neighborhood, settings.variety, self._rng)
+        matcher = Matcher(
+            frame, windows, settings.neighborhood, settings.variety, settings.parts, self._rng
+        )
         # Seams follow a target that draws the elements, and otherwise the texture's own edges.
         seams = (self._colours(), None) if self._target.is_painted else (atlas.pixels, target)
         while True:
@@ -145,7 +155,7 @@ class _Solver:
 
     def _weighed(self, target: TargetControl) -> tuple[Tensor, Tensor]:
         """The atlas's features and the target's, with the control's weight in refinement."""
-        weight: Tensor | float = _CONTROL * self._settings.control_weight
+        weight: Tensor | float = CONTROL_WEIGHT * self._settings.control_weight
         if target.is_painted:
             weight = weight * target.effect.clamp(max=1)
         if self._field is not None and not target.is_labels:
@@ -156,7 +166,7 @@ class _Solver:
 
     def _frame(self, level: int) -> AxisAlignedFrame:
         device = self._atlas.pixels.device
-        lattice = Lattice(self._shape, self._sizes[level], self._settings.wrap, device)
+        lattice = Lattice(self._shape, self._sizes[level], self._settings.tileable, device)
         if self._field is None:
             return AxisAlignedFrame(lattice, self._atlas)
         return OrientedFrame(lattice, self._atlas, self._field)

@@ -1,18 +1,17 @@
 """Penalties that keep a picture from repeating a few source windows."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.images.windows import corner_grid, sum_by_index
+from torchtex._ops.images.windows import corner_grid
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.nearest import Penalty
+from torchtex._ops.search.usage import UsageGrid, histogram, usage_penalty
 from torchtex._optimization.frames import AxisAlignedFrame
 
 _OVERUSE = 0.5
 _REPEAT = 0.4
 _JITTER = 0.3
-_JITTER_DIMENSIONS = 4
 _USAGE_CELL = 4  # source windows this near to each other share a count of their use
 _BLOCK = 8  # lattice steps within which a repeat is noticed
 
@@ -36,21 +35,21 @@ class Variety:
         self._corners, self._frame, self._windows = corners, frame, windows
         self._lattice, self._strength, self._rng = frame.lattice, strength, rng
         self._slots = 4 * (len(windows) + len(corners)) + 1
+        self._grid = UsageGrid(frame.atlas, _USAGE_CELL)
         self._overuse: Tensor | None = None
 
     def record(self, used: Tensor) -> None:
         """Note the source windows `(N,)` that the picture now copies."""
-        counts = self._count(self._cells(used, _USAGE_CELL))
-        fair = counts[self._cells(self._corners, _USAGE_CELL)].mean().clamp(min=1)
+        counts = self._grid.count(used)
+        fair = counts[self._grid.cells(self._corners)].mean().clamp(min=1)
         overuse = (counts / fair).log1p_() * _OVERUSE
         # All windows react at once; without a memory they would swing between two favourites.
         self._overuse = overuse if self._overuse is None else (self._overuse + overuse) / 2
 
     def search_penalty(self, errors: Tensor) -> Penalty:
         """Overuse and jitter, for a search by windows whose `errors` are `(N, 1)`."""
-        own, theirs = jitter(len(errors), len(self._corners), self._rng)
-        of_queries = F.pad(own * _JITTER, (0, 1), value=1.0) * errors * self._strength
-        return Penalty(of_queries, torch.cat([theirs, self._used(self._corners)[:, None]], 1))
+        usage = self._used(self._corners)
+        return usage_penalty(usage, _JITTER, errors * self._strength, self._rng)
 
     def choose(self, candidates: Tensor, distances: Tensor, errors: Tensor, used: Tensor) -> Tensor:
         """The best column `(N, 1)` of `candidates` `(N, K)`, with the penalties added."""
@@ -64,7 +63,7 @@ class Variety:
 
     def _used(self, corners: Tensor) -> Tensor:
         assert self._overuse is not None
-        return self._overuse[self._cells(corners, _USAGE_CELL)]
+        return self._overuse[self._grid.cells(corners)]
 
     def _repeats(self, candidates: Tensor, used: Tensor) -> Tensor:
         rows, columns = (
@@ -74,19 +73,10 @@ class Variety:
         blocks = corner_grid(rows, columns, len(columns))[self._windows, None]
         cell = self._lattice.size // 2
         own, wanted = self._cells(used, cell, blocks), self._cells(candidates, cell, blocks)
-        return (self._count(own)[wanted] - (wanted == own).float()).log1p_() * _REPEAT
+        return (histogram(own, self._slots)[wanted] - (wanted == own).float()).log1p_() * _REPEAT
 
-    def _cells(self, corners: Tensor, side: int, blocks: Tensor | int = 0) -> Tensor:
+    def _cells(self, corners: Tensor, side: int, blocks: Tensor) -> Tensor:
         """A hash of the source's cell and the picture's block, for a table of bounded size."""
         width = self._frame.atlas.width
         cells = corners // (width * side) * 7919 + corners % width // side
         return (cells + blocks * 15485863) % self._slots
-
-    def _count(self, slots: Tensor) -> Tensor:
-        slots = slots.flatten()
-        return sum_by_index(torch.ones_like(slots, dtype=torch.float32), slots, self._slots)
-
-
-def jitter(queries: int, keys: int, rng: RandomStream) -> Penalty:
-    """Noise from -1 to 1 on every pair, as the product of random unit vectors."""
-    return Penalty(*(F.normalize(rng.normal(n, _JITTER_DIMENSIONS)) for n in (queries, keys)))

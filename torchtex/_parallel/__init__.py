@@ -1,1 +1,5 @@
 """Parallel controllable synthesis (Lefebvre and Hoppe 2005)."""
+
+from torchtex._released import moved_from
+
+__getattr__ = moved_from(__name__)

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchtex._ops.checks.tensors import chunk_length, take
-from torchtex._ops.search.nearest import Penalty, nearest
+from torchtex._ops.parts import Parts
+from torchtex._ops.search.nearest import Penalty
 from torchtex._parallel.frames import QUARTERS, STEPS, AxisAlignedFrame, Patches
 from torchtex._parallel.grid import Points, bits
 from torchtex._parallel.search_tables import ERROR_UNIT, Level, Pool
@@ -32,8 +33,15 @@ class Correction:
     """
 
     def __init__(
-        self, level: Level, frame: AxisAlignedFrame, bounds: list[Tensor], jitter: float, seed: int
+        self,
+        level: Level,
+        frame: AxisAlignedFrame,
+        bounds: list[Tensor],
+        jitter: float,
+        seed: int,
+        parts: Parts,
     ) -> None:
+        self._parts = parts
         self._level, self._frame, self._bounds = level, frame, bounds
         self._jitter, self._seeds = jitter, (seed, level.spacing)
 
@@ -115,7 +123,7 @@ class Correction:
             torch.cat([noise, torch.ones_like(noise[:, :1])], 1),
             torch.cat([pool.codes, used[:, None]], 1),
         )
-        found = take(pool.numbers, nearest(query, pool.keys, 1, penalty).T)
+        found = take(pool.numbers, self._parts.nearest(query, pool.keys, 1, penalty).T)
         for steps in pool.steps:
             near = take(level.numbers, take(level.centres, found) + steps)
             errors = torch.linalg.vector_norm(take(level.keys, near).sub_(query), dim=2)

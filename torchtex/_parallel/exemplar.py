@@ -13,10 +13,11 @@ from torchtex._ops.checks.tensors import is_label, take
 from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.images.blur import blur
 from torchtex._ops.images.elements import estimate_element_size
-from torchtex._ops.images.features import Features, Weights
+from torchtex._ops.images.features import CONTROL_WEIGHT, Features, Weights
 from torchtex._ops.images.morphology import erode
 from torchtex._ops.images.pyramid import atlas_pyramid, feature_maps_of
 from torchtex._ops.images.windows import sum_by_index
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.clusters import cluster
 from torchtex._parallel.goal import read_map
@@ -25,8 +26,7 @@ from torchtex._parallel.search_tables import coarsest_reach, quantize, tabulate
 from torchtex._parallel.solver import Canvas, Solver
 from torchtex._parallel.tolerance import Tolerance
 
-_CONTROL = 2.0  # the weights of control and roughness beside colour
-_ROUGHNESS = 1.5
+_ROUGHNESS = 1.5  # beside colour; less drifts to smooth windows, and more to noisy ones
 _MOST_PIXELS = 2**19  # of a larger source, only blocks are analysed
 _BLOCK = 96  # their least side
 _PER_ELEMENT = 1.2  # the coarsest patches' side, over an element's
@@ -57,9 +57,9 @@ class Exemplar:
         energy_level: The level of each of the solver's errors.
     """
 
-    def __init__(self, sources: Sequence[Source], settings: Settings) -> None:
+    def __init__(self, sources: Sequence[Source], settings: Settings, parts: Parts) -> None:
         rng = RandomStream.fixed(sources[0].image.device)
-        weights = Weights(_CONTROL * settings.control_weight, _ROUGHNESS)
+        weights = Weights(CONTROL_WEIGHT * settings.control_weight, _ROUGHNESS)
         self.features = Features(sources, weights, rng)
         spacing = _patch_size(sources, settings)
         pieces, origins = _pieces(sources, self.features, max(_BLOCK, 3 * spacing), rng)
@@ -71,7 +71,7 @@ class Exemplar:
         tolerance = None
         if control is not None and not is_label(control):
             tolerance = Tolerance.fit(tables.levels, guides, settings.control_weight, rng)
-        self.solver = Solver(tables, tolerance, settings.iterations, settings.jitter)
+        self.solver = Solver(tables, tolerance, settings.iterations, settings.jitter, parts)
         _penalize_favourites(self.solver, atlas, guides)
         piece, place = atlas.locate(torch.arange(atlas.usable.numel(), device=origins.device))
         self.places = origins[piece].T.contiguous()

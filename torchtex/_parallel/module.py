@@ -14,9 +14,12 @@ from torchtex._ops.images.fields import check_field
 from torchtex._ops.results.synthesis import Synthesis
 from torchtex._parallel.exemplar import Settings
 from torchtex._parallel.prepared import PreparedSynthesis
+from torchtex._parts.method import Method
+from torchtex._released import public
 
 
-class ParallelSynthesis(nn.Module):
+@public
+class ParallelSynthesis(Method):
     """New texture from a source or a compaction, at several frames a second and of any extent.
 
     From coarse to fine, a grid of source coordinates is upsampled and corrected, with a hash of the
@@ -41,6 +44,9 @@ class ParallelSynthesis(nn.Module):
             squared distances per pixel, so that gradients reach the control maps. About 0.3 suits
             training. The result tends to the hard one as it falls. Soft windows do not agree
             exactly, and wait for the device.
+        features: A module from images `(B, C, H, W)` to `(B, F, h, w)`, in whose output
+            neighborhoods are compared. Pixels are still copied from the source.
+        search: A module that is called as `PatchSearch` is, to use in its place.
 
     >>> prepared = ParallelSynthesis().prepare(torch.rand(3, 32, 32), torch.rand(4, 4))
     >>> target = torch.rand(40, 60)
@@ -49,6 +55,8 @@ class ParallelSynthesis(nn.Module):
     True
     """
 
+    _PARTS = ("features", "search")
+    features: nn.Module | None
     # A module that was pickled before these settings existed lacks them.
     tileable: tuple[bool, ...] = (False, False)
     element_size: int | None = None
@@ -64,6 +72,8 @@ class ParallelSynthesis(nn.Module):
         variety: float = 1.0,
         iterations: int = 1,
         temperature: float = 0.0,
+        features: nn.Module | None = None,
+        search: nn.Module | None = None,
     ) -> None:
         super().__init__()
         self.size = None if size is None else settings.height_width("size", size)
@@ -79,6 +89,7 @@ class ParallelSynthesis(nn.Module):
         self.variety = settings.amount("variety", variety)
         self.iterations = settings.whole("iterations", iterations)
         self.temperature = settings.amount("temperature", temperature)
+        self._add_parts(features=features, search=search)
 
     def forward(
         self,
@@ -102,6 +113,7 @@ class ParallelSynthesis(nn.Module):
             source_mask,
             target_control,
             field if isinstance(field, Tensor) else None,
+            features=self.features,
         )
         if target_control is not None:
             fit_target(target_control, None, inputs)
@@ -119,23 +131,15 @@ class ParallelSynthesis(nn.Module):
         generator: torch.Generator | None = None,
     ) -> PreparedSynthesis:
         """Analyse `source` once, on its device, and draw the seed that its pictures will share."""
-        prepared = self._prepared(source, Inputs(source, control, source_mask), generator)
+        inputs = Inputs(source, control, source_mask, features=self.features)
+        prepared = self._prepared(source, inputs, generator)
         prepared._analysed(guided=prepared._inputs.controls is not None)
         return prepared
-
-    def extra_repr(self) -> str:
-        return settings.describe(self)
 
     def _prepared(
         self, source: Sources, inputs: Inputs, generator: torch.Generator | None
     ) -> PreparedSynthesis:
-        chosen = Settings(
-            self.neighborhood,
-            self.control_weight,
-            self.variety,
-            self.iterations,
-            self.temperature,
-            self.element_size,
-            self.tileable,
+        chosen = self._settings(Settings, jitter=self.variety)
+        return PreparedSynthesis(
+            inputs, self.size, chosen, self._parts(), generator, own_orientation(source)
         )
-        return PreparedSynthesis(inputs, self.size, chosen, generator, own_orientation(source))

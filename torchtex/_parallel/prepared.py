@@ -21,6 +21,7 @@ from torchtex._ops.checks.tensors import (
     solving,
     take,
 )
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import draw_seed
 from torchtex._ops.results.synthesis import Synthesis
 from torchtex._ops.search.soft import softened
@@ -31,12 +32,14 @@ from torchtex._parallel.goal import read_map
 from torchtex._parallel.grid import Window
 from torchtex._parallel.search_tables import ERROR_UNIT, quantize
 from torchtex._parallel.solver import Canvas
+from torchtex._parts.search import PatchSearch
+from torchtex._released import public
 
 _TILE = 1024  # the side of what is solved at once
 _FARTHEST = 2**40
-_FORMAT = 2  # of the tables in a pickle; the first had no number
 
 
+@public
 class PreparedSynthesis:
     """What `ParallelSynthesis.prepare` returns. It keeps its seed, so equal calls agree.
 
@@ -49,20 +52,27 @@ class PreparedSynthesis:
         inputs: Inputs,
         size: tuple[int, int] | None,
         chosen: Settings,
+        parts: Parts,
         generator: torch.Generator | None,
         own_field: Tensor | None = None,
     ) -> None:
         self._inputs, self._size, self._own_field = inputs, size, own_field
         self._seeds = [draw_seed(generator) for _ in inputs.items]
-        self._chosen = chosen
+        self._chosen, self._parts = chosen, parts
         self._exemplars: dict[bool, list[Exemplar]] = {}
-        self._format = _FORMAT
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain values and no search tables, which the first call after loading makes again."""
+        plain = {"_inputs": self._inputs.state(), "_chosen": tuple(self._chosen)}
+        return vars(self) | plain | {"_parts": self._parts.modules, "_exemplars": {}, "_format": 2}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Tables of another format are dropped, and the first call makes them again."""
-        vars(self).update({"_own_field": None} | state)
-        if state.get("_format") != _FORMAT:
-            self._exemplars, self._format = {}, _FORMAT
+        if "_format" not in state:
+            added = {"_own_field": None, "_parts": {"search": PatchSearch()}, "_exemplars": {}}
+            state = state | added | {"_inputs": vars(state["_inputs"])}
+        vars(self).update(state)
+        self._inputs = Inputs.restored(state["_inputs"])
+        self._chosen, self._parts = Settings(*state["_chosen"]), Parts(state["_parts"])
 
     @property
     def reach(self) -> int:
@@ -112,7 +122,9 @@ class PreparedSynthesis:
                     else read_map(target, shape, wrap, part.axes(inputs.device))
                 )
                 weight = self._chosen.control_weight
-                found = softened(found, inputs.attached(number), goal, weight, temperature)
+                found = softened(
+                    found, inputs.attached(number), goal, weight, temperature, self._parts
+                )
             solutions.append(found)
         if progress is not None:
             progress(1.0)
@@ -158,7 +170,9 @@ class PreparedSynthesis:
         if guided not in self._exemplars:
             items = [[s if guided else s.unguided() for s in item] for item in self._inputs.items]
             with solving(self._inputs.device):
-                self._exemplars[guided] = [Exemplar(item, self._chosen) for item in items]
+                self._exemplars[guided] = [
+                    Exemplar(item, self._chosen, self._parts) for item in items
+                ]
         return self._exemplars[guided]
 
     def _checked(

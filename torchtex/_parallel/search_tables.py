@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchtex._ops.checks.tensors import take
 from torchtex._ops.images.atlas import Atlas, FeatureMap
+from torchtex._ops.images.blur import box_sums
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.clusters import cluster
 from torchtex._ops.search.projection import Projection
@@ -58,8 +59,6 @@ class Pool(NamedTuple):
     penalties: Tensor
 
 
-# Released pickles hold named tuples that are called Level, Detail and Tables. They still load
-# because a class of that name with an `__init__` of its own ignores their fields.
 @dataclass
 class Level:
     """The source's `M` windows of one size, each named by its number.
@@ -79,13 +78,6 @@ class Level:
     keys: Tensor
     shares: Tensor
     pool: Pool | None
-
-
-class Detail:
-    """Only released pickles hold this."""
-
-    def __init__(self) -> None:
-        pass
 
 
 @dataclass
@@ -131,12 +123,11 @@ def quantize(features: Tensor) -> Tensor:
     return (features * _UNIT).round_().clamp_(-LIMIT, LIMIT)
 
 
-def box_means(features: Tensor, side: int) -> Tensor:
+def _square_means(features: Tensor, side: int) -> Tensor:
     """`(H, W, F)`: the mean of the square that starts at each pixel, with zeros past the edges."""
-    for axis in (0, 1) if side > 1 else ():
-        length = features.shape[axis]
-        sums = F.pad(features, (0, 0) * (2 - axis) + (1, side - 1)).cumsum(axis, dtype=torch.int32)
-        features = sums.narrow(axis, side, length) - sums.narrow(axis, 0, length)
+    if side > 1:
+        planes = F.pad(features.permute(2, 0, 1), (0, side - 1) * 2)
+        features = box_sums(planes, (side, side)).permute(1, 2, 0).contiguous()
     return features.float() / (_SUMMED * side**2)
 
 
@@ -150,7 +141,7 @@ def _keys(
 ) -> Tensor:
     """Each quarter's principal components of `colours` `(H, W, C)`, and its mean of `means`."""
     width, cell = colours.shape[1], -(-reach // precision.cells)
-    cells, count = box_means(colours, cell), reach // cell
+    cells, count = _square_means(colours, cell), reach // cell
     steps = torch.arange(count, device=corners.device) * cell
     inside = rng.sample(corners, SAMPLED)[:, None] + (steps[:, None] * width + steps).flatten()
     sample = take(cells.flatten(0, 1), inside).flatten(1) / count
@@ -158,7 +149,7 @@ def _keys(
     filters = project.basis.T.unflatten(1, (count, count, -1)).permute(0, 3, 1, 2) / count
     planes = F.pad(cells[None], (0, 0) + (0, cell * (count - 1)) * 2).permute(0, 3, 1, 2)
     looks = F.conv2d(planes, filters, -project.mean, dilation=cell)[0].permute(1, 2, 0)
-    parts = [looks, box_means(means, reach)] if means.shape[2] else [looks]
+    parts = [looks, _square_means(means, reach)] if means.shape[2] else [looks]
     offsets = corners.new_tensor([reach * (down * width + across) for down, across in QUARTERS])
     return take(quantize(torch.cat(parts, 2)).flatten(0, 1), corners[:, None] + offsets).flatten(1)
 

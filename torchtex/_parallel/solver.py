@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchtex._ops.checks.tensors import take
+from torchtex._ops.parts import Parts
 from torchtex._parallel.correction import Correction, rings
 from torchtex._parallel.frames import QUARTERS, SHIFT, AxisAlignedFrame, OrientedFrame, Patches
 from torchtex._parallel.goal import Goal, Reader
@@ -47,6 +48,7 @@ class Solver:
     tolerance: Tolerance | None
     iterations: int
     jitter: float
+    parts: Parts
 
     def reach(self) -> int:
         """Pixels beyond which a change of the target changes nothing."""
@@ -63,7 +65,7 @@ class Solver:
         patches, energies = None, []
         for level, frame, finer in zip(levels, frames, frames[1:], strict=False):
             bounds = self._bounds(level, frame, canvas)
-            correction = Correction(level, frame, bounds, self.jitter, canvas.seed)
+            correction = Correction(level, frame, bounds, self.jitter, canvas.seed, self.parts)
             patches = correction.start() if patches is None else _inside(patches, level)
             for number in range(self._passes(level)):
                 energies.append(correction.run(patches, number, self._kappa(level, number)))

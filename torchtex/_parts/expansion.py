@@ -1,5 +1,7 @@
 """The expansion move on labelled pictures."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -12,9 +14,12 @@ from torchtex._ops.checks.tensors import (
     solving,
     working_dtype,
 )
-from torchtex._ops.cuts.expansion import colour_distance, edge_costs, expand
+from torchtex._ops.cuts.expansion import EdgeCosts, edge_costs, expand
+from torchtex._ops.cuts.seam_cost import colour_distance, matching_cost
+from torchtex._released import public
 
 
+@public
 class AlphaExpansion(nn.Module):
     """One expansion move (Boykov et al. 2001) on a grid of any dimension.
 
@@ -43,24 +48,57 @@ class AlphaExpansion(nn.Module):
         self.band = None if band is None else settings.whole("band", band)
 
     def forward(
-        self, labels: Tensor, alpha: int, candidates: Tensor, data_cost: Tensor | None = None
+        self,
+        labels: Tensor,
+        alpha: int,
+        candidates: Tensor | None,
+        data_cost: Tensor | None = None,
+        *,
+        seam_costs: Sequence[Sequence[Tensor]] | None = None,
+        wrap: Wrap | None = None,
+        band: int | None = None,
     ) -> Tensor:
-        """The new labels, from int64 `labels` `(*grid)` and `candidates` `(L, C, *grid)`.
+        """The new labels `(*grid)`.
 
-        `data_cost` is `(L, *grid)`, and `inf` where a label is not allowed.
+        Args:
+            labels: int64 `(*grid)`.
+            alpha: The label that expands.
+            candidates: `(L, C, *grid)`; `None` if `seam_costs` and `data_cost` are given.
+            data_cost: `(L, *grid)`, and `inf` where a label is not allowed.
+            seam_costs: Any other seam cost, as the solvers pass theirs. For each axis, four tensors
+                `(*grid)` give the cost of the edge from a pixel to the next: if neither takes
+                `alpha`, if only the next does, if only the pixel does, and if both do.
+            wrap: In place of the module's own.
+            band: Used if the module has none of its own.
         """
-        _check(labels, alpha, candidates, data_cost)
-        wrap = settings.per_axis("wrap", self.wrap, labels.ndim)
+        if candidates is not None:
+            _check(labels, alpha, candidates, data_cost)
+        elif seam_costs is None or data_cost is None:
+            raise TypeError(
+                "candidates must be a tensor, unless seam_costs and data_cost are given"
+            )
+        wraps = settings.per_axis("wrap", self.wrap if wrap is None else wrap, labels.ndim)
         with solving(labels.device):
-            colours = candidates.to(working_dtype(candidates))
-            proposed = torch.full_like(labels, alpha)
-            change = colours.new_zeros(labels.shape)
-            if data_cost is not None:
-                costs = data_cost.to(colours.dtype)
+            proposed = labels.new_full((), alpha).expand_as(labels)
+            if seam_costs is None:
+                assert candidates is not None
+                colours = candidates.to(working_dtype(candidates))
+                edges = edge_costs(lambda p, q, axis: _seam(colours, p, q, axis), labels, proposed)
+            elif [[cost.shape for cost in each] for each in seam_costs] == [
+                [labels.shape] * 4
+            ] * labels.ndim:
+                edges = [EdgeCosts(*each) for each in seam_costs]
+            else:
+                raise ValueError(
+                    f"seam_costs must be four tensors {tuple(labels.shape)} for each axis"
+                )
+            if data_cost is None:
+                change = torch.zeros_like(edges[0].both_keep)
+            else:
+                costs = data_cost.to(edges[0].both_keep.dtype)
                 change = costs[alpha] - costs.gather(0, labels[None])[0]
-                change = change.masked_fill(costs[alpha] == torch.inf, torch.inf)
-            edges = edge_costs(lambda p, q, axis: _seam(colours, p, q, axis), labels, proposed)
-            return proposed.where(expand(change, edges, wrap, self.band), labels)
+                change.masked_fill_(costs[alpha] == torch.inf, torch.inf)
+            return proposed.where(expand(change, edges, wraps, self.band or band), labels)
 
     def extra_repr(self) -> str:
         return f"wrap={self.wrap}, band={self.band}"
@@ -71,7 +109,8 @@ def _seam(colours: Tensor, at_p: Tensor, at_q: Tensor, axis: int) -> Tensor:
         shape = (1, *colours.shape[1:])
         return colour_distance(*(colours.gather(0, label.expand(shape))[0] for label in (a, b)))
 
-    return gap(at_p, at_q) + gap(at_p.roll(1, axis), at_q.roll(1, axis)).roll(-1, axis)
+    at_far_end = gap(at_p.roll(1, axis), at_q.roll(1, axis)).roll(-1, axis)
+    return matching_cost(gap(at_p, at_q), at_far_end)
 
 
 def _check(labels: Tensor, alpha: int, candidates: Tensor, data_cost: Tensor | None) -> None:

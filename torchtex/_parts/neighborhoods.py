@@ -9,8 +9,10 @@ from torchtex._ops.checks import settings
 from torchtex._ops.checks.settings import Size, Wrap
 from torchtex._ops.checks.tensors import check_tensor, indexable
 from torchtex._ops.images.windows import add_windows, corner_grid, take_windows, wrap_pad
+from torchtex._released import public
 
 
+@public
 class Neighborhoods(nn.Module):
     """Every `size` window of an image at steps of `stride`, one per row.
 
@@ -18,26 +20,56 @@ class Neighborhoods(nn.Module):
     order of their top left corners, and values in the order of `torch.nn.Unfold`. On an axis that
     wraps, windows start all along it and continue from the opposite border.
 
+    Args:
+        size: A window's side, or `(height, width)`.
+        stride: The step between windows.
+        wrap: Which axes wrap.
+        channels_last: Images are `(H, W, C)`, and a window's values are in that order too. It is
+            faster, so the solvers use it.
+
     >>> Neighborhoods(2, wrap=(False, True))(torch.arange(6).view(1, 2, 3))
     tensor([[0, 1, 3, 4],
             [1, 2, 4, 5],
             [2, 0, 5, 3]])
     """
 
-    def __init__(self, size: Size, *, stride: Size = 1, wrap: Wrap = False) -> None:
+    channels_last = False  # for modules that were pickled without it
+
+    def __init__(
+        self, size: Size, *, stride: Size = 1, wrap: Wrap = False, channels_last: bool = False
+    ) -> None:
         super().__init__()
         self.size = settings.height_width("size", size)
         self.stride = settings.height_width("stride", stride)
         self.wrap = settings.per_axis("wrap", wrap)
+        self.channels_last = settings.flag("channels_last", channels_last)
 
-    def forward(self, image: Tensor) -> Tensor:
+    def forward(
+        self, image: Tensor, *, corners: Tensor | None = None, size: Size | None = None
+    ) -> Tensor:
+        """The windows of `image`, one per row.
+
+        Args:
+            image: `(C, H, W)` or `(B, C, H, W)`, unless `channels_last`.
+            corners: int64 `(N,)`: take only the windows whose top left pixels are at these places,
+                `row * W + column`. They must lie inside the image, but for the axes that wrap.
+            size: In place of the module's own.
+        """
         check_tensor("image", image, {3: "(C, H, W)", 4: "(B, C, H, W)"})
         if image.ndim == 4:
-            return torch.stack([self.forward(item) for item in image])
-        rows, columns = self._starts(image.shape[1:], image.device)
-        pixels = wrap_pad(indexable(image).permute(1, 2, 0), self._margins())
-        windows = take_windows(pixels, corner_grid(rows, columns, pixels.shape[1]), self.size)
-        windows = windows.view(len(windows), -1, len(image)).mT.flatten(1)
+            return torch.stack([self.forward(item, corners=corners, size=size) for item in image])
+        sides = self.size if size is None else settings.height_width("size", size)
+        pixels = indexable(image if self.channels_last else image.permute(1, 2, 0))
+        height, width, channels = pixels.shape
+        pixels = wrap_pad(pixels, self._margins(sides))
+        if corners is None:
+            rows, columns = self._starts((height, width), sides, image.device)
+            corners = corner_grid(rows, columns, pixels.shape[1])
+        elif self.wrap[1]:
+            corners = corners // width * pixels.shape[1] + corners % width
+        windows = take_windows(pixels, corners, sides)
+        if not self.channels_last:
+            windows = windows.view(len(windows), -1, channels).mT.flatten(1)
         return windows.view(image.dtype) if windows.dtype != image.dtype else windows
 
     def fold(self, neighborhoods: Tensor, size: Size) -> Tensor:
@@ -46,27 +78,32 @@ class Neighborhoods(nn.Module):
         if neighborhoods.ndim == 3:
             return torch.stack([self.fold(item, size) for item in neighborhoods])
         shape = settings.height_width("size", size)
-        rows, columns = self._starts(shape, neighborhoods.device)
+        rows, columns = self._starts(shape, self.size, neighborhoods.device)
         count, area = len(rows) * len(columns), self.size[0] * self.size[1]
         if len(neighborhoods) != count or neighborhoods.shape[1] % area:
             raise ValueError(
                 f"neighborhoods has shape {tuple(neighborhoods.shape)}, but an image of size "
                 f"{shape} has ({count}, C * {area}); pass the size they were taken from"
             )
+        corners = corner_grid(rows, columns, shape[1])
+        if self.channels_last:
+            return add_windows(neighborhoods.unflatten(1, (*self.size, -1)), corners, shape)
         windows = neighborhoods.unflatten(1, (-1, *self.size)).permute(0, 2, 3, 1)
-        return add_windows(windows, corner_grid(rows, columns, shape[1]), shape).permute(2, 0, 1)
+        return add_windows(windows, corners, shape).permute(2, 0, 1)
 
     def extra_repr(self) -> str:
-        return f"size={self.size}, stride={self.stride}, wrap={self.wrap}"
+        return settings.describe(self)
 
-    def _margins(self) -> list[int]:
-        return [(side - 1) * wraps for side, wraps in zip(self.size, self.wrap, strict=True)]
+    def _margins(self, size: Sequence[int]) -> list[int]:
+        return [(side - 1) * wraps for side, wraps in zip(size, self.wrap, strict=True)]
 
-    def _starts(self, shape: Sequence[int], device: torch.device) -> list[Tensor]:
-        counts = [shape[axis] + self._margins()[axis] - self.size[axis] + 1 for axis in (0, 1)]
+    def _starts(
+        self, shape: Sequence[int], size: Sequence[int], device: torch.device
+    ) -> list[Tensor]:
+        counts = [shape[axis] + self._margins(size)[axis] - size[axis] + 1 for axis in (0, 1)]
         if min(counts) < 1:
             raise ValueError(
                 f"image is {shape[0]} x {shape[1]}, smaller than a neighborhood of size "
-                f"{self.size}; use a larger image or a smaller size"
+                f"{size}; use a larger image or a smaller size"
             )
         return [torch.arange(0, counts[axis], self.stride[axis], device=device) for axis in (0, 1)]

@@ -10,25 +10,46 @@ from torchtex._ops.checks.tensors import (
     check_device,
     check_finite,
     check_tensor,
+    chunk_length,
     solving,
+    take,
     working_dtype,
 )
-from torchtex._ops.search.nearest import nearest
+from torchtex._ops.search.nearest import (
+    Penalty,
+    mutual_nearest,
+    nearest,
+    nearest_of_groups,
+)
+from torchtex._released import public
 
 
+@public
 class Matches(NamedTuple):
-    """Squared distances `(N, k)`, nearest first, and the keys' indices `(N, k)`."""
+    """What `PatchSearch` returns.
+
+    Attributes:
+        distances: `(N, k)`: squared, with any penalty, and nearest first.
+        indices: int64 `(N, k)`: the rows of the keys.
+
+    >>> distances, indices = PatchSearch(k=2)(torch.rand(5, 3), torch.rand(9, 3))
+    >>> indices.shape
+    torch.Size([5, 2])
+    """
 
     distances: Tensor
     indices: Tensor
 
 
+@public
 class PatchSearch(nn.Module):
     """The exact `k` nearest keys of each query, in memory that is linear in the inputs.
 
-    Queries are `(N, D)` and keys `(M, D)`, or both have a leading `B`.
     `distances[n, j] = |queries[n] - keys[indices[n, j]]|^2`, with gradients to both, in float32
-    (float64 if an input is).
+    (float64 if an input is). It is the M-step of Wei et al. 2008, Table 1.
+
+    Args:
+        k: How many matches each query gets.
 
     >>> PatchSearch()(torch.tensor([[0.0, 3.0]]), torch.tensor([[0.0, 0.0], [0.0, 5.0]]))
     Matches(distances=tensor([[4.]]), indices=tensor([[1]]))
@@ -38,44 +59,122 @@ class PatchSearch(nn.Module):
         super().__init__()
         self.k = settings.whole("k", k)
 
-    def forward(self, queries: Tensor, keys: Tensor) -> Matches:
-        self._check(queries, keys)
+    def forward(
+        self,
+        queries: Tensor,
+        keys: Tensor,
+        *,
+        k: int | None = None,
+        penalty: tuple[Tensor, Tensor] | None = None,
+        group_size: int = 1,
+        both_ways: bool = False,
+        check: bool = True,
+    ) -> Matches:
+        """Match `queries` `(N, D)` with `keys` `(M, D)`. All tensors may have a leading `B`.
+
+        Args:
+            queries: The vectors to find matches for.
+            keys: The vectors to choose from.
+            k: In place of the module's own.
+            penalty: Matrices `a` `(N, P)` and `b` `(M, P)`. `a[n] . b[m]` is added to the distance
+                from query `n` to key `m`, at almost no cost.
+            group_size: Take at most one match from each run of this many keys, for varied matches.
+            both_ways: Also match each key with its nearest query, in `M` further rows. It shares
+                the work of two searches, and takes none of the options above.
+            check: `False` skips the checks and the centring, which wait for the device. It is for
+                float inputs that are known to be finite and near the origin, as the solvers' are.
+        """
+        k = self.k if k is None else k
+        if check:
+            _check(queries, keys, k, penalty, group_size, both_ways)
         if queries.ndim == 3:
-            items = [self.forward(*item) for item in zip(queries, keys, strict=True)]
+            penalties = [None] * len(keys) if penalty is None else list(zip(*penalty, strict=True))
+            items = [
+                PatchSearch.forward(
+                    self,
+                    *item,
+                    k=k,
+                    penalty=own,
+                    group_size=group_size,
+                    both_ways=both_ways,
+                    check=check,
+                )
+                for *item, own in zip(queries, keys, penalties, strict=True)
+            ]
             return Matches(*map(torch.stack, zip(*items, strict=True)))
         dtype = working_dtype(queries, keys)
         queries, keys = queries.to(dtype), keys.to(dtype)
+        added = None if penalty is None else Penalty(*(each.to(dtype) for each in penalty))
         with solving(keys.device):
-            exact = torch.float64 if _products_are_rounded(keys.device) else dtype
-            # Far from the origin the norms would swamp the differences, or overflow.
-            centre = keys.mean(0).to(exact)
-            centred = queries - centre, keys - centre
-            reach = torch.stack([*centred[0].aminmax(), *centred[1].aminmax()]).abs().max()
-            reach = reach.where(reach > 0, 1)
-            indices = nearest(centred[0].div_(reach), centred[1].div_(reach), self.k)
-        distances = torch.cat(
-            [
-                (keys[found] - chunk[:, None]).square().sum(2)
-                for chunk, found in zip(queries.split(1024), indices.split(1024), strict=True)
-            ]
-        )
-        distances, order = distances.sort(stable=True)
-        return Matches(distances, indices.gather(1, order))
+            compared = _centred(queries, keys, added) if check else (queries, keys, added)
+            if both_ways:
+                indices, back = (each[:, None] for each in mutual_nearest(*compared[:2]))
+            elif group_size > 1:
+                indices = nearest_of_groups(*compared[:2], k, compared[2], group_size)
+            else:
+                indices = nearest(*compared[:2], k, compared[2])
+        distances = _distances(queries, keys, indices, added)
+        if both_ways:
+            distances = torch.cat([distances, _distances(keys, queries, back, None)])
+            indices = torch.cat([indices, back])
+        elif check:  # The search's own order is only as exact as its matrix product.
+            distances, order = distances.sort(stable=True)
+            indices = indices.gather(1, order)
+        return Matches(distances, indices)
 
     def extra_repr(self) -> str:
         return f"k={self.k}"
 
-    def _check(self, queries: Tensor, keys: Tensor) -> None:
-        for name, vectors in (("queries", queries), ("keys", keys)):
-            check_finite(name, check_tensor(name, vectors, {2: "(N, D)", 3: "(B, N, D)"}))
-        check_device("queries", queries, "keys", keys)
-        if queries.shape[:-2] != keys.shape[:-2] or queries.shape[-1] != keys.shape[-1]:
-            raise ValueError(
-                f"queries {tuple(queries.shape)} and keys {tuple(keys.shape)} must agree in "
-                "batch size and in their last dimension"
-            )
-        if self.k > keys.shape[-2]:
-            raise ValueError(f"k is {self.k}, but there are only {keys.shape[-2]} keys; lower k")
+
+def _centred(
+    queries: Tensor, keys: Tensor, penalty: Penalty | None
+) -> tuple[Tensor, Tensor, Penalty | None]:
+    """The same search near the origin, where norms neither swamp the differences nor overflow."""
+    exact = torch.float64 if _products_are_rounded(keys.device) else keys.dtype
+    centre = keys.mean(0).to(exact)
+    queries, keys = queries - centre, keys - centre
+    reach = torch.stack([*queries.aminmax(), *keys.aminmax()]).abs().max()
+    reach = reach.where(reach > 0, 1)
+    scaled = None if penalty is None else Penalty(*(each.to(exact) / reach for each in penalty))
+    return queries.div_(reach), keys.div_(reach), scaled
+
+
+def _distances(queries: Tensor, keys: Tensor, indices: Tensor, penalty: Penalty | None) -> Tensor:
+    step = chunk_length(indices.shape[1] * keys.shape[1], keys.device)
+    chunks = zip(queries.split(step), indices.split(step), strict=True)
+    distances = torch.cat([(take(keys, at) - own[:, None]).square().sum(2) for own, at in chunks])
+    if penalty is None:
+        return distances
+    return distances + (take(penalty.of_keys, indices) * penalty.of_queries[:, None]).sum(2)
+
+
+def _check(
+    queries: Tensor,
+    keys: Tensor,
+    k: int,
+    penalty: tuple[Tensor, Tensor] | None,
+    group_size: int,
+    both_ways: bool,
+) -> None:
+    names = ("queries", "keys", "the queries' penalty", "the keys' penalty")
+    for name, vectors in zip(names, (queries, keys, *(penalty or ())), strict=False):
+        check_finite(name, check_tensor(name, vectors, {2: "(N, D)", 3: "(B, N, D)"}))
+        check_device(name, vectors, "queries", queries)
+    if queries.shape[:-2] != keys.shape[:-2] or queries.shape[-1] != keys.shape[-1]:
+        raise ValueError(
+            f"queries {tuple(queries.shape)} and keys {tuple(keys.shape)} must agree in "
+            "batch size and in their last dimension"
+        )
+    if penalty is not None:
+        wanted = [(*each.shape[:-1], penalty[0].shape[-1]) for each in (queries, keys)]
+        if (shapes := [tuple(each.shape) for each in penalty]) != wanted:
+            raise ValueError(f"penalty must have the shapes {wanted}, got {shapes}")
+    groups = -(-keys.shape[-2] // settings.whole("group_size", group_size))
+    if settings.whole("k", k) > groups:
+        kind = "keys" if group_size == 1 else "groups of keys"
+        raise ValueError(f"k is {k}, but there are only {groups} {kind}; lower k")
+    if both_ways and (k > 1 or group_size > 1 or penalty is not None):
+        raise ValueError("both_ways finds one plain match; leave out k, penalty and group_size")
 
 
 def _products_are_rounded(device: torch.device) -> bool:

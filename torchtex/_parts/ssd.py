@@ -8,8 +8,10 @@ from torchtex._ops.checks.settings import Wrap
 from torchtex._ops.checks.tensors import check_device, check_finite, check_tensor, working_dtype
 from torchtex._ops.images.windows import wrap_pad
 from torchtex._ops.search.offset_costs import PreparedImage
+from torchtex._released import public
 
 
+@public
 class SSD(nn.Module):
     """`cost[t] = sum_p mask[p] |image[:, t + p] - template[:, p]|^2` at every offset `t`.
 
@@ -21,6 +23,10 @@ class SSD(nn.Module):
     Small templates are convolved; large ones go through the FFT and summed-area tables
     (Kwatra et al. 2003, Equation 6).
 
+    Args:
+        dims: The axes after the channels: 2 for pictures, and 3 for video.
+        wrap: Which of them continue from the opposite border.
+
     >>> SSD()(torch.tensor([[[0.0, 1.0, 2.0, 5.0]]]), torch.tensor([[[1.0, 2.0]]]))
     tensor([[ 2.,  0., 10.]])
     """
@@ -30,7 +36,25 @@ class SSD(nn.Module):
         self.dims = settings.whole("dims", dims)
         self.wrap = settings.per_axis("wrap", wrap, self.dims)
 
-    def forward(self, image: Tensor, template: Tensor, mask: Tensor | None = None) -> Tensor:
+    def prepare(self, image: Tensor) -> PreparedImage:
+        """One image `(C, H, W)` with its spectra, to pass in its place with many templates.
+
+        Such calls check nothing, and take a template and a mask in the image's floating dtype.
+        """
+        if any(self.wrap):
+            raise ValueError("a prepared image cannot wrap; pad it, and leave wrap out")
+        check_finite(
+            "image", check_tensor("image", image, {self.dims + 1: f"(C, {self.dims} axes)"})
+        )
+        return PreparedImage(image.to(working_dtype(image)))
+
+    def forward(
+        self, image: Tensor | PreparedImage, template: Tensor, mask: Tensor | None = None
+    ) -> Tensor:
+        """The cost of `template` under `mask` at each offset in `image`."""
+        if isinstance(image, PreparedImage):
+            with torch.autocast(template.device.type, enabled=False):
+                return image(template, mask)
         self._check(image, template, mask)
         if image.ndim == self.dims + 2:
             shape = (len(image), *template.shape[2:])

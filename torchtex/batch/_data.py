@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from torchtex._inverse.compaction import load_compaction
 from torchtex._ops.checks import settings
+from torchtex._released import public
 from torchtex.batch._files import Partners, find
 from torchtex.batch._item import Item
 from torchtex.batch._methods import method_of
@@ -24,6 +25,7 @@ from torchtex.io._write import IMAGE_SUFFIXES
 Place = str | os.PathLike[str]
 
 
+@public
 class FolderDataModule(LightningDataModule):
     """Every fitting file under a folder that is not hidden, with its partners.
 

@@ -11,11 +11,14 @@ from lightning.pytorch import LightningModule
 from torch import nn
 
 from torchtex._ops.checks import settings
+from torchtex._parts.method import Method
+from torchtex._released import public
 from torchtex.batch._item import Item
 from torchtex.batch._methods import method_of
 from torchtex.batch._records import Record
 
 
+@public
 class SynthesisModule(LightningModule):
     """Runs a synthesizer on each item of a `FolderDataModule`, for an `OutputWriter`.
 
@@ -28,7 +31,7 @@ class SynthesisModule(LightningModule):
 
     def __init__(self, method: nn.Module, *, seed: int = 0, threads: int = 1) -> None:
         super().__init__()
-        self._call = method_of(method).call
+        method_of(method)
         self.method = method
         self.seed = settings.whole("seed", seed, 0)
         self.threads = settings.whole("threads", threads)
@@ -49,7 +52,8 @@ class SynthesisModule(LightningModule):
         try:
             with batch.guarded():
                 generator = torch.Generator("cpu").manual_seed(batch.record.seed)
-                batch.result = self.method(**self._call(batch.files), generator=generator)
+                arguments = method_of(self.method).call(batch.files)
+                batch.result = self.method(**arguments, generator=generator)
                 energy = batch.result.energy.tolist()
                 batch.record = replace(
                     batch.record, energy=energy, seconds=time.perf_counter() - started
@@ -62,7 +66,22 @@ class SynthesisModule(LightningModule):
 def blank_record(module: SynthesisModule, name: str, sample: int) -> Record:
     key = b"%d/%d/" % (module.seed, sample) + os.fsencode(name)
     seed = int.from_bytes(hashlib.sha256(key).digest()[:6])  # exact in any JSON reader
-    stored = json.loads(json.dumps(settings.public(module.method), default=repr))
+    stored = json.loads(
+        json.dumps(settings.stored(module.method) | _own_parts(module.method), default=repr)
+    )
     return Record(
         name=name, sample=sample, method=type(module.method).__name__, settings=stored, seed=seed
     )
+
+
+def _own_parts(method: nn.Module) -> dict[str, str]:
+    """A digest of each part that a user has put in, so that another one makes the outputs again."""
+    defaults = method._default_parts() if isinstance(method, Method) else {}
+    found = {}
+    for name, part in method.named_children():
+        if repr(part) != repr(defaults.get(name)):
+            digest = hashlib.sha256(repr(part).encode())
+            for values in part.state_dict().values():
+                digest.update(values.cpu().flatten().contiguous().view(torch.uint8).numpy().data)
+            found[name] = f"{type(part).__name__} {digest.hexdigest()[:16]}"
+    return found

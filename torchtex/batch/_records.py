@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
+from torchtex._released import public
 from torchtex.io._atomic import atomic_path
 
 _FORMAT = "torchtex.record"
@@ -16,6 +17,7 @@ _VERSION = 1
 _IMPLIED = {"element_size": None, "tileable": [False, False]}
 
 
+@public
 @dataclass(frozen=True, kw_only=True)
 class Record:
     """One item of a batch job, stored as JSON beside its output.

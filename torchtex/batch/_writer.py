@@ -13,6 +13,7 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import BasePredictionWriter
 
 from torchtex._inverse.compaction import Compaction
+from torchtex._released import public
 from torchtex.batch._item import Item
 from torchtex.batch._records import Record, digest, save_record
 from torchtex.io import write_image, write_video
@@ -21,6 +22,7 @@ from torchtex.io._write import lossless_suffix
 _FATES = ("made", "skipped", "failed")
 
 
+@public
 class OutputWriter(BasePredictionWriter):
     """Writes each item's result and then its record, both atomically, in the process that made it.
 

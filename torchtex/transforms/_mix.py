@@ -13,6 +13,7 @@ from torchvision import tv_tensors
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.tensors import check_finite, indexable
 from torchtex._ops.random import RandomStream
+from torchtex._released import public
 from torchtex.transforms._base import (
     Picture,
     TextureTransform,
@@ -24,6 +25,7 @@ from torchtex.transforms._base import (
 from torchtex.transforms._regions import along_edges, random_region
 
 
+@public
 class RandomTextureMix(TextureTransform):
     """Mixes each image of a batch with the one before it, and their labels, as `CutMix` does.
 

@@ -20,6 +20,7 @@ from torchtex._ops.checks.tensors import (
     to_amount,
 )
 from torchtex._ops.random import RandomStream
+from torchtex._released import public
 from torchtex.transforms._base import (
     Picture,
     TextureTransform,
@@ -34,6 +35,7 @@ from torchtex.transforms._resynthesis import fresh_map
 _KEY = "region"
 
 
+@public
 class RandomTextureReplace(TextureTransform):
     """Gives a random region of the first image a foreign texture, and returns the region too.
 

@@ -13,6 +13,7 @@ from torchtex._graphcut.image import GraphcutSynthesis
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.settings import Size
 from torchtex._ops.checks.tensors import indexable, to_amount
+from torchtex._released import public
 from torchtex.transforms._base import Picture, TextureTransform, changed, colours_of
 
 _REGION = 1.3  # the side of the part of an image that one sample draws on, beside the sample's
@@ -21,6 +22,7 @@ _SPARE = 8  # a cached map is larger by one part in this many, so that its windo
 _HASHED = 64  # rows and columns that identify an image
 
 
+@public
 class RandomResynthesis(TextureTransform):
     """A fresh sample of the image's texture, by graphcut synthesis.
 

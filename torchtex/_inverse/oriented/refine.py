@@ -12,8 +12,8 @@ from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.blur import blur_within
 from torchtex._ops.images.fields import doubled, halved, sample, turn, window_offsets, wrapped
 from torchtex._ops.images.morphology import dilate
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
-from torchtex._ops.search.nearest import nearest
 from torchtex._ops.search.projection import Projection
 
 _ROUNDS = 3
@@ -30,7 +30,7 @@ Errors = Callable[[Tensor, Tensor], Tensor]
 
 
 def refine(
-    sheet: FeatureMap, field: Tensor, compaction: Tensor, size: int, rng: RandomStream
+    sheet: FeatureMap, field: Tensor, compaction: Tensor, size: int, parts: Parts, rng: RandomStream
 ) -> Tensor:
     """A better field `(H, W)` for a source's colours, given those `(C, h, w)` of its compaction."""
     spacing = min(max(math.sqrt(field.numel() / _POINTS), size), 2 * size)
@@ -43,10 +43,10 @@ def refine(
     nearest_pixels = centres.round().long().unbind(1)
     before = field[nearest_pixels].view(grid)
     of_neighbors = halved(blur_within(doubled(before), 0.7), before).flatten()
-    errors = _errors(sheet.features, compaction, size, rng)
+    errors = _errors(sheet.features, compaction, size, parts, rng)
     step = chunk_length(_ANGLES * size**2, field.device)
-    parts = zip(centres.split(step), of_neighbors.split(step), strict=True)
-    angles, clarity = map(torch.cat, zip(*(best_angles(errors, *p) for p in parts), strict=True))
+    chunks = zip(centres.split(step), of_neighbors.split(step), strict=True)
+    angles, clarity = map(torch.cat, zip(*(best_angles(errors, *p) for p in chunks), strict=True))
     weights = clarity.square() * ~dilate(~sheet.usable, 3 * size // 4 + 1)[nearest_pixels]
     spread = max(_SPREAD * size / spacing, 2.5)
     after = smoothed(angles.view(grid), weights.view(grid), before, spread)
@@ -70,7 +70,9 @@ def best_angles(errors: Errors, centres: Tensor, angles: Tensor) -> tuple[Tensor
     return angles, clarities[0]
 
 
-def _errors(colours: Tensor, compaction: Tensor, size: int, rng: RandomStream) -> Errors:
+def _errors(
+    colours: Tensor, compaction: Tensor, size: int, parts: Parts, rng: RandomStream
+) -> Errors:
     """`|x_p(w) - z_p|^2` `(N, A)` for centres `(N, 2)` and angles `(N, A)`.
 
     Tone and contrast do not turn, and would drown what does, so windows are compared without them.
@@ -92,7 +94,7 @@ def _errors(colours: Tensor, compaction: Tensor, size: int, rng: RandomStream) -
 
     def errors(centres: Tensor, angles: Tensor) -> Tensor:
         windows = shapes(source, centres[:, None, None] + turn(offsets, angles[..., None]))
-        matches = keys[nearest(project(windows), described)[:, 0]]
+        matches = keys[parts.nearest(project(windows), described)[:, 0]]
         return torch.linalg.vector_norm(windows - matches, dim=1).square_().view_as(angles)
 
     return errors

@@ -1,7 +1,6 @@
 """The outer loop of Table 1: compact along the field, then refine the field."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from torch import Tensor
 
@@ -25,11 +24,14 @@ def straighten(
     colours, size = colour_maps(sources), settings.neighborhood
     fields = fields or [field_of(sheet, SMOOTHNESS) for sheet in colours]
     charts = chart(sources, colours, fields, size, rng)
-    draft = replace(settings, iterations=min(settings.iterations, 2))
+    draft = settings._replace(iterations=min(settings.iterations, 2))
     for _ in range(refinements):
         rows, columns = discrete.compact([charts.straight], draft, rng, lambda _: None).coords
         tile = charts.straight.image[:, rows, columns]
-        fields = [refine(*pair, tile, size, rng) for pair in zip(colours, fields, strict=True)]
+        fields = [
+            refine(*pair, tile, size, settings.parts, rng)
+            for pair in zip(colours, fields, strict=True)
+        ]
         charts = chart(sources, colours, fields, size, rng)
     return charts, fields
 

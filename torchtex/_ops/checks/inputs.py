@@ -7,7 +7,7 @@ from itertools import cycle
 from typing import Any, NamedTuple, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchtex._ops.checks.limits import check_pixels
 from torchtex._ops.checks.maps import as_batch, as_list, fit_map, match_channels
@@ -17,7 +17,9 @@ from torchtex._ops.checks.tensors import (
     check_finite,
     check_tensor,
     solving,
+    to_amount,
 )
+from torchtex._ops.images.feature_space import in_feature_space
 from torchtex._ops.random import RandomStream
 from torchtex._ops.results.blend import Blend
 from torchtex._ops.results.synthesis import Synthesis
@@ -74,21 +76,26 @@ class Solution(NamedTuple):
 class Inputs:
     """A call's sources, checked and brought to one layout."""
 
-    _made_from: Sequence[tuple[int, ...] | None] = (None,)  # where a pickle lacks it
-
     def __init__(
         self,
         source: Sources,
         control: Maps | None,
         source_mask: Maps | None,
         *others: Tensor | None,
+        features: nn.Module | None = None,
     ) -> None:
-        """`others` are further maps `(B, K, h, w)` of the call, which may make it a batch."""
+        """`others` are further maps `(B, K, h, w)` of the call, which may make it a batch.
+
+        With `features`, solvers get its output in place of the images. Results copy the images.
+        """
+        self._features = features
         given = list(source) if isinstance(source, list | tuple) else [source]
         self.images = self.images_of(source)
         self.device = self.images[0].device
         self._wraps = [e.tileable if isinstance(e, Synthesis) else (False, False) for e in given]
-        self._made_from = [e.source_shapes[0] if isinstance(e, Synthesis) else None for e in given]
+        self._made_from: list[tuple[int, ...] | None] = [
+            e.source_shapes[0] if isinstance(e, Synthesis) else None for e in given
+        ]
         self.controls = self._aligned(
             "control", own_controls(given) if control is None else control
         )
@@ -175,9 +182,30 @@ class Inputs:
         pairs = zip(as_list(maps), self.images, strict=True)
         return [fit_map(name, each, image.shape[-2:], "its source") for each, image in pairs]
 
-    def attached(self, number: int) -> list[Source]:
-        """One item's sources, with their gradients."""
+    def state(self) -> dict[str, Any]:
+        """Plain values from which `restored` makes these inputs again."""
+        return {name: value for name, value in vars(self).items() if name != "items"}
 
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> "Inputs":
+        inputs = cls.__new__(cls)
+        vars(inputs).update({"_made_from": [None], "_features": None} | state)
+        inputs.device = inputs.images[0].device
+        inputs.items = [inputs._item(number) for number in range(inputs.batch or 1)]
+        return inputs
+
+    def attached(self, number: int) -> list[Source]:
+        """One item's sources as they are compared, with their gradients."""
+        return self._compared(self._picked(number))
+
+    def _compared(self, sources: list[Source]) -> list[Source]:
+        if self._features is None:
+            return sources
+        images = [to_amount(each.image).where(each.usable(), 0) for each in sources]
+        maps = in_feature_space(self._features, images, self._wraps)
+        return [replace(each, image=image) for each, image in zip(sources, maps, strict=True)]
+
+    def _picked(self, number: int) -> list[Source]:
         def pick(name: str, maps: list[Tensor] | None) -> list[Any]:
             if maps is None:
                 return [None] * len(self.images)
@@ -196,7 +224,7 @@ class Inputs:
                 image=s.image.detach(),
                 control=s.control if s.control is None else s.control.detach(),
             )
-            for s in self.attached(number)
+            for s in self._picked(number)
         ]
         if self._masks is not None and not any(each.usable().any() for each in sources):
             raise ValueError("source_mask leaves out every pixel; True or 1 marks the usable ones")
@@ -207,7 +235,8 @@ class Inputs:
                     check_finite(
                         name, used, "replace those pixels or leave them out by source_mask"
                     )
-        return sources
+        with torch.no_grad():
+            return self._compared(sources)
 
 
 def check_progress(progress: object) -> None:

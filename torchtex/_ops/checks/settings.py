@@ -92,10 +92,10 @@ def _shown(value: object) -> str:
     return repr(value)
 
 
-def public(module: object) -> dict[str, object]:
+def stored(module: object) -> dict[str, object]:
     return {k: v for k, v in vars(module).items() if not k.startswith("_") and k != "training"}
 
 
 def describe(module: object) -> str:
     """A module's settings, for its `repr`."""
-    return ", ".join(f"{name}={value!r}" for name, value in public(module).items())
+    return ", ".join(f"{name}={value!r}" for name, value in stored(module).items())

@@ -8,10 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtex._ops.cuts.expansion import EdgeCosts, colour_distance, expand
+from torchtex._ops.cuts.expansion import EdgeCosts
+from torchtex._ops.cuts.seam_cost import colour_distance
 from torchtex._ops.cuts.source_table import SourceTable, take_columns
 from torchtex._ops.images.blur import box_sums
 from torchtex._ops.images.boxes import Box
+from torchtex._ops.parts import Parts
 
 
 class Patch(NamedTuple):
@@ -32,8 +34,9 @@ class PatchCanvas:
     """
 
     def __init__(
-        self, source_table: SourceTable, shape: Sequence[int], wrap: Sequence[bool]
+        self, source_table: SourceTable, shape: Sequence[int], wrap: Sequence[bool], parts: Parts
     ) -> None:
+        self.parts = parts
         self.source_table, self.shape, self.wrap = source_table, tuple(shape), tuple(wrap)
         self.index = torch.full(self.shape, -1, dtype=torch.int32, device=source_table.device)
         self.pinned: Tensor | None = None
@@ -81,7 +84,9 @@ class PatchCanvas:
             for edge in edges:
                 edge.q_switches.mul_(seam_weight)
                 edge.p_switches.mul_(seam_weight)
-        self._write(patch, region, proposed.where(expand(change, edges, closed, band), current))
+        self._write(
+            patch, region, proposed.where(self.parts.expand(change, edges, closed, band), current)
+        )
 
     def border_seam_weight(self, box: Box, margins: Sequence[int]) -> Tensor:
         """Up to 3 within `margins` of the overlap's borders, where a seam would run straight."""

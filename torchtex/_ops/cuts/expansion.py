@@ -61,8 +61,3 @@ def edge_costs(
         EdgeCosts(*(seam(p, q.roll(-1, axis), axis) for p in both for q in both))
         for axis in range(current.ndim)
     ]
-
-
-def colour_distance(a: Tensor, b: Tensor) -> Tensor:
-    """The Euclidean norm of `a - b` over the first axis."""
-    return (a - b).square_().sum(0).sqrt_()

@@ -1,4 +1,4 @@
-"""Binary labelling of a grid by minimum cut: the only user of PyMaxflow, and the only CPU work.
+"""Binary labelling of a grid by minimum cut: the only user of PyMaxflow, which runs on the CPU.
 
 The energy is `sum_p unary[p] x[p] + sum_d sum_p weights[d, p] [x[p] != x[p + e_d]]`. Every axis
 wraps; one that should not has zero weights on its last edge.

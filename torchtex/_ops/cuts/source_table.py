@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchtex._ops.cuts.expansion import colour_distance
+from torchtex._ops.cuts.seam_cost import colour_distance, matching_cost
 from torchtex._ops.images.boxes import Box
+from torchtex._ops.images.packing import Packing
 
 SEAM_COSTS = ("gradient", "difference")
 _STEEPEST = 1.2  # a stronger gradient hides no more, and would let glaring seams through
@@ -32,20 +33,19 @@ class SourceTable:
         """`time_weight` scales the cost of seams across the first axis."""
         self._time_weight = time_weight
         self.shapes = [tuple(sheet.shape[1:]) for sheet in sheets]
-        depths = [shape[0] + 2 for shape in self.shapes]
-        grid = [
-            sum(depths),
-            *(max(sides) + 2 for sides in list(zip(*self.shapes, strict=True))[1:]),
-        ]
+        self.device = sheets[0].device
+        self._packing = Packing(self.shapes, 1, self.device)
+        grid, self.strides, self._corners = (
+            self._packing.grid,
+            self._packing.strides,
+            self._packing.corners,
+        )
         if math.prod(grid) >= 2**31:
             raise ValueError(
                 f"the sources and their transformed copies take {math.prod(grid):,} pixels, past "
                 "the limit of 2^31; use smaller sources or fewer transforms"
             )
-        self.strides = [math.prod(grid[axis + 1 :]) for axis in range(len(grid))]
-        self._corners = [(sum(depths[:n]) + 1, *[1] * (len(grid) - 1)) for n in range(len(sheets))]
         self._values = sheets[0].new_zeros(len(sheets[0]), *grid)
-        self.device = self._values.device
         for sheet, corner, shape in zip(sheets, self._corners, self.shapes, strict=True):
             Box(corner, shape).view(self._values).copy_(sheet)
             rimmed = Box(corner, shape).grown(1).view(self._values)
@@ -84,12 +84,8 @@ class SourceTable:
 
     def locate(self, index: Tensor) -> tuple[Tensor, Tensor]:
         """The sheet `(*grid)` of each index, and its place `(D, *grid)` there."""
-        tops = torch.tensor([corner[0] for corner in self._corners], device=self.device)
-        depth = index // self.strides[0]
-        number = (torch.bucketize(depth.long(), tops, right=True) - 1).clamp_(min=0)
-        pairs = zip(self.strides, self.strides[1:], strict=False)
-        places = [depth - tops[number], *(index % outer // inner - 1 for outer, inner in pairs)]
-        return number, torch.stack([place.long() for place in places])
+        number, places = self._packing.locate(index)
+        return number, torch.stack(places)
 
     def read(self, index: Tensor) -> Tensor:
         """The values `(C, *grid)` of pixels; arbitrary where the index is -1."""
@@ -113,7 +109,7 @@ class SourceTable:
         """`seam` from the gaps at the edge's two ends, and both patches' indices at its start."""
         if self.own_cost is not None:
             return self.own_cost(near, far, a, b)
-        return (near + far).div_(self._divisor(a, axis) + self._divisor(b, axis))
+        return matching_cost(near, far, self._divisor(a, axis) + self._divisor(b, axis))
 
     def _divisor(self, index: Tensor, axis: int) -> Tensor:
         """One patch's half of the divisor in `seam`, for the edges that start at pixels."""

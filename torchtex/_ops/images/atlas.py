@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtex._ops.images.morphology import erode
+from torchtex._ops.images.packing import Packing
 from torchtex._ops.images.windows import take_windows, wrap_pad
 
 
@@ -30,21 +31,22 @@ class Atlas:
 
     def __init__(self, sheets: Sequence[FeatureMap], margin: int) -> None:
         margins = [[margin * wraps for wraps in sheet.wrap] for sheet in sheets]
-        heights = [len(s.usable) + extra[0] + 1 for s, extra in zip(sheets, margins, strict=True)]
-        self.width = max(s.usable.shape[1] + e[1] + 1 for s, e in zip(sheets, margins, strict=True))
         first = sheets[0].features
-        self.channels = len(first)
-        self.pixels = first.new_zeros(sum(heights), self.width, self.channels)
-        self.usable = first.new_zeros(sum(heights), self.width, dtype=torch.bool)
+        shapes = [
+            [n + m + 1 for n, m in zip(s.usable.shape, e, strict=True)]
+            for s, e in zip(sheets, margins, strict=True)
+        ]
+        self._packing = packing = Packing(shapes, 0, first.device)
+        self.width, self.channels = packing.grid[1], len(first)
+        self.pixels = first.new_zeros(*packing.grid, self.channels)
+        self.usable = first.new_zeros(packing.grid, dtype=torch.bool)
         self._original = torch.zeros_like(self.usable)
-        tops = [sum(heights[:number]) for number in range(len(sheets))]
-        for top, sheet, extra in zip(tops, sheets, margins, strict=True):
+        for (top, _), sheet, extra in zip(packing.corners, sheets, margins, strict=True):
             usable = wrap_pad(sheet.usable, extra)
             box = slice(top, top + usable.shape[0]), slice(usable.shape[1])
             self.pixels[box] = wrap_pad(sheet.features.permute(1, 2, 0), extra)
             self.usable[box] = usable
             self._original[top : top + len(sheet.usable), : sheet.usable.shape[1]] = True
-        self._tops = torch.tensor(tops, device=first.device)
         self._shapes = torch.tensor([s.usable.shape for s in sheets], device=first.device)
         self._wraps = torch.tensor([s.wrap for s in sheets], device=first.device)
         self._fits: dict[tuple[int, ...], Tensor] = {}
@@ -82,16 +84,14 @@ class Atlas:
 
     def locate(self, index: Tensor) -> tuple[Tensor, Tensor]:
         """The source `(...)` of each index, and its row and column `(..., 2)` there."""
-        row = index // self.width
-        source = torch.bucketize(row, self._tops, right=True) - 1
-        place = torch.stack([row - self._tops[source], index - row * self.width], -1)
-        return source, place % self._shapes[source]
+        source, places = self._packing.locate(index)
+        return source, torch.stack(places, -1) % self._shapes[source]
 
     def index(self, source: Tensor, place: Tensor) -> Tensor:
         """The inverse of `locate`. A place outside its source wraps, or else is clamped."""
         shape = self._shapes[source]
         place = (place % shape).where(self._wraps[source], place.clamp(min=0).minimum(shape - 1))
-        return (place[..., 0] + self._tops[source]) * self.width + place[..., 1]
+        return (place[..., 0] + self._packing.tops[source]) * self.width + place[..., 1]
 
     def shift(self, index: Tensor, offset: Tensor) -> Tensor:
         """The index `offset` `(..., 2)` rows and columns away, within the same source."""

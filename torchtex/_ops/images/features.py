@@ -9,11 +9,13 @@ from torch import Tensor
 
 from torchtex._ops.checks.inputs import Source
 from torchtex._ops.checks.tensors import indexable, is_label, to_amount
+from torchtex._ops.images.blur import box_sums
+from torchtex._ops.images.feature_space import MOST_CHANNELS
 from torchtex._ops.images.morphology import erode
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.projection import Projection
 
-_MOST_CHANNELS = 8  # more are reduced to their principal components
+CONTROL_WEIGHT = 2.0  # beside colour; more follows a target closer, and shows more seams
 _SAMPLES = 2**16
 _CHUNK = 2**22  # values converted at a time
 _LABEL_SCALE = 2.0  # two classes lie further apart than almost any two colours
@@ -42,7 +44,7 @@ class Features:
         self._weights = weights
         masks = [source.mask for source in sources]
         self._colour = _fit_amounts([source.image for source in sources], masks, rng)
-        colours = min(len(sources[0].image), _MOST_CHANNELS)
+        colours = min(len(sources[0].image), MOST_CHANNELS)
         self.roughness = slice(colours, colours + 2 + bool(weights.slant))
         controls = [source.control for source in sources if source.control is not None]
         self._control: Encoding | None = None
@@ -89,7 +91,7 @@ def roughness(colour: Tensor, mask: Tensor | None) -> Tensor:
         for channel in colour:
             steps.narrow(axis, 0, count).add_(channel.diff(dim=axis).square_())
         total = _local_sum(steps.sqrt_().mul_(known))
-        result[axis] = total.div_(_local_sum(known.to(torch.uint8)).clamp_(min=1))
+        result[axis] = total.div_(_local_sum(known.float()).clamp_(min=1))
     return result
 
 
@@ -107,13 +109,7 @@ def slant(colour: Tensor, mask: Tensor | None) -> Tensor:
 
 
 def _local_sum(plane: Tensor) -> Tensor:
-    for axis in (0, 1):
-        total, side = plane.clone(), plane.shape[axis]
-        for shift in range(1, min(_ROUGHNESS_WINDOW // 2 + 1, side)):
-            total.narrow(axis, shift, side - shift).add_(plane.narrow(axis, 0, side - shift))
-            total.narrow(axis, 0, side - shift).add_(plane.narrow(axis, shift, side - shift))
-        plane = total
-    return plane
+    return box_sums(F.pad(plane, (_ROUGHNESS_WINDOW // 2,) * 4), (_ROUGHNESS_WINDOW,) * 2)
 
 
 def _blank(values: Tensor, mask: Tensor | None) -> Tensor:
@@ -132,8 +128,8 @@ def _fit_amounts(maps: list[Tensor], masks: list[Tensor | None], rng: RandomStre
     spread = centred.square().mean(1).sum().sqrt()
     spread = spread.where(spread > 8 * torch.finfo(spread.dtype).eps, 1)
     basis = None
-    if len(sample) > _MOST_CHANNELS:
-        basis = Projection.fit((centred / spread).float().T, _MOST_CHANNELS, rng).basis.T
+    if len(sample) > MOST_CHANNELS:
+        basis = Projection.fit((centred / spread).float().T, MOST_CHANNELS, rng).basis.T
     return _AmountCode(peak, mean, spread, basis)
 
 
@@ -145,7 +141,7 @@ class _AmountCode:
     basis: Tensor | None
 
     def __call__(self, values: Tensor) -> Tensor:
-        channels = min(len(values), _MOST_CHANNELS)
+        channels = min(len(values), MOST_CHANNELS)
         encoded = values.new_empty(channels, *values.shape[1:], dtype=torch.float32)
         rows = max(_CHUNK // values[:, 0].numel(), 1)
         for chunk, out in zip(values.split(rows, 1), encoded.split(rows, 1), strict=True):
@@ -165,10 +161,10 @@ def _fit_labels(maps: list[Tensor], masks: list[Tensor | None], rng: RandomStrea
     classes = label_classes(maps, masks)
     codes = []
     for known in classes:
-        if len(known) <= _MOST_CHANNELS:
+        if len(known) <= MOST_CHANNELS:
             codes.append(torch.eye(len(known), device=known.device, dtype=torch.float32))
         else:
-            codes.append(_spread_out(rng.normal(len(known), _MOST_CHANNELS)).T)
+            codes.append(_spread_out(rng.normal(len(known), MOST_CHANNELS)).T)
     return _LabelCode(classes, codes)
 
 

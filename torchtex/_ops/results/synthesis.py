@@ -25,10 +25,12 @@ from torchtex._ops.checks.tensors import (
 )
 from torchtex._ops.results.blend import Blend
 from torchtex._ops.results.sampling import SamplingMap, check_normals, normal_centre
+from torchtex._released import public
 
 _GEOMETRY = ("position", "scale", "angle", "blend", "orientation")
 
 
+@public
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Synthesis:
     """A picture, and the source pixel that each of its pixels copies.
@@ -155,10 +157,19 @@ class Synthesis:
             dtypes.append(tensor.dtype)
             return indexable(tensor)
 
-        return vars(self._map(stored)), dtypes
+        values = vars(self._map(stored))
+        if self.blend:  # As plain tuples, so that a pickle names no private class.
+            values["blend"] = [
+                (pixels, tuple(taps), *rest) for pixels, taps, *rest in values["blend"]
+            ]
+        return values, dtypes
 
     def __setstate__(self, state: tuple[dict[str, Any], list[torch.dtype]]) -> None:
-        values, dtypes = state[0], iter(state[1])
+        values, dtypes = dict(state[0]), iter(state[1])
+        if blends := values["blend"]:
+            values["blend"] = tuple(
+                Blend(each[0], SamplingMap(*each[1]), *each[2:]) for each in blends
+            )
 
         def restored(tensor: Tensor) -> Tensor:
             return tensor.view(torch.uint16) if next(dtypes) == torch.uint16 else tensor

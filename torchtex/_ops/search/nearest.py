@@ -39,6 +39,38 @@ def nearest(queries: Tensor, keys: Tensor, k: int = 1, penalty: Penalty | None =
     return torch.cat(found)
 
 
+def nearest_of_groups(
+    queries: Tensor, keys: Tensor, k: int, penalty: Penalty | None, size: int
+) -> Tensor:
+    """As `nearest`, with at most one key from each run of `size`. It suits few, long queries."""
+    norms, found = keys.square().sum(1, keepdim=True), []
+    for rows in torch.arange(len(queries), device=keys.device).split(64):
+        costs = torch.addmm(norms, keys, queries[rows].T, alpha=-2)
+        if penalty is not None:
+            costs.addmm_(penalty.of_keys, penalty.of_queries[rows].T)
+        costs = F.pad(costs.T, (0, -len(keys) % size), value=torch.inf)
+        costs, inside = costs.unflatten(1, (-1, size)).min(2)
+        groups = _least(costs, k)
+        found.append(groups * size + inside.gather(1, groups))
+    return torch.cat(found)
+
+
+def with_penalty_folded_in(
+    queries: Tensor, keys: Tensor, penalty: Penalty | None
+) -> tuple[Tensor, Tensor]:
+    """Longer vectors whose plain distances include the penalty, and a constant for each query.
+
+    `|a + b / 2|^2 = |a|^2 + a . b + |b / 2|^2`, and one more coordinate evens out the last term.
+    """
+    if penalty is None:
+        return queries, keys
+    squares = penalty.of_keys.square().sum(1, keepdim=True) / 4
+    return (
+        F.pad(torch.cat([queries, penalty.of_queries], 1), (0, 1)),
+        torch.cat([keys, -penalty.of_keys / 2, (squares.max() - squares).sqrt()], 1),
+    )
+
+
 def mutual_nearest(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     """For each row of one matrix the nearest of the other, both ways from the same products."""
     queries, keys = _factors(first, second, 1)

@@ -1,7 +1,6 @@
 """A soft choice among the best few matches, through which gradients reach the control maps."""
 
 from collections.abc import Sequence
-from copy import copy
 
 import torch
 from torch import Tensor
@@ -9,19 +8,19 @@ from torch import Tensor
 from torchtex._ops.checks.inputs import Solution, Source
 from torchtex._ops.checks.tensors import is_label, solving, to_amount, working_dtype
 from torchtex._ops.images.atlas import Atlas, FeatureMap
-from torchtex._ops.images.features import fit_control
+from torchtex._ops.images.features import CONTROL_WEIGHT, fit_control
 from torchtex._ops.images.windows import corner_grid, sum_by_index
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 from torchtex._ops.results.blend import Blend
 from torchtex._ops.results.sampling import SamplingMap
 from torchtex._ops.search.lattice import Lattice
-from torchtex._ops.search.window_index import WindowIndex
+from torchtex._ops.search.projection import Projection
 
 _WINDOW = 8
 _SEARCHED = 2**11
 _FOUND = 8
 _RIVALS = 3
-_CONTROL = 3.0
 
 
 def softened(
@@ -30,6 +29,7 @@ def softened(
     target: Tensor | None,
     control_weight: float,
     temperature: float,
+    parts: Parts,
 ) -> Solution:
     """The solution, with each window's runners-up blended in by `softmax(-distance / temperature)`.
 
@@ -37,7 +37,7 @@ def softened(
     and with source windows. Only those that lose to it take part, so the limit is the hard result.
     """
     with torch.autocast(found.coords.device.type, enabled=False):
-        atlas, goal = _features(sources, target, _CONTROL * control_weight)
+        atlas, goal = _features(sources, target, CONTROL_WEIGHT * control_weight)
         shape, size = found.source_index.shape, _WINDOW
         while size > min(shape) or (size > 1 and not atlas.fits((size, size)).any()):
             size //= 2
@@ -57,7 +57,7 @@ def softened(
             return ((windows - queries[:, None]).square().sum(2) - least) / size**2
 
         with solving(places.device):
-            rivals = _similar(atlas, queries, size)
+            rivals = _similar(atlas, queries, size, parts)
             gaps = gaps_to(rivals)
             gaps = gaps.where(gaps > 1e-6, torch.inf)
             gaps, order = gaps.topk(min(_RIVALS, gaps.shape[1]), largest=False)
@@ -76,11 +76,12 @@ def softened(
     return found._replace(blend=blend)
 
 
-def _similar(atlas: Atlas, queries: Tensor, size: int) -> Tensor:
-    plain = copy(atlas)
-    plain.pixels = atlas.pixels.float()
-    index = WindowIndex.sampled(plain, size, _SEARCHED, RandomStream.fixed(queries.device))
-    return index.similar(index.project(queries.float()), _FOUND)
+def _similar(atlas: Atlas, queries: Tensor, size: int, parts: Parts) -> Tensor:
+    rng = RandomStream.fixed(queries.device)
+    corners = rng.sample(atlas.corners((size, size)), _SEARCHED)
+    keys = atlas.windows(corners, size).float()
+    project = Projection.fit(keys, 32, rng)
+    return corners[parts.nearest(project(queries.float()), project(keys), min(_FOUND, len(keys)))]
 
 
 def _tents(pixels: Tensor, size: int, count: int) -> Tensor:

@@ -5,8 +5,9 @@ from torch import Tensor
 
 from torchtex._ops.checks.tensors import chunk_length
 from torchtex._ops.images.atlas import Atlas
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
-from torchtex._ops.search.nearest import Penalty, nearest
+from torchtex._ops.search.nearest import Penalty
 from torchtex._ops.search.projection import Projection
 
 _COMPONENTS = 32
@@ -21,26 +22,34 @@ class WindowIndex:
         keys: `(M, D)`: their components.
     """
 
-    def __init__(self, atlas: Atlas, size: int, corners: Tensor, project: Projection) -> None:
+    def __init__(
+        self, atlas: Atlas, size: int, corners: Tensor, project: Projection, parts: Parts
+    ) -> None:
+        self.parts = parts
         self.atlas, self.size, self.corners, self.project = atlas, size, corners, project
         self.keys = self.describe(atlas, corners)
 
     @classmethod
-    def sampled(cls, atlas: Atlas, size: int, most: int, rng: RandomStream) -> "WindowIndex":
+    def sampled(
+        cls, atlas: Atlas, size: int, most: int, parts: Parts, rng: RandomStream
+    ) -> "WindowIndex":
         """All the usable windows, or `most` of them, so that a search's cost has a bound."""
         corners = rng.sample(atlas.corners((size, size)), most)
         fitted = atlas.windows(rng.sample(corners, _FITTED_WINDOWS), size)
-        return cls(atlas, size, corners, Projection.fit(fitted, _COMPONENTS, rng))
+        return cls(atlas, size, corners, Projection.fit(fitted, _COMPONENTS, rng), parts)
 
-    def describe(self, atlas: Atlas, corners: Tensor, project: Projection | None = None) -> Tensor:
+    def describe(self, atlas: Atlas, corners: Tensor) -> Tensor:
         """The components `(N, D)` of windows of this or another atlas."""
-        project = project or self.project
-        chunks = corners.split(chunk_length(len(project.basis), corners.device))
-        return torch.cat([project(atlas.windows(part, self.size)) for part in chunks])
+        chunks = corners.split(chunk_length(len(self.project.basis), corners.device))
+        return torch.cat(
+            [self.project(self.parts.windows(atlas, part, self.size)) for part in chunks]
+        )
 
     def similar(self, described: Tensor, count: int = 1, penalty: Penalty | None = None) -> Tensor:
         """Corners `(N, count)` of the searched windows nearest to components `(N, D)`."""
-        return self.corners[nearest(described, self.keys, min(count, len(self.keys)), penalty)]
+        return self.corners[
+            self.parts.nearest(described, self.keys, min(count, len(self.keys)), penalty)
+        ]
 
     def usable(self, candidates: Tensor) -> Tensor:
         """The corners, with a searched window in place of each that is not usable throughout."""
