@@ -41,6 +41,10 @@ class Compaction(Synthesis):
         orientation: float32 `(H, W)` or `(B, 1, H, W)`: the source's field, in radians
             counter-clockwise, if it was straightened along one; a tuple for several sources.
         frames: How many frames of a sequence are stacked on the channels.
+
+    >>> z = tt.InverseSynthesis(16)(torch.rand(3, 32, 32)).carry({"height": torch.rand(32, 32)})
+    >>> z.maps["height"].shape
+    torch.Size([16, 16])
     """
 
     maps: Mapping[str, Tensor] = field(default_factory=dict)
@@ -85,9 +89,7 @@ class Compaction(Synthesis):
         Each is a PNG if that holds it exactly, and a TIFF otherwise.
         """
         if self.texture.ndim == 4:
-            raise ValueError(
-                "a batch of compactions has no single picture; use write_image on each"
-            )
+            raise ValueError("a batch of compactions has no single picture; export each z[i]")
         images = {"texture": self.texture, **self.maps}
         images |= {} if self.control is None else {"control": self.control}
         Path(folder).mkdir(exist_ok=True)
@@ -95,6 +97,12 @@ class Compaction(Synthesis):
         for name, path in paths.items():
             write_image(images[name], path)
         return list(paths.values())
+
+    def _items(self, index: int | slice) -> dict[str, Any]:
+        picked = super()._items(index) | {"maps": {k: v[index] for k, v in self.maps.items()}}
+        # One item's field is (H, W), without the batch's channel.
+        each = [f[index, 0] if isinstance(index, int) else f[index] for f in _fields(self)]
+        return picked | {"orientation": each[0] if len(each) == 1 else tuple(each) or None}
 
 
 def _with_sorted_header(data: bytes) -> bytes:
@@ -120,7 +128,18 @@ def check_map_name(name: str) -> None:
 
 
 def load_compaction(path: str | os.PathLike[str]) -> Compaction:
-    """The compaction in a file that `Compaction.save` wrote, on the CPU. No pickle is read."""
+    """The compaction in a file that `Compaction.save` wrote, on the CPU. No pickle is read.
+
+    Args:
+        path: A safetensors file of any format version so far.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "z.safetensors")
+    ...     tt.InverseSynthesis(16)(torch.rand(3, 32, 32)).save(path)
+    ...     load_compaction(path).shape
+    torch.Size([3, 16, 16])
+    """
     name = os.fspath(path)
     data = Path(path).read_bytes()
     try:

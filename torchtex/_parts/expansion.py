@@ -16,6 +16,7 @@ from torchtex._ops.checks.tensors import (
 )
 from torchtex._ops.cuts.expansion import EdgeCosts, edge_costs, expand
 from torchtex._ops.cuts.seam_cost import colour_distance, matching_cost
+from torchtex._ops.execution import eager
 from torchtex._released import public
 
 
@@ -47,6 +48,7 @@ class AlphaExpansion(nn.Module):
         self.wrap = wrap
         self.band = None if band is None else settings.whole("band", band)
 
+    @eager
     def forward(
         self,
         labels: Tensor,

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, TypeVar
 from torch import nn
 
 from torchtex._ops.checks import settings
+from torchtex._ops.execution import eager
 from torchtex._ops.parts import Parts
 from torchtex._parts.expansion import AlphaExpansion
 from torchtex._parts.neighborhoods import Neighborhoods
@@ -23,6 +24,10 @@ class Method(nn.Module):
 
     _PARTS: ClassVar[tuple[str, ...]]
     _DIMS: ClassVar[int] = 2  # the axes of its pictures; video has 3
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("torchtex") and "forward" in vars(cls):
+            cls.forward = eager(cls.forward)
 
     def extra_repr(self) -> str:
         return settings.describe(self)

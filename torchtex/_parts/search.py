@@ -15,6 +15,7 @@ from torchtex._ops.checks.tensors import (
     take,
     working_dtype,
 )
+from torchtex._ops.execution import eager
 from torchtex._ops.search.nearest import (
     Penalty,
     mutual_nearest,
@@ -59,6 +60,7 @@ class PatchSearch(nn.Module):
         super().__init__()
         self.k = settings.whole("k", k)
 
+    @eager
     def forward(
         self,
         queries: Tensor,
@@ -130,12 +132,11 @@ def _centred(
     queries: Tensor, keys: Tensor, penalty: Penalty | None
 ) -> tuple[Tensor, Tensor, Penalty | None]:
     """The same search near the origin, where norms neither swamp the differences nor overflow."""
-    exact = torch.float64 if _products_are_rounded(keys.device) else keys.dtype
-    centre = keys.mean(0).to(exact)
+    centre = keys.mean(0)
     queries, keys = queries - centre, keys - centre
     reach = torch.stack([*queries.aminmax(), *keys.aminmax()]).abs().max()
     reach = reach.where(reach > 0, 1)
-    scaled = None if penalty is None else Penalty(*(each.to(exact) / reach for each in penalty))
+    scaled = None if penalty is None else Penalty(*(each / reach for each in penalty))
     return queries.div_(reach), keys.div_(reach), scaled
 
 
@@ -175,14 +176,3 @@ def _check(
         raise ValueError(f"k is {k}, but there are only {groups} {kind}; lower k")
     if both_ways and (k > 1 or group_size > 1 or penalty is not None):
         raise ValueError("both_ways finds one plain match; leave out k, penalty and group_size")
-
-
-def _products_are_rounded(device: torch.device) -> bool:
-    """Whether the user lets float32 products run in TF32 or bfloat16."""
-    if device.type not in ("cpu", "cuda"):
-        return False
-    backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-    precision = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
-    if precision is None:  # torch before 2.9
-        return torch.get_float32_matmul_precision() != "highest"
-    return precision in ("tf32", "bf16")

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.settings import Wrap
 from torchtex._ops.checks.tensors import check_device, check_finite, check_tensor, working_dtype
+from torchtex._ops.execution import eager
 from torchtex._ops.images.windows import wrap_pad
 from torchtex._ops.search.offset_costs import PreparedImage
 from torchtex._released import public
@@ -48,6 +49,7 @@ class SSD(nn.Module):
         )
         return PreparedImage(image.to(working_dtype(image)))
 
+    @eager
     def forward(
         self, image: Tensor | PreparedImage, template: Tensor, mask: Tensor | None = None
     ) -> Tensor:

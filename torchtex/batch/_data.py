@@ -1,6 +1,7 @@
 """The data module of a batch job."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
@@ -44,7 +45,18 @@ class FolderDataModule(LightningDataModule):
         labels: The controls hold classes, not amounts.
         samples: How many results to make of each input.
         num_workers: Processes that read ahead, as in a `DataLoader`.
+
+    Attributes:
+        ignored: Once a job has begun, the files in `input` of kinds that its method does not read.
+            JSON files, such as an earlier job's records, are not listed.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     FolderDataModule(folder, f"{folder}/out", controls="auto", samples=2).samples
+    2
     """
+
+    ignored: Sequence[str] = ()
 
     def __init__(
         self,
@@ -97,6 +109,7 @@ class FolderDataModule(LightningDataModule):
         if self.trainer is None or not isinstance(module, SynthesisModule):
             raise TypeError("a FolderDataModule needs Trainer.predict with a SynthesisModule")
         items = _Items(self, module, self.trainer.world_size)
+        self._expected = items.count
         return DataLoader(items, collate_fn=itemgetter(0), num_workers=self.num_workers)
 
 
@@ -108,7 +121,9 @@ def input_names(data: FolderDataModule, module: SynthesisModule) -> list[str]:
         raise ValueError(f"{name} takes no {role}; it takes {list(method.takes)}")
     for role in sorted({*method.needs} - roles):
         raise ValueError(f"{name} needs {role}")
-    names = find(data.input, method.suffixes, [data.output, *data._roots.values()])
+    found = find(data.input, None, [data.output, *data._roots.values()])
+    names = [each for each in found if Path(each).suffix.lower() in method.suffixes]
+    data.ignored = sorted(each for each in {*found} - {*names} if not each.endswith(".json"))
     if not names:
         raise ValueError(f"{data.input} has no files for {name}, such as {method.suffixes[0]}")
     return names
@@ -120,6 +135,7 @@ class _Items(Dataset[Item | None]):
     def __init__(self, data: FolderDataModule, module: SynthesisModule, least: int) -> None:
         self._names, self._least = input_names(data, module), least
         self._input, self._output, self._samples = data.input, data.output, data.samples
+        self.count = len(self._names) * data.samples
         # The module itself holds the trainer, which must not go to the workers.
         copy = SynthesisModule(module.method, seed=module.seed)
         self._blank = partial(blank_record, copy)
@@ -132,7 +148,7 @@ class _Items(Dataset[Item | None]):
         self._options |= {"labels": "true"} if data.labels else {}
 
     def __len__(self) -> int:
-        return max(len(self._names) * self._samples, self._least)
+        return max(self.count, self._least)
 
     def __getitem__(self, index: int) -> Item | None:
         number, sample = divmod(index, self._samples)

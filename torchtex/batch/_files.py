@@ -6,14 +6,14 @@ from collections.abc import Collection, Iterator
 from pathlib import Path, PurePosixPath
 
 
-def find(root: Path, suffixes: Collection[str], excluded: Collection[Path]) -> list[str]:
-    """The sorted relative paths of the files with those suffixes that are not hidden."""
+def find(root: Path, suffixes: Collection[str] | None, excluded: Collection[Path]) -> list[str]:
+    """The sorted relative paths of the files with those suffixes, or any, that are not hidden."""
     barred = {each.resolve() for each in excluded} - {root.resolve()}
     return sorted(_walk(root, PurePosixPath(), suffixes, barred))
 
 
 def _walk(
-    folder: Path, prefix: PurePosixPath, suffixes: Collection[str], barred: set[Path]
+    folder: Path, prefix: PurePosixPath, suffixes: Collection[str] | None, barred: set[Path]
 ) -> Iterator[str]:
     # Barring the way back keeps a link to a parent from looping.
     barred = barred | {folder.resolve()}
@@ -23,7 +23,9 @@ def _walk(
         if path.is_dir():
             yield from _walk(path, prefix / path.name, suffixes, barred)
         # A dangling link is an input that fails; a pipe would hang.
-        elif path.suffix.lower() in suffixes and (path.is_file() or not path.exists()):
+        elif (suffixes is None or path.suffix.lower() in suffixes) and (
+            path.is_file() or not path.exists()
+        ):
             yield str(prefix / path.name)
 
 

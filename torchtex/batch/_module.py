@@ -5,9 +5,11 @@ import json
 import os
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import torch
 from lightning.pytorch import LightningModule
+from lightning.pytorch.plugins.environments import SLURMEnvironment
 from torch import nn
 
 from torchtex._ops.checks import settings
@@ -27,6 +29,9 @@ class SynthesisModule(LightningModule):
         seed: With an item's name and sample number, this makes the item's own seed. So a result
             depends neither on the other files nor on the number of processes.
         threads: Of torch on the CPU, in each process. Results can depend on it.
+
+    >>> SynthesisModule(tt.InverseSynthesis(64), seed=1).method.size
+    (64, 64)
     """
 
     def __init__(self, method: nn.Module, *, seed: int = 0, threads: int = 1) -> None:
@@ -37,7 +42,13 @@ class SynthesisModule(LightningModule):
         self.threads = settings.whole("threads", threads)
 
     def setup(self, stage: str) -> None:
-        precision = self.trainer.precision
+        # Under SLURM, Lightning would unpickle such a file, whoever left it there.
+        root, precision = Path(self.trainer.default_root_dir), self.trainer.precision
+        for stray in root.glob("*hpc_ckpt_*") if SLURMEnvironment.detect() else ():
+            raise ValueError(
+                f"Lightning would load {stray}, but a batch job resumes from its records; give "
+                "the trainer another default_root_dir"
+            )
         if precision.endswith("true") and precision != "32-true":
             raise ValueError(
                 f"precision {precision!r} would round the inputs, and no method gains from it; "

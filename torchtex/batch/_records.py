@@ -33,6 +33,9 @@ class Record:
         energy: The result's energy at each step.
         seconds: The time that the module took.
         error: Why it failed, or `None`.
+
+    >>> Record(name="a.png", sample=0, method="InverseSynthesis", settings={}, seed=1).error is None
+    True
     """
 
     name: str
@@ -52,7 +55,20 @@ class NewerRecordError(ValueError):
 
 
 def load_record(path: str | os.PathLike[str]) -> Record:
-    """The record in a `.json` file that a batch job wrote."""
+    """The record in a `.json` file that a batch job wrote.
+
+    Args:
+        path: Such as `out/a.jpg.json`, beside the output of `a.jpg`.
+
+    >>> import json, pathlib, tempfile
+    >>> record = tt.batch.Record(name="a.jpg", sample=0, method="VideoLoop", settings={}, seed=1)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "a.jpg.json")
+    ...     header = {"format": "torchtex.record", "version": 1}
+    ...     _ = path.write_text(json.dumps(header | vars(record)))
+    ...     load_record(path).name
+    'a.jpg'
+    """
     name = os.fspath(path)
     try:
         stored = json.loads(Path(path).read_bytes())

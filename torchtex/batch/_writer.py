@@ -34,6 +34,10 @@ class OutputWriter(BasePredictionWriter):
 
     Attributes:
         made, skipped, failed: When the job has ended, the counts of items in all its processes.
+            Unless the trainer limits its batches, a job raises `ValueError` if they miss an item.
+
+    >>> OutputWriter(on_error=print).failed
+    0
     """
 
     def __init__(self, *, on_error: Callable[[Record], object] | None = None) -> None:
@@ -67,6 +71,14 @@ class OutputWriter(BasePredictionWriter):
     def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         counts = torch.tensor([self._own[fate] for fate in _FATES], device=pl_module.device)
         self._totals.copy_(trainer.strategy.reduce(counts, reduce_op="sum"))
+        handled = int(self._totals.sum())
+        expected = getattr(getattr(trainer, "datamodule", None), "_expected", handled)
+        limited = trainer.limit_predict_batches != 1 or type(trainer.limit_predict_batches) is int
+        if handled != expected and not limited:
+            raise ValueError(
+                f"the job handled {handled} of its {expected} items; check that as many processes "
+                "were started as the trainer has devices and nodes, and run it again"
+            )
 
     def _write(self, item: Item) -> None:
         if item.done_before:

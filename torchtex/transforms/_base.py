@@ -1,5 +1,6 @@
 """What the transforms share: the kinds of input, and the chance of being applied."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from torchvision.transforms.v2 import Transform
 
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.tensors import indexable
+from torchtex._ops.results.synthesis import Synthesis
 
 Picture = Tensor | Image.Image
 
@@ -32,6 +34,17 @@ class TextureTransform(Transform):
 
     def extra_repr(self) -> str:
         return settings.describe(self)
+
+    def _warn_of_plain_masks(self, flat_inputs: list[Any], moved: list[bool]) -> None:
+        """torchvision moves one plain tensor at most, so a plain mask would lose its alignment."""
+        pairs = list(zip(flat_inputs, moved, strict=True))
+        sizes = {size_of(each) for each, moves in pairs if moves}
+        if any(not moves and isinstance(x, Tensor) and size_of(x) in sizes for x, moves in pairs):
+            warnings.warn(
+                f"{type(self).__name__} leaves a plain tensor of the image's size as it is; wrap "
+                "it in tv_tensors.Mask or tv_tensors.Image to move it with the image",
+                stacklevel=2,
+            )
 
     def _applies(self) -> bool:
         return bool(torch.rand((), device="cpu") < self.p)
@@ -65,7 +78,7 @@ def size_of(picture: Picture) -> tuple[int, ...]:
 def values_of(picture: Picture) -> Tensor:
     """The stored values `(..., H, W)`, as a plain tensor; a palette's indices."""
     if isinstance(picture, Tensor):
-        return picture.as_subclass(Tensor)
+        return picture.texture if isinstance(picture, Synthesis) else picture.as_subclass(Tensor)
     array = np.array(picture)
     array = array.astype(array.dtype.newbyteorder("="), copy=False)
     return torch.from_numpy(array.reshape(*array.shape[:2], -1)).permute(2, 0, 1)

@@ -85,6 +85,7 @@ class RandomTextureMix(TextureTransform):
                 "the sample's labels were not found, and would stay unmixed; name their entry "
                 "'labels', or pass labels_getter (None if there are none)"
             )
+        self._warn_of_plain_masks(flat, [n in moved for n in range(len(flat))])
         params = self.make_params([flat[n] for n in moved])
         outputs = list(flat)
         for masks in (False, True):

@@ -72,6 +72,11 @@ class RandomTextureReplace(TextureTransform):
             or not len(self._textures)
         ):
             raise ValueError(f"textures must be a list or dataset of images, got {textures!r}")
+        # An opened file is read lazily, and forked workers would share its position.
+        for each in self._textures if isinstance(self._textures, list | tuple) else ():
+            picture = each[0] if isinstance(each, tuple | list) else each
+            if isinstance(picture, Image.Image):
+                picture.load()
         if not isinstance(area, list | tuple) or len(area) != 2:
             raise TypeError(f"area must be (least, most), got {area!r}")
         self.area = tuple(settings.share("area", each) for each in area)

@@ -32,6 +32,8 @@ class RandomResynthesis(TextureTransform):
     Args:
         size: The output's side, or `(height, width)`.
         p: The chance of being applied. Otherwise the sample is returned as it is, at its own size.
+        crop: Where it is not applied, take a random crop of `size`, so that samples can be batched.
+            An image that is too small for that is always synthesized.
         cache: How many coordinate maps to keep for each image. A sample is then a random window of
             one of them, which costs only the copy. See `precompute`.
         cache_bytes: The most that each process keeps; maps beyond that are made when needed.
@@ -40,11 +42,20 @@ class RandomResynthesis(TextureTransform):
     torch.Size([3, 48, 48])
     """
 
+    crop = False  # for transforms that were pickled without it
+
     def __init__(
-        self, size: Size, *, p: float = 1.0, cache: int = 0, cache_bytes: int = 2**30
+        self,
+        size: Size,
+        *,
+        p: float = 1.0,
+        crop: bool = False,
+        cache: int = 0,
+        cache_bytes: int = 2**30,
     ) -> None:
         super().__init__(p)
         self.size = settings.height_width("size", size)
+        self.crop = settings.flag("crop", crop)
         self.cache = settings.whole("cache", cache, 0)
         self.cache_bytes = settings.whole("cache_bytes", cache_bytes, 0)
         self._maps: dict[int, np.ndarray] = {}
@@ -61,16 +72,32 @@ class RandomResynthesis(TextureTransform):
                 for number in range(self.cache):
                     self._cached(image, number)
 
+    def check_inputs(self, flat_inputs: list[Any]) -> None:
+        super().check_inputs(flat_inputs)
+        self._warn_of_plain_masks(flat_inputs, self._needs_transform_list(flat_inputs))
+
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
         colours = colours_of(self._images(flat_inputs)[0])
-        if not self._applies():
+        applies = self._applies()
+        if not (applies or self.crop):
             return {"index": None}
-        maps = [self._draw(image) for image in _items(colours)]
+        fits = all(
+            side >= wanted for side, wanted in zip(colours.shape[-2:], self.size, strict=True)
+        )
+        draw = self._cropped if fits and not applies else self._draw
+        maps = [draw(image) for image in _items(colours)]
         return {"index": torch.stack(maps).view(*colours.shape[:-3], *self.size)}
 
     def transform(self, inpt: Picture, params: dict[str, Any]) -> Picture:
         index = params["index"]
         return inpt if index is None else changed(inpt, lambda values: _copied(values, index))
+
+    def _cropped(self, image: Tensor) -> Tensor:
+        rows, columns = (
+            torch.arange(wanted, device=image.device) + _integer(side - wanted + 1, None)
+            for side, wanted in zip(image.shape[1:], self.size, strict=True)
+        )
+        return rows[:, None] * image.shape[2] + columns
 
     def _draw(self, image: Tensor) -> Tensor:
         if not self.cache:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchtex._ops.checks.limits import check_pixels
-from torchtex._ops.checks.maps import as_batch, as_list, fit_map, match_channels
+from torchtex._ops.checks.maps import as_batch, as_list, fit_map, match_channels, warn_if_ambiguous
 from torchtex._ops.checks.masks import as_mask
 from torchtex._ops.checks.tensors import (
     check_device,
@@ -105,6 +105,12 @@ class Inputs:
         for each in tensors:
             check_device("an input", each, "source", self.images[0])
         self.batch = _batch_size({len(each) for each in tensors if each.ndim == 4})
+        for name, maps, passed in (
+            ("control", self.controls, control),
+            ("source_mask", self._masks, source_mask),
+        ):
+            if maps is not None and passed is not None:
+                warn_if_ambiguous(name, maps, self.batch)
         self.items = [self._item(number) for number in range(self.batch or 1)]
 
     @staticmethod
@@ -160,8 +166,12 @@ class Inputs:
         result = kind(
             texture=images[0], control=None, source_shapes=shapes, tileable=tileable, **found
         )
-        control = None if controls is None else result.apply(controls)
-        return replace(result, texture=result.apply(images), control=control)
+
+        def copied(maps: list[Tensor]) -> Tensor:
+            as_batches = self.batch and len(shapes[0]) == 2  # which leaves no layout ambiguous
+            return result.apply(list(map(as_batch, maps)) if as_batches else maps)
+
+        return replace(result, texture=copied(images), control=controls and copied(controls))
 
     def stack(self, items: Sequence[Tensor]) -> Tensor:
         """One tensor per item as a batch, or the only one if the call was no batch."""

@@ -1,5 +1,6 @@
 """Maps that are aligned with an image: fitting them to it, and copying their pixels."""
 
+import warnings
 from collections.abc import Sequence
 
 import torch
@@ -96,3 +97,14 @@ def copy_pixels(maps: Sequence[Tensor], source_index: Tensor, coords: Tensor) ->
     assert copied is not None
     copied = copied.view(batch, maps[0].shape[1], *source_index.shape[1:])
     return copied if copied.dtype == maps[0].dtype else copied.view(maps[0].dtype)
+
+
+def warn_if_ambiguous(name: str, maps: Sequence[Tensor], batch: int | None) -> None:
+    """A `DataLoader` stacks maps `(h, w)` to `(B, h, w)`, which is also the layout of channels."""
+    if any(each.ndim == 3 and len(each) == batch != 1 for each in maps):
+        warnings.warn(
+            f"{name} is ({batch}, h, w) beside a batch of {batch}, and is read as one shared map "
+            f"of {batch} channels; pass (B, 1, h, w), as map[:, None], for one map per item, or "
+            "(1, K, h, w), as map[None], for a shared one",
+            stacklevel=2,
+        )

@@ -1,15 +1,18 @@
 """Checks of a target control map against the sources' own."""
 
+import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchtex._ops.checks.inputs import Inputs, Maps, Sources, item_of, own_controls
+from torchtex._ops.checks.inputs import Inputs, Maps, Source, Sources, item_of, own_controls
 from torchtex._ops.checks.limits import check_pixels
-from torchtex._ops.checks.maps import fit_map
-from torchtex._ops.checks.tensors import check_finite, is_label
+from torchtex._ops.checks.maps import fit_map, warn_if_ambiguous
+from torchtex._ops.checks.tensors import check_finite, is_label, to_amount
 from torchtex._ops.images.features import label_classes
+
+_FAR = 5  # times the control's range; a painted map may well overshoot by less
 
 
 def fit_target(target: Tensor, size: Sequence[int] | None, inputs: Inputs) -> Tensor:
@@ -21,6 +24,8 @@ def fit_target(target: Tensor, size: Sequence[int] | None, inputs: Inputs) -> Te
         controls = [each.control for each in sources if each.control is not None]
         classes = label_classes(controls, [each.mask for each in sources])
         _check_classes(item_of(target, number), classes)
+    if not is_label(target):
+        _warn_if_out_of_range(target, [each for sources in inputs.items for each in sources])
     return target if size is None else fit_map("target_control", target, size, "size")
 
 
@@ -42,6 +47,7 @@ def check_kind(target: Tensor, inputs: Inputs) -> None:
             "target_control needs the source's own control map to compare with; pass control, "
             "or make one with torchtex.estimate_control"
         )
+    warn_if_ambiguous("target_control", [target], inputs.batch)
     if len(wanted) != len(control):
         raise ValueError(
             f"target_control has {len(wanted)} channels, but control has {len(control)}; "
@@ -51,6 +57,24 @@ def check_kind(target: Tensor, inputs: Inputs) -> None:
         raise TypeError(
             f"target_control is {wanted.dtype}, but control is {control.dtype}; make both "
             "amounts (float, uint8, uint16) or both class labels (int64, bool)"
+        )
+
+
+def _warn_if_out_of_range(target: Tensor, sources: Sequence[Source]) -> None:
+    """The usual cause is that one map runs from 0 to 255, and the other from 0 to 1."""
+    ends = [*to_amount(target.detach()).aminmax()]
+    for each in sources:
+        assert each.control is not None
+        amounts, usable = to_amount(each.control), each.usable()
+        ends += [amounts.where(usable, torch.inf).min(), amounts.where(usable, -torch.inf).max()]
+    least, most, *own = torch.stack([end.float() for end in ends]).tolist()
+    low, high = min(own[::2]), max(own[1::2])
+    beyond = max(low - least, most - high) > _FAR * (high - low) > 0
+    if beyond or (0 <= least < most <= 1 and high - low > 100):
+        warnings.warn(
+            f"target_control runs from {least:.3g} to {most:.3g}, but the source's control runs "
+            f"from {low:.3g} to {high:.3g}; bring them to one range",
+            stacklevel=2,
         )
 
 

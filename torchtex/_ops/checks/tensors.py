@@ -1,11 +1,15 @@
 """Dtypes, and the checks that any tensor argument goes through."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import os
+from collections.abc import Sequence
 
+import numpy as np
 import torch
 import torch.nn.functional as F
+from PIL.Image import Image
 from torch import Tensor
+
+from torchtex._ops.execution import solving as solving
 
 _FULL_SCALE = {torch.uint8: 255, torch.uint16: 65535}
 
@@ -21,7 +25,7 @@ def working_dtype(*tensors: Tensor) -> torch.dtype:
 
 def to_amount(tensor: Tensor) -> Tensor:
     """Float32 or float64, with the range of uint8 and uint16 mapped to [0, 1]."""
-    floats = tensor.to(working_dtype(tensor))
+    floats = tensor.type(working_dtype(tensor))  # A result's `to` would leave integers.
     return floats / _FULL_SCALE[tensor.dtype] if tensor.dtype in _FULL_SCALE else floats
 
 
@@ -63,7 +67,9 @@ def check_tensor(name: str, value: object, layouts: dict[int, str]) -> Tensor:
     """A non-empty real tensor with one of the layouts, which are keyed by dimension count."""
     allowed = " or ".join(layouts.values())
     if not isinstance(value, Tensor):
-        raise TypeError(f"{name} must be a tensor {allowed}, got {type(value).__name__}")
+        raise TypeError(
+            f"{name} must be a tensor {allowed}, got {type(value).__name__}{_conversion(value)}"
+        )
     if value.is_complex():
         raise TypeError(f"{name} must be real, got {value.dtype}")
     if value.ndim not in layouts:
@@ -77,6 +83,17 @@ def layout_hint(shapes: Sequence[Sequence[int]]) -> str:
     """For an error about sources of these sizes, which may have their channels last."""
     narrow = any(shape[-1] <= 4 < shape[-2] for shape in shapes)
     return ", or move its channels before its height and width" if narrow else ""
+
+
+def check_image(name: str, value: object) -> Tensor:
+    """An image or a batch for an analysis of any size, which would not notice channels last."""
+    image = check_tensor(name, value, {3: "(C, H, W)", 4: "(B, C, H, W)"})
+    if image.shape[-3] > 4 and layout_hint([image.shape]):
+        raise ValueError(
+            f"{name} has shape {tuple(image.shape)}, which looks like (H, W, C); move its channels "
+            "before its height and width with .movedim(-1, -3)"
+        )
+    return image
 
 
 def check_finite(name: str, tensor: Tensor, remedy: str = "replace those values") -> None:
@@ -98,8 +115,15 @@ def check_device(name: str, tensor: Tensor, other_name: str, other: Tensor) -> N
         )
 
 
-@contextmanager
-def solving(device: torch.device) -> Iterator[None]:
-    """No gradients and no autocast: matches must not depend on the caller's precision."""
-    with torch.no_grad(), torch.autocast(device.type, enabled=False):
-        yield
+def _conversion(value: object) -> str:
+    """How to make a tensor of what was passed in its place."""
+    if isinstance(value, str) and value == "auto":
+        return "; pass torchtex.estimate_control(source)"
+    if isinstance(value, str | os.PathLike):
+        return "; read the file with torchtex.io.read_image(path)"
+    if isinstance(value, Image):
+        return "; convert it with torchvision.transforms.v2.functional.pil_to_tensor(image)"
+    if isinstance(value, np.ndarray):
+        moved = ".movedim(-1, -3)" if value.ndim > 2 and value.shape[-1] <= 4 else ""
+        return f"; convert it with torch.from_numpy(array.copy()){moved}"
+    return ""

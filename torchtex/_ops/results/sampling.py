@@ -10,6 +10,7 @@ from torch import Tensor
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.maps import copy_pixels
 from torchtex._ops.checks.tensors import is_label
+from torchtex._ops.execution import on_cpu, portable
 from torchtex._ops.images.blur import blur_radius, blur_within
 from torchtex._ops.images.windows import wrap_around
 
@@ -59,7 +60,10 @@ def resample(image: Tensor, position: Tensor, scale: float) -> Tensor:
     axes = [(2 * position[axis].to(image.dtype) + 1) / image.shape[1 + axis] - 1 for axis in (1, 0)]
     with torch.autocast(image.device.type, enabled=False):
         grid = torch.stack(axes, -1)[None, None]
-        return F.grid_sample(image[None], grid, "bicubic", "border", align_corners=False)[0, :, 0]
+        # On CUDA its backward pass is not deterministic, and raises if it has to be.
+        strict = image.requires_grad and torch.are_deterministic_algorithms_enabled()
+        run = on_cpu if strict else portable
+        return run(F.grid_sample, image[None], grid, "bicubic", "border", False)[0, :, 0]
 
 
 def _resample_tile(image: Tensor, position: Tensor, scale: float, wrap: Sequence[bool]) -> Tensor:

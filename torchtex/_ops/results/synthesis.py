@@ -1,7 +1,9 @@
 """What every synthesizer returns."""
 
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from numbers import Integral
 from typing import Any, Self
 
 import torch
@@ -14,6 +16,7 @@ from torchtex._ops.checks.maps import (
     fit_clip,
     fit_map,
     match_channels,
+    warn_if_ambiguous,
 )
 from torchtex._ops.checks.tensors import (
     check_device,
@@ -23,6 +26,8 @@ from torchtex._ops.checks.tensors import (
     split_alpha,
     to_amount,
 )
+from torchtex._ops.execution import eager
+from torchtex._ops.results.as_tensor import TextureTensor
 from torchtex._ops.results.blend import Blend
 from torchtex._ops.results.sampling import SamplingMap, check_normals, normal_centre
 from torchtex._released import public
@@ -32,11 +37,15 @@ _GEOMETRY = ("position", "scale", "angle", "blend", "orientation")
 
 @public
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Synthesis:
+class Synthesis(TextureTensor):
     """A picture, and the source pixel that each of its pixels copies.
 
     A batch adds a leading `B` to every tensor. In a video, `texture` is `(T, C, H, W)`, the other
     maps have `(T, H, W)` for `(H, W)`, and coordinates, shapes and flags begin with the frame.
+
+    A result works as its `texture` does, with gradients: `conv(y)`, `y * 2`, `y.shape`. Such
+    operations give plain tensors. `to`, `cpu`, `cuda` and `detach` give whole results, and so do
+    `y[i]`, `y[i:j]` and iteration on a batch. A result cannot be changed in place.
 
     Attributes:
         texture: `(C, H, W)`, in the source's dtype, with gradients to the source.
@@ -55,6 +64,10 @@ class Synthesis:
         seams: Bool `(H, W)`: where the next pixel is another patch's, for methods that cut patches.
         blend: Each item's blend weights, which `apply` uses, if seams are blended.
         source_tileable: The axes on which resampling wraps around each source, if any is resampled.
+
+    >>> y = tt.GraphcutSynthesis(24)(torch.rand(2, 3, 16, 16))
+    >>> y.shape, y[0].coords.shape, type(y * 2)
+    (torch.Size([2, 3, 24, 24]), torch.Size([2, 24, 24]), <class 'torch.Tensor'>)
     """
 
     texture: Tensor
@@ -67,12 +80,13 @@ class Synthesis:
     tileable: tuple[bool, ...] = (False, False)
     position: Tensor | None = None
     scale: Tensor | None = None
-    angle: Tensor | None = None
+    angle: Tensor | None = None  # type: ignore[assignment]
     mirrored: Tensor | None = None
     seams: Tensor | None = None
     blend: tuple[Blend, ...] | None = None
     source_tileable: tuple[tuple[bool, ...], ...] = ()
 
+    @eager
     def apply(self, aligned: Tensor | Sequence[Tensor], *, normals: str | None = None) -> Tensor:
         """The same synthesis of a map that is aligned with the source; a list for several sources.
 
@@ -95,8 +109,10 @@ class Synthesis:
             )
         maps = [_fitted(*pair) for pair in zip(given, self.source_shapes, strict=True)]
         maps = match_channels("the list of maps", maps)
-        batched = self.coords.ndim == dims + 2
+        batched = self._is_batch()
         batch = len(self.coords) if batched else max(map(len, maps))
+        if batched and dims == 2:
+            warn_if_ambiguous("the map", given, batch)
         for each in maps:
             check_device("the map", each, "the result", self.coords)
             if len(each) not in (1, batch):
@@ -130,14 +146,21 @@ class Synthesis:
         red = red * picture.max().clamp(min=1)
         return from_amount(red.where(self.seams.unsqueeze(-3), picture), self.texture.dtype)
 
-    def to(self, *args: Any, **kwargs: Any) -> Self:
-        """As `Tensor.to`; like a module's, it changes the dtype of floating-point tensors alone."""
+    def to(self, *args: Any, **kwargs: Any) -> Any:
+        """As `Tensor.to`; like a module's, it changes the dtype of floating-point tensors alone.
+
+        Floats that are converted to integers are other pixels, and come back as a plain tensor.
+        """
+        blank = self.texture.new_empty(0, dtype=torch.float32).to(*args, **kwargs)
+        # torchvision's kernels count on `to` converting integers too, and then work in place.
+        in_kernel = sys._getframe(1).f_globals.get("__name__", "").startswith("torchvision.")
+        if in_kernel or (self.texture.is_floating_point() and not blank.is_floating_point()):
+            return self.texture.to(*args, **kwargs)
 
         def move(tensor: Tensor) -> Tensor:
             if tensor.is_floating_point():
                 return tensor.to(*args, **kwargs)
-            device = tensor.new_empty(0, dtype=torch.float32).to(*args, **kwargs).device
-            return tensor.to(device, non_blocking=kwargs.get("non_blocking", False))
+            return tensor.to(blank.device, non_blocking=kwargs.get("non_blocking", False))
 
         # The geometry keeps its precision: as half floats, positions would be whole pixels off.
         geometry = {f.name: getattr(self, f.name) for f in fields(self) if f.name in _GEOMETRY}
@@ -145,9 +168,44 @@ class Synthesis:
         moved = replace(self, **blanks)._map(move)
         return replace(moved, **geometry)._map(lambda tensor: tensor.to(moved.coords.device))
 
+    def cpu(self, *args: Any, **kwargs: Any) -> Self:
+        """The same result on the CPU."""
+        return self._map(lambda tensor: tensor.cpu())
+
+    def cuda(self, device: Any = None, non_blocking: bool = False, *_: Any, **__: Any) -> Self:
+        """The same result on a GPU."""
+        return self._map(lambda tensor: tensor.cuda(device, non_blocking))
+
+    def pin_memory(self, *args: Any, **kwargs: Any) -> Self:
+        """The same result in pinned memory, as a `DataLoader` asks for."""
+        return self._map(lambda tensor: tensor.contiguous().pin_memory(*args, **kwargs))
+
     def detach(self) -> Self:
         """The same result, cut off from the source's gradients."""
         return self._map(Tensor.detach)
+
+    def __getitem__(self, index: Any) -> Any:
+        """Items of a batch as whole results; any other index reads the texture."""
+        scalar = isinstance(index, Integral) or (isinstance(index, Tensor) and not index.ndim)
+        if not self._is_batch() or not (scalar or isinstance(index, slice)):
+            return self.texture[index]
+        return replace(self, **self._items(int(index) if scalar else index))
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return (self[number] for number in range(len(self.texture)))
+
+    def _is_batch(self) -> bool:
+        return self.coords.ndim == len(self.source_shapes[0]) + 2
+
+    def _items(self, index: int | slice) -> dict[str, Any]:
+        """The fields that differ from item to item, for those items."""
+        values = {each.name: getattr(self, each.name) for each in fields(Synthesis)}
+        picked: dict[str, Any] = {k: v[index] for k, v in values.items() if isinstance(v, Tensor)}
+        if self.blend:
+            picked["blend"] = (
+                self.blend[index] if isinstance(index, slice) else (self.blend[index],)
+            )
+        return picked
 
     def __getstate__(self) -> tuple[dict[str, Any], list[torch.dtype]]:
         """Plain pickle cannot load torch's uint16, so it travels as int16."""
@@ -175,8 +233,10 @@ class Synthesis:
             return tensor.view(torch.uint16) if next(dtypes) == torch.uint16 else tensor
 
         vars(self).update(vars(type(self)(**values)._map(restored)))
+        with torch._C.DisableTorchFunctionSubclass():
+            torch._C.TensorBase.data.__set__(self, self.texture.detach())  # type: ignore[attr-defined]
 
-    def __repr__(self) -> str:
+    def __repr__(self) -> str:  # type: ignore[override]
         texture = self.texture
         return f"{type(self).__name__}({tuple(texture.shape)}, {texture.dtype}, {texture.device})"
 
