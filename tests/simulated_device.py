@@ -24,8 +24,9 @@ def _names_device(value):
 class SimulatedDevice(TorchFunctionMode):
     """Inside this context `tensor.to(DEVICE)` works, and `syncs` counts waits for the device."""
 
-    def __init__(self):
+    def __init__(self, lacking=()):
         super().__init__()
+        self.lacking = {*_NOT_ON_MPS, *lacking}
         self.syncs = Counter()
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
@@ -61,7 +62,7 @@ class SimulatedDevice(TorchFunctionMode):
             raise RuntimeError(f"{name}: tensors on two devices")
         if name in ("numpy", "__array__"):
             raise RuntimeError("numpy() of a tensor on the device")
-        if name in _NOT_ON_MPS:
+        if name in self.lacking:
             raise RuntimeError(f"{name}: MPS lacks it, or gets it wrong")
         if name in _RACY and args[0].is_floating_point():
             raise RuntimeError(f"{name}: sums floats in an order that varies on CUDA")

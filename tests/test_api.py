@@ -25,7 +25,8 @@ def members(cls):
     """The public attributes that torchtex defines, and no hook of a base class but `forward`."""
     ours = [base for base in cls.__mro__ if base.__module__.startswith("torchtex")]
     foreign = {name for base in cls.__mro__ if base not in ours for name in vars(base)}
-    names = {name for base in ours for name in vars(base)} - (foreign - {"forward"})
+    hooks = set() if issubclass(cls, tt.Synthesis) else foreign - {"forward"}
+    names = {name for base in ours for name in vars(base)} - hooks
     if dataclasses.is_dataclass(cls):
         names |= {field.name for field in dataclasses.fields(cls)}
     return sorted(name for name in names if not name.startswith("_") or name == "__call__")

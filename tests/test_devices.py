@@ -5,6 +5,8 @@ import torchtex as tt
 from tests.helpers import blotches, noise, ramp, seeded
 from tests.simulated_device import DEVICE, SimulatedDevice, is_remote
 from tests.test_contract import SYNTHESIZERS
+from torchtex._ops import execution
+from torchtex._ops.images import windows
 
 
 @pytest.mark.parametrize(
@@ -32,6 +34,19 @@ def test_work_stays_on_the_device(run, labels):
         image, control, mask = (each.to(DEVICE) for each in inputs)
         y = run(image, control, source_mask=mask, generator=seeded())
         assert all(map(is_remote, (y.texture, y.coords, y.source_index, y.energy, y.apply(image))))
+        texture = y.to("cpu").texture
+    torch.testing.assert_close(texture, expected.texture)
+
+
+@pytest.mark.parametrize("run", SYNTHESIZERS)
+def test_what_older_mps_lacks_runs_on_the_cpu(run, monkeypatch):
+    expected = run(blotches(), ramp(32, 40), generator=seeded())
+    for module in (execution, windows):
+        monkeypatch.setattr(module, "LIMITED_DEVICES", {DEVICE.type})
+    lacking = ["linalg_qr", "linalg_eigh", "linalg_solve", "linalg_solve_ex", "scatter_reduce_"]
+    with SimulatedDevice([*lacking, "grid_sample", "index_put_", "adaptive_avg_pool2d"]):
+        y = run(blotches().to(DEVICE), ramp(32, 40).to(DEVICE), generator=seeded())
+        assert is_remote(y.texture)
         texture = y.to("cpu").texture
     torch.testing.assert_close(texture, expected.texture)
 

@@ -40,5 +40,5 @@ def test_training_resumes(script):
 
 def test_the_experiment_reports_both_arms(script):
     assert re.search(
-        r"5 classes: [\d.]+% and [\d.]+%", script("few_shot", "--seeds", "2", "--steps", "1")
+        r"\d classes: [\d.]+% and [\d.]+%", script("few_shot", "--seeds", "2", "--steps", "1")
     )

@@ -12,10 +12,10 @@ from torchtex._ops.checks.tensors import (
     check_finite,
     check_tensor,
     is_label,
-    solving,
     to_amount,
     working_dtype,
 )
+from torchtex._ops.execution import solving
 from torchtex._ops.images.feature_space import extract
 from torchtex._ops.images.windows import corner_grid, wrap_pad
 from torchtex._ops.parts import Parts

@@ -138,7 +138,9 @@ def test_ties(run, name, contrast):
 def test_odd_shapes(run, name, shape):
     result = run(name, blotches(3, *shape), "-q" * (name not in ("control", "orientation")))
     windows = name in ("compact", "curve", "resynthesize", "analogy", "upscale")
-    if name in ("control", "orientation", "merge") or min(shape) >= (8 if windows else 4):
+    if (name, shape) == ("compact", (8, 8)):
+        assert (result[0], "more pixels than its source" in result[1]) == (0, True)
+    elif name in ("control", "orientation", "merge") or min(shape) >= (8 if windows else 4):
         assert result == (0, "")
     elif name == "fill":
         assert_refused(result, "whole image")

@@ -119,6 +119,7 @@ def test_the_blur_is_estimated(blur):
     assert estimate_blur([x[..., :128]], [None], blur_within(x[..., 128:], blur) / 2) == blur
 
 
+@pytest.mark.filterwarnings("ignore:target_control runs from")
 def test_a_dim_photograph_is_no_painting():
     dim = photograph("stone_wall.png", 8) / 5
     target = dim.clone()

@@ -41,7 +41,7 @@ def orientation(arguments: Namespace) -> None:
         field = marked_field(job, arguments.size or _original_shape(source))
     elif source is None or arguments.size:
         raise ValueError("give a FILE alone, or --mark with a FILE or a --size")
-    elif isinstance(source, Tensor):
+    elif not isinstance(source, Compaction):
         field = estimate_orientation(source, source_mask=mask, **job.settings("smoothness"))
     elif (field := own_orientation(source)) is None:
         raise ValueError(f"{arguments.source} has no field; compact with --oriented")
@@ -55,7 +55,7 @@ def orientation(arguments: Namespace) -> None:
 
 def _original_shape(source: Compaction | Tensor | None) -> Sequence[int]:
     assert source is not None
-    return source.shape[1:] if isinstance(source, Tensor) else source.source_shapes[0]
+    return source.source_shapes[0] if isinstance(source, Compaction) else source.shape[1:]
 
 
 def marked_field(job: Job, shape: Sequence[int]) -> Tensor:

@@ -16,9 +16,10 @@ from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source
 from torchtex._ops.checks.limits import check_pixels
 from torchtex._ops.checks.maps import MAP_LAYOUTS, as_batch, fit_map
 from torchtex._ops.checks.settings import Size, Wrap
-from torchtex._ops.checks.tensors import check_tensor, solving
+from torchtex._ops.checks.tensors import check_tensor
 from torchtex._ops.cuts.finish import check_blend
 from torchtex._ops.cuts.source_table import SEAM_COSTS
+from torchtex._ops.execution import solving
 from torchtex._ops.images.pyramid import colour_maps
 from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis

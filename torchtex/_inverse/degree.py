@@ -10,7 +10,8 @@ from torchtex._inverse.looks import contrasts
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Inputs, Source
 from torchtex._ops.checks.maps import resize
-from torchtex._ops.checks.tensors import check_tensor, chunk_length, solving
+from torchtex._ops.checks.tensors import check_image, chunk_length
+from torchtex._ops.execution import eager, solving
 from torchtex._ops.images.blur import blur_within
 from torchtex._ops.images.elements import estimate_element_size
 from torchtex._ops.images.features import Features, Weights
@@ -25,6 +26,7 @@ _SAMPLED = 2**13
 _DETOUR = 1.5  # a long hop costs more than a chain of short ones, so paths follow the data
 
 
+@eager
 def estimate_control(
     source: Tensor, *, smoothness: int | None = None, source_mask: Tensor | None = None
 ) -> Tensor:
@@ -49,7 +51,7 @@ def estimate_control(
     tensor([0., 1.])
     """
     cell = None if smoothness is None else settings.whole("smoothness", smoothness)
-    check_tensor("source", source, {3: "(C, H, W)", 4: "(B, C, H, W)"})
+    check_image("source", source)
     inputs = Inputs(source, None, source_mask)
     with solving(inputs.device):
         return inputs.stack([_degrees(sources, cell)[0] for sources in inputs.items])

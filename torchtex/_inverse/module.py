@@ -10,12 +10,13 @@ from torchtex._inverse import basic, discrete
 from torchtex._inverse.analysis import Analysis
 from torchtex._inverse.compaction import Compaction
 from torchtex._inverse.oriented import solver as along_field
-from torchtex._inverse.size import largest_side, suggested_side
+from torchtex._inverse.size import largest_side, suggested_side, warn_if_larger
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
 from torchtex._ops.checks.maps import as_batch, as_list, match_channels
 from torchtex._ops.checks.settings import Size
-from torchtex._ops.checks.tensors import is_label, solving
+from torchtex._ops.checks.tensors import is_label
+from torchtex._ops.execution import solving
 from torchtex._ops.images.fields import fit_field
 from torchtex._ops.images.periods import estimate_periods
 from torchtex._ops.images.pyramid import colour_maps
@@ -122,6 +123,8 @@ class InverseSynthesis(Method):
         inputs, fields = _inputs(source, control, orientation, source_mask, self.features)
         size = self._side(inputs, fields) if isinstance(self.size, str) else self.size
         chosen = self._sized(size, fields)
+        if largest_side(inputs.items[0]) >= self.neighborhood:  # Smaller sources are refused.
+            warn_if_larger(inputs.items[0], chosen.shape)
         if chosen.straight:
             return self._straightened(inputs, fields, chosen, generator, progress)
         if self.solver == "basic":

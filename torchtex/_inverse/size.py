@@ -75,6 +75,15 @@ def warn_if_cramped(source: Analysis, shape: Sequence[int], most: int) -> None:
         )
 
 
+def warn_if_larger(sources: Sequence[Source], shape: Sequence[int]) -> None:
+    if shape[0] * shape[1] > sum(each.image[0].numel() for each in sources):
+        warnings.warn(
+            f"a compaction of {shape[0]} x {shape[1]} pixels has more pixels than its source; use "
+            f"a size under {largest_side(sources)}, or GraphcutSynthesis to grow a texture",
+            stacklevel=2,
+        )
+
+
 def knee(curve: dict[int, float]) -> int:
     """The side at which energy against area lies furthest below the line between its ends."""
     (first, top), *_, (last, bottom) = sorted(curve.items()) * 2

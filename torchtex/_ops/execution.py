@@ -3,18 +3,21 @@
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
 
 LIMITED_DEVICES = {"mps"}  # they lack some operations in the torch versions that we support
+_LACKING = {"linalg_qr", "linalg_eigh", "linalg_solve", "linalg_solve_ex", "grid_sample"}
+_LACKING |= {"scatter_reduce_", "kthvalue", "nanmedian"}
 
 
 def eager(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
@@ -39,6 +42,17 @@ def portable(function: Callable[..., Any], first: Tensor, *args: Any, **kwargs: 
 def on_cpu(function: Callable[..., Any], first: Tensor, *args: Any, **kwargs: Any) -> Any:
     answer = function(first.cpu(), *tree_map_only(Tensor, Tensor.cpu, args), **kwargs)
     return tree_map_only(Tensor, lambda each: each.to(first.device), answer)
+
+
+class _CpuFallback(TorchFunctionMode):
+    """Runs on the CPU each operation that a limited device lacks."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name not in _LACKING:
+            return func(*args, **kwargs or {})
+        answer = on_cpu(func, *args, **kwargs or {})
+        return args[0].copy_(answer) if name.endswith("_") else answer
 
 
 class _FullPrecision:
@@ -77,5 +91,6 @@ _FULL_PRECISION = _FullPrecision()
 @contextmanager
 def solving(device: torch.device) -> Iterator[None]:
     """No gradients, autocast or rounded products: matches must not depend on the caller's."""
-    with torch.no_grad(), torch.autocast(device.type, enabled=False), _FULL_PRECISION:
+    fallback = _CpuFallback() if device.type in LIMITED_DEVICES else nullcontext()
+    with torch.no_grad(), torch.autocast(device.type, enabled=False), _FULL_PRECISION, fallback:
         yield

@@ -13,14 +13,8 @@ from torchtex._ops.checks.limits import check_pixels
 from torchtex._ops.checks.maps import MAP_LAYOUTS, check_fits
 from torchtex._ops.checks.orientation import check_hard, check_orientation
 from torchtex._ops.checks.targets import check_kind
-from torchtex._ops.checks.tensors import (
-    all_finite,
-    check_device,
-    check_tensor,
-    is_label,
-    solving,
-    take,
-)
+from torchtex._ops.checks.tensors import all_finite, check_device, check_tensor, is_label, take
+from torchtex._ops.execution import eager, solving
 from torchtex._ops.parts import Parts
 from torchtex._ops.random import draw_seed
 from torchtex._ops.results.synthesis import Synthesis
@@ -81,6 +75,7 @@ class PreparedSynthesis:
             each.solver.reach() for each in self._analysed(self._inputs.controls is not None)
         )
 
+    @eager
     def __call__(
         self,
         target_control: Tensor | None = None,

@@ -7,16 +7,10 @@ from torch import Tensor, nn
 
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.settings import Wrap
-from torchtex._ops.checks.tensors import (
-    check_device,
-    check_finite,
-    check_tensor,
-    solving,
-    working_dtype,
-)
+from torchtex._ops.checks.tensors import check_device, check_finite, check_tensor, working_dtype
 from torchtex._ops.cuts.expansion import EdgeCosts, edge_costs, expand
 from torchtex._ops.cuts.seam_cost import colour_distance, matching_cost
-from torchtex._ops.execution import eager
+from torchtex._ops.execution import eager, solving
 from torchtex._released import public
 
 

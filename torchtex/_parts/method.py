@@ -1,5 +1,6 @@
 """The base of the synthesizers and the loss."""
 
+from inspect import isfunction
 from typing import Any, ClassVar, TypeVar
 
 from torch import nn
@@ -26,8 +27,10 @@ class Method(nn.Module):
     _DIMS: ClassVar[int] = 2  # the axes of its pictures; video has 3
 
     def __init_subclass__(cls) -> None:
-        if cls.__module__.startswith("torchtex") and "forward" in vars(cls):
-            cls.forward = eager(cls.forward)
+        ours = cls.__module__.startswith("torchtex")  # A user's own subclass may be compiled.
+        for name, member in list(vars(cls).items()):
+            if ours and isfunction(member) and not name.startswith("_"):
+                setattr(cls, name, eager(member))
 
     def extra_repr(self) -> str:
         return settings.describe(self)

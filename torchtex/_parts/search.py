@@ -11,11 +11,10 @@ from torchtex._ops.checks.tensors import (
     check_finite,
     check_tensor,
     chunk_length,
-    solving,
     take,
     working_dtype,
 )
-from torchtex._ops.execution import eager
+from torchtex._ops.execution import eager, solving
 from torchtex._ops.search.nearest import (
     Penalty,
     mutual_nearest,

@@ -5,7 +5,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._mixture.interleave import outline
-from torchtex._ops.checks.tensors import solving, to_amount
+from torchtex._ops.checks.tensors import to_amount
+from torchtex._ops.execution import solving
 from torchtex._ops.random import RandomStream
 
 _WORKING_SIDE = 96  # of the grid on which the region is drawn

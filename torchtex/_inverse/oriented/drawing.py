@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchtex._ops.checks import settings
-from torchtex._ops.checks.tensors import chunk_length, solving
+from torchtex._ops.checks.tensors import chunk_length
+from torchtex._ops.execution import solving
 from torchtex._ops.images.fields import check_field, doubled, sample, trace
 from torchtex._ops.random import RandomStream
 

@@ -10,7 +10,8 @@ from torch import Tensor
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Inputs
 from torchtex._ops.checks.settings import Size
-from torchtex._ops.checks.tensors import check_tensor, chunk_length, solving
+from torchtex._ops.checks.tensors import check_image, chunk_length
+from torchtex._ops.execution import eager, solving
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.blur import blur, blur_within
 from torchtex._ops.images.fields import halved, resize_field
@@ -23,6 +24,7 @@ _FALLOFF = 0.5  # what each wider average counts beside the one before
 _COMBED = 24  # cells a side on which the field's front and back are settled
 
 
+@eager
 def estimate_orientation(
     source: Tensor, *, smoothness: int = SMOOTHNESS, source_mask: Tensor | None = None
 ) -> Tensor:
@@ -44,7 +46,7 @@ def estimate_orientation(
     tensor(90.)
     """
     width = settings.whole("smoothness", smoothness)
-    check_tensor("source", source, {3: "(C, H, W)", 4: "(B, C, H, W)"})
+    check_image("source", source)
     inputs = Inputs(source, None, source_mask)
     with solving(inputs.device):
         fields = [field_of(colour_maps(sources)[0], width) for sources in inputs.items]

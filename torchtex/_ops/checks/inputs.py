@@ -12,13 +12,8 @@ from torch import Tensor, nn
 from torchtex._ops.checks.limits import check_pixels
 from torchtex._ops.checks.maps import as_batch, as_list, fit_map, match_channels, warn_if_ambiguous
 from torchtex._ops.checks.masks import as_mask
-from torchtex._ops.checks.tensors import (
-    check_device,
-    check_finite,
-    check_tensor,
-    solving,
-    to_amount,
-)
+from torchtex._ops.checks.tensors import check_device, check_finite, check_tensor, to_amount
+from torchtex._ops.execution import solving
 from torchtex._ops.images.feature_space import in_feature_space
 from torchtex._ops.random import RandomStream
 from torchtex._ops.results.blend import Blend
@@ -171,7 +166,8 @@ class Inputs:
             as_batches = self.batch and len(shapes[0]) == 2  # which leaves no layout ambiguous
             return result.apply(list(map(as_batch, maps)) if as_batches else maps)
 
-        return replace(result, texture=copied(images), control=controls and copied(controls))
+        control = copied(controls) if controls else None
+        return replace(result, texture=copied(images), control=control)
 
     def stack(self, items: Sequence[Tensor]) -> Tensor:
         """One tensor per item as a batch, or the only one if the call was no batch."""

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from PIL.Image import Image
 from torch import Tensor
 
-from torchtex._ops.execution import solving as solving
+from torchtex._ops.execution import portable
 
 _FULL_SCALE = {torch.uint8: 255, torch.uint16: 65535}
 
@@ -54,8 +54,7 @@ def take(table: Tensor, index: Tensor) -> Tensor:
 
 def area_means(values: Tensor, shape: Sequence[int]) -> Tensor:
     """The means over that many cells of the last two axes, which need not divide them."""
-    home = "cpu" if values.device.type == "mps" else values.device  # there, they must
-    return F.adaptive_avg_pool2d(values.to(home), (shape[0], shape[1])).to(values.device)
+    return portable(F.adaptive_avg_pool2d, values, (shape[0], shape[1]))  # On MPS they must.
 
 
 def chunk_length(values_each: int, device: torch.device) -> int:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 _SOLVED_WHOLE = 2048  # free nodes; below this, coarsening costs more than it saves
+_NODE_BYTES, _EDGE_BYTES = 64, 64  # in PyMaxflow's graph, with its list of orphans
 
 Mask = NDArray[np.bool_]
 
@@ -63,8 +64,7 @@ def _solve(problem: _Problem, x: Mask, free: Mask) -> Mask:
     node_of[nodes] = ids
     flat = x.flatten()
     unary = problem.unary.ravel()[nodes].astype(float)
-    graph = maxflow.GraphFloat(len(nodes), len(nodes) * x.ndim)
-    graph.add_nodes(len(nodes))
+    graph = _graph(len(nodes), len(nodes) * x.ndim)
     for axis, place in enumerate(np.unravel_index(nodes, x.shape)):
         side, stride = x.shape[axis], int(np.prod(x.shape[axis + 1 :]))
         if side == 1:
@@ -83,6 +83,17 @@ def _solve(problem: _Problem, x: Mask, free: Mask) -> Mask:
     graph.maxflow()
     flat[nodes] = graph.get_grid_segments(ids)
     return flat.reshape(x.shape)
+
+
+def _graph(nodes: int, edges: int) -> maxflow.GraphFloat:
+    """PyMaxflow exits the process if it cannot allocate, so numpy tries first, and raises."""
+    try:
+        np.empty(_NODE_BYTES * nodes + _EDGE_BYTES * edges, np.uint8)
+    except MemoryError:
+        raise MemoryError(f"not enough memory for a cut through {nodes} pixels") from None
+    graph = maxflow.GraphFloat(nodes, edges)
+    graph.add_nodes(nodes)
+    return graph
 
 
 def _folded(problem: _Problem, zero: Mask, one: Mask) -> tuple[_Problem, Mask, Mask]:

@@ -6,7 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchtex._ops.checks.tensors import check_finite, check_tensor, solving, to_amount
+from torchtex._ops.checks.tensors import check_finite, check_tensor, to_amount
+from torchtex._ops.execution import solving
 from torchtex._ops.images.windows import wrap_around
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.projection import Projection

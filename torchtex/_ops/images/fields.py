@@ -14,6 +14,7 @@ from torch import Tensor
 from torchtex._ops.checks.limits import check_pixels
 from torchtex._ops.checks.maps import MAP_LAYOUTS, as_batch, check_fits
 from torchtex._ops.checks.tensors import check_finite, check_tensor
+from torchtex._ops.execution import portable
 
 
 def check_field(name: str, field: Tensor) -> Tensor:
@@ -74,7 +75,7 @@ def sample(planes: Tensor, places: Tensor, mode: str = "bilinear") -> Tensor:
     """The values `(..., C)` of `(C, H, W)` at rows and columns `(..., 2)`; its edges continue."""
     axes = [(2 * places[..., axis] + 1) / planes.shape[1 + axis] - 1 for axis in (1, 0)]
     grid = torch.stack(axes, -1).view(1, -1, 1, 2)
-    values = F.grid_sample(planes[None], grid, mode, "border", align_corners=False)
+    values = portable(F.grid_sample, planes[None], grid, mode, "border", align_corners=False)
     return values[0, :, :, 0].T.reshape(*places.shape[:-1], -1)
 
 

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchtex._ops.execution import LIMITED_DEVICES, portable
+
 
 def corner_grid(rows: Tensor, columns: Tensor, width: int) -> Tensor:
     """The flat indices `row * width + column` of all pairs, in row-major order."""
@@ -55,7 +57,7 @@ def add_windows(windows: Tensor, corners: Tensor, shape: Sequence[int]) -> Tenso
 def sum_by_index(values: Tensor, index: Tensor, count: int) -> Tensor:
     """`total[index[i]] += values[i]`, added in an order that repeats from run to run."""
     total = values.new_zeros(count, *values.shape[1:])
-    if values.device.type == "cpu":
-        return total.index_add_(0, index, values)
+    if values.device.type in ("cpu", *LIMITED_DEVICES):  # MPS has no repeatable way of its own
+        return portable(Tensor.index_add_, total, 0, index, values)
     # On CUDA index_add_ races, whereas an accumulating index_put_ sorts first.
     return total.index_put_((index,), values, accumulate=True)

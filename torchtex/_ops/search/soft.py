@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchtex._ops.checks.inputs import Solution, Source
-from torchtex._ops.checks.tensors import is_label, solving, to_amount, working_dtype
+from torchtex._ops.checks.tensors import is_label, to_amount, working_dtype
+from torchtex._ops.execution import solving
 from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.features import CONTROL_WEIGHT, fit_control
 from torchtex._ops.images.windows import corner_grid, sum_by_index
