@@ -43,8 +43,8 @@ class TextureTensor(Tensor):
         return func(*args, **kwargs)
 
     # As for a tuple, `z += 1` makes a new value.
-    __iadd__, __isub__, __imul__ = Tensor.__add__, Tensor.__sub__, Tensor.__mul__  # type: ignore[assignment]
-    __itruediv__, __ipow__ = Tensor.__truediv__, Tensor.__pow__
+    __iadd__, __isub__, __imul__ = Tensor.__add__, Tensor.__sub__, Tensor.__mul__
+    __itruediv__, __ipow__ = Tensor.__truediv__, Tensor.__pow__  # type: ignore[assignment]
 
     def __eq__(self, other: object) -> Any:
         """Two results are equal if they are one object, so that `result in results` works."""
