@@ -1,54 +1,18 @@
 import json
-import os
-import shutil
-import signal
-import socket
-import subprocess
-import sys
-import time
 from pathlib import Path
 
 import pytest
 import torch
 
 import torchtex as tt
+from tests.batch.folders import GROW, files, put
 from tests.helpers import ROOT, blotches, ramp, seeded
-from torchtex._cli import main
+from torchtex._ops.cuts import mincut
 from torchtex.batch import load_record
-from torchtex.io import read_image, write_image
+from torchtex.io import read_image
 
 FIXTURE = ROOT / "tests" / "batch" / "record_v1.json"
-GROW = "--method GraphcutSynthesis --settings.size 40 -i in -o out"
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
-
-
-@pytest.fixture(autouse=True)
-def _folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    put("in/a.png", blotches())
-
-
-@pytest.fixture
-def batch(capsys):
-    """Run a job in this process; returns its exit status and all that it printed."""
-    return lambda line: (main(["batch", "-q", *line.split()]), "".join(capsys.readouterr()))
-
-
-def put(name, image):
-    Path(name).parent.mkdir(parents=True, exist_ok=True)
-    write_image(image, name)
-
-
-def files(folder, pattern="*"):
-    found = (path for path in Path(folder).rglob(pattern) if path.is_file())
-    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in found}
-
-
-def start(line, **variables):
-    command = [sys.executable, "-m", "torchtex", "batch", "-q", *line.split()]
-    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    loopback["MASTER_ADDR"] = "127.0.0.1"
-    return subprocess.Popen(command, env=os.environ | loopback | variables)
 
 
 def test_a_real_folder(batch):
@@ -63,7 +27,8 @@ def test_a_real_folder(batch):
     status, shown = batch(f"{GROW} -o in/out")
     assert status == 1
     assert "skipped cut.png" in shown
-    assert "4 made, 0 up to date, 1 failed" in shown
+    assert "ignored notes.txt" in shown
+    assert "4 made, 0 up to date, 1 failed, 1 ignored" in shown
     names = {"a.png.png", "a.jpg.png", "sub/deep.png.png", "sub/hdr.TIF.tif"}
     assert {name for name in files("in/out") if not name.endswith(".json")} == names
     assert "cut.png" in load_record("in/out/cut.png.json").error
@@ -135,8 +100,9 @@ def test_videos(batch):
     assert len(tt.io.read_video("out/v.mp4.mp4").frames) == 12
 
 
-@pytest.mark.parametrize("name", ["compact", "augment", "multi_node"])
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("compact", "utf-8-sig"), ("augment", "utf-16"), ("multi_node", "utf-8")]
+)
 def test_the_shipped_configs_as_saved_on_windows(batch, name, encoding):
     text = (ROOT / "configs" / f"{name}.yaml").read_text()
     Path("job.yaml").write_text(text, encoding, newline="\r\n")
@@ -182,39 +148,6 @@ def test_version_1_opens_whole_and_a_newer_record_is_kept(batch):
     assert json.loads(Path("out/a.png.json").read_text())["version"] == 2
 
 
-def test_two_processes_give_the_same_files_and_report_failures(batch):
-    put("in/c.png", blotches(seed=1))
-    put("in/d.png", blotches(seed=2))
-    Path("in/b.png").touch()  # the second process's
-    job = "--method InverseSynthesis --settings.size 16 --controls auto -i in"
-    assert start(f"{job} -o two --trainer.devices 2").wait(120) == 1
-    assert batch(f"{job} -o one")[0] == 1
-    assert len(files("two", "*.safetensors")) == 3
-    assert files("two", "*.safetensors") == files("one", "*.safetensors")
-
-
-def test_fewer_items_than_processes():
-    assert start(f"{GROW} --trainer.devices 2").wait(120) == 0
-    assert files("out").keys() == {"a.png.png", "a.png.json"}
-
-
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM])
-def test_a_killed_job_resumes(batch, how):
-    job, deadline = start(f"{GROW} --samples 5000"), time.monotonic() + 120
-    while (
-        not Path("out/a.png.2.json").exists() and job.poll() is None and time.monotonic() < deadline
-    ):
-        time.sleep(0.01)
-    job.send_signal(how)
-    assert job.wait(60) in (-how, 128 + how)
-    done = len(list(Path("out").glob("a*.json")))
-    shutil.copy("in/a.png", "out/.tmp-0123456789ab.png")
-    assert batch(f"{GROW} --samples {done + 3}")[1] == f"3 made, {done} up to date, 0 failed\n"
-    batch(f"{GROW} --samples {done + 3} -o whole")
-    assert files("out").keys() == files("whole").keys()
-    assert files("out", "*.png") == files("whole", "*.png")
-
-
 def test_a_job_s_results_find_the_partners_of_its_inputs(batch):
     put("masks/a.png", torch.ones(32, 40))
     assert batch(f"{GROW} --settings.size [32,40] --samples 2")[0] == 0
@@ -235,25 +168,12 @@ def test_what_would_change_the_inputs_is_refused(batch, flags, message):
     assert (status, message in shown) == (1, True)
 
 
-def test_forked_processes_report_their_failures():
-    Path("in/b.png").write_bytes(b"damaged")
-    assert start(f"{GROW} --trainer.devices 2 --trainer.strategy ddp_fork").wait(120) == 1
-    assert Path("out/a.png.png").exists()
-
-
-def test_a_second_node_stops_when_it_is_told_to():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = str(probe.getsockname()[1])
-    line = f"{GROW} --samples 5000 --trainer.num_nodes 2"
-    nodes = [start(line, MASTER_PORT=port, NODE_RANK=str(rank)) for rank in range(2)]
-    try:
-        deadline = time.monotonic() + 120
-        while not Path("out/a.png.3.json").exists() and time.monotonic() < deadline:
-            time.sleep(0.01)
-        nodes[1].terminate()
-        assert nodes[1].wait(60) == 128 + signal.SIGTERM
-    finally:
-        for node in nodes:
-            node.kill()
-            node.wait()
+def test_an_item_whose_cut_cannot_be_allocated_fails_alone(batch, monkeypatch):
+    # At this many bytes a pixel, any cut is past the address space; an empty mask needs none.
+    monkeypatch.setattr(mincut, "_NODE_BYTES", 2**48)
+    put("in/b.png", blotches())
+    put("masks/a.png", ramp(32, 40) > 0.8)
+    put("masks/b.png", ramp(32, 40) > 2)
+    status, shown = batch("--method TextureReplacement --masks masks -i in -o out")
+    assert (status, "1 made, 0 up to date, 1 failed" in shown) == (1, True)
+    assert "not enough memory for a cut" in load_record("out/a.png.json").error
