@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.limits import check_pixels
+from torchtex._ops.checks.maps import as_batch
 from torchtex._ops.checks.settings import Wrap
 from torchtex._ops.checks.tensors import (
     check_device,
@@ -30,12 +31,14 @@ _LAYOUTS = {3: "(C, H, W)", 4: "(B, C, H, W)"}
 class BidirectionalLoss(Method):
     """How far two pictures are from being made of the same patches, wherever those lie.
 
+    It is Equation 1 of Wei et al. 2008,
+
         mean_p |x_p - z_p|^2 + alpha * mean_q |x_q - z_q|^2
 
-    `z_p` is the prediction's nearest patch to the target's `x_p` (the inverse term: is everything
-    there?), and `x_q` the target's nearest to the prediction's `z_q` (the forward term: is it all
-    real?). As in `MSELoss`, `|.|^2` is the mean over a patch's values. The search is exact, and
-    gradients reach both pictures. Memory is linear in the number of patches.
+    where `z_p` is the prediction's nearest patch to the target's `x_p` (the inverse term, for
+    what is missing), and `x_q` the target's nearest to the prediction's `z_q` (the forward term,
+    for what is invented). As in `MSELoss`, `|.|^2` is the mean over a patch's values. The search
+    is exact, and gradients reach both pictures. Memory is linear in the number of patches.
 
     Args:
         neighborhood: The side of the patches. 1 suits a network's features.
@@ -90,12 +93,19 @@ class BidirectionalLoss(Method):
     def forward(
         self, prediction: Tensor, target: Tensor, *, generator: torch.Generator | None = None
     ) -> Tensor:
-        """Both are `(C, H, W)` or `(B, C, H, W)`, of any sizes; a lone one serves a whole batch.
+        """Compare two pictures of any sizes. uint8 and uint16 are scaled to [0, 1].
 
-        The loss is float32, or float64 if an input is. uint8 and uint16 are scaled to [0, 1].
+        Args:
+            prediction: `(C, H, W)` or `(B, C, H, W)`.
+            target: Likewise. If only one of the two is a batch, all its items share the other.
+            generator: Draws the patches for `max_patches`; torch's default one if `None`.
+
+        Returns:
+            A scalar, or `(B,)` for a batch with `reduction="none"`: float32, or float64 if an
+            input is.
         """
         _check(prediction, target)
-        batches = [x[(None,) * (4 - x.ndim)] for x in (prediction, target)]
+        batches = [as_batch(prediction), as_batch(target)]
         if self.features is not None:
             batches = [extract(self.features, each) for each in batches]
         self._check_sizes(*batches)

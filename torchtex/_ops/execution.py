@@ -25,7 +25,7 @@ def eager(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
 
     @wraps(function)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
-        # The compiler takes seconds to import, so it is told only if it is there already.
+        # The compiler takes seconds to import, so it is disabled only if it is already loaded.
         called = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
         return called(*args, **kwargs)
 
@@ -77,7 +77,7 @@ class _FullPrecision:
 
 
 def _rounding_switches() -> list[tuple[Any, str, Any]]:
-    """Those that the user has switched on, each with its exact value."""
+    """Each reduced-precision setting that is on: its owner, its name and its exact value."""
     cuda, cpu = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
     if cpu is None:  # torch before 2.9
         return [(cuda, "allow_tf32", False)] if cuda.allow_tf32 else []

@@ -15,7 +15,7 @@ from torchtex._ops.checks import settings
 from torchtex._released import public
 from torchtex.batch._files import Partners, find
 from torchtex.batch._item import Item
-from torchtex.batch._methods import method_of
+from torchtex.batch._methods import recipe_of
 from torchtex.batch._module import SynthesisModule, blank_record
 from torchtex.batch._records import digest, is_done
 from torchtex.io import read_image, read_video
@@ -28,7 +28,7 @@ Place = str | os.PathLike[str]
 
 @public
 class FolderDataModule(LightningDataModule):
-    """Every fitting file under a folder that is not hidden, with its partners.
+    """The files under a folder that a method can read, each with its maps and other partners.
 
     An item whose record and outputs are up to date is not read again. Each kind of partner is a
     folder that mirrors `input`, where extensions may differ, or one file for all.
@@ -115,22 +115,22 @@ class FolderDataModule(LightningDataModule):
 
 def input_names(data: FolderDataModule, module: SynthesisModule) -> list[str]:
     """The job's inputs, once it is known that the method and the folders go together."""
-    method, name = method_of(module.method), type(module.method).__name__
+    recipe, name = recipe_of(module.method), type(module.method).__name__
     roles = {*data._roots, *(["controls"] if data._estimates else [])}
-    for role in sorted(roles - {*method.takes}):
-        raise ValueError(f"{name} takes no {role}; it takes {list(method.takes)}")
-    for role in sorted({*method.needs} - roles):
+    for role in sorted(roles - {*recipe.takes}):
+        raise ValueError(f"{name} takes no {role}; it takes {list(recipe.takes)}")
+    for role in sorted({*recipe.needs} - roles):
         raise ValueError(f"{name} needs {role}")
     found = find(data.input, None, [data.output, *data._roots.values()])
-    names = [each for each in found if Path(each).suffix.lower() in method.suffixes]
+    names = [each for each in found if Path(each).suffix.lower() in recipe.suffixes]
     data.ignored = sorted(each for each in {*found} - {*names} if not each.endswith(".json"))
     if not names:
-        raise ValueError(f"{data.input} has no files for {name}, such as {method.suffixes[0]}")
+        raise ValueError(f"{data.input} has no files for {name}, such as {recipe.suffixes[0]}")
     return names
 
 
 class _Items(Dataset[Item | None]):
-    """Lightning needs an item for each process, so a short list ends in `None`."""
+    """A job's items, padded with `None` since Lightning needs at least one for each process."""
 
     def __init__(self, data: FolderDataModule, module: SynthesisModule, least: int) -> None:
         self._names, self._least = input_names(data, module), least
@@ -139,7 +139,7 @@ class _Items(Dataset[Item | None]):
         # The module itself holds the trainer, which must not go to the workers.
         copy = SynthesisModule(module.method, seed=module.seed)
         self._blank = partial(blank_record, copy)
-        self._videos = method_of(module.method).suffixes == VIDEO_SUFFIXES
+        self._videos = recipe_of(module.method).suffixes == VIDEO_SUFFIXES
         self._partners = {
             role: Partners(role, root, IMAGE_SUFFIXES, [data.output, data.input])
             for role, root in data._roots.items()

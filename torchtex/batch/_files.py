@@ -15,14 +15,14 @@ def find(root: Path, suffixes: Collection[str] | None, excluded: Collection[Path
 def _walk(
     folder: Path, prefix: PurePosixPath, suffixes: Collection[str] | None, barred: set[Path]
 ) -> Iterator[str]:
-    # Barring the way back keeps a link to a parent from looping.
+    # Parent folders are barred too, so that a link to one cannot loop.
     barred = barred | {folder.resolve()}
     for path in folder.iterdir():
         if path.name.startswith(".") or Path(os.path.realpath(path)) in barred:
             continue
         if path.is_dir():
             yield from _walk(path, prefix / path.name, suffixes, barred)
-        # A dangling link is an input that fails; a pipe would hang.
+        # A dangling link is listed, and is later reported as failed. A pipe would hang its reader.
         elif (suffixes is None or path.suffix.lower() in suffixes) and (
             path.is_file() or not path.exists()
         ):

@@ -30,8 +30,8 @@ Files = Mapping[str, Any]
 Call = dict[str, Any]
 
 
-class Method(NamedTuple):
-    """The roles that a method takes and needs, and its keyword arguments from the files read."""
+class Recipe(NamedTuple):
+    """How a job calls a method: its arguments from the files read, and which files it accepts."""
 
     call: Callable[[Files], Call]
     takes: tuple[str, ...] = ("controls", "masks")
@@ -92,22 +92,22 @@ def _video(files: Files) -> Call:
 
 _GUIDED = ("controls", "masks", "targets")
 _MERGED = ("others", "masks", "targets")
-METHODS: dict[type[nn.Module], Method] = {
-    InverseSynthesis: Method(_source, suffixes=IMAGE_SUFFIXES),
-    TextureOptimization: Method(_guided, _GUIDED),
-    ParallelSynthesis: Method(_guided, _GUIDED),
-    GraphcutSynthesis: Method(_source),
-    ConstrainedSynthesis: Method(_guided, _GUIDED, ("targets",)),
-    DetailSynthesis: Method(_detail, ("others",), ("others",), IMAGE_SUFFIXES),
-    TextureMixture: Method(_mixture, ("others", "targets"), ("others",), IMAGE_SUFFIXES),
-    GraphcutMerge: Method(_merge, _MERGED, _MERGED, IMAGE_SUFFIXES),
-    TextureReplacement: Method(_replacement, ("masks", "others"), (), IMAGE_SUFFIXES),
-    VideoLoop: Method(_video, (), (), VIDEO_SUFFIXES),
-    VideoSynthesis: Method(_video, ("masks",), (), VIDEO_SUFFIXES),
+METHODS: dict[type[nn.Module], Recipe] = {
+    InverseSynthesis: Recipe(_source, suffixes=IMAGE_SUFFIXES),
+    TextureOptimization: Recipe(_guided, _GUIDED),
+    ParallelSynthesis: Recipe(_guided, _GUIDED),
+    GraphcutSynthesis: Recipe(_source),
+    ConstrainedSynthesis: Recipe(_guided, _GUIDED, ("targets",)),
+    DetailSynthesis: Recipe(_detail, ("others",), ("others",), IMAGE_SUFFIXES),
+    TextureMixture: Recipe(_mixture, ("others", "targets"), ("others",), IMAGE_SUFFIXES),
+    GraphcutMerge: Recipe(_merge, _MERGED, _MERGED, IMAGE_SUFFIXES),
+    TextureReplacement: Recipe(_replacement, ("masks", "others"), (), IMAGE_SUFFIXES),
+    VideoLoop: Recipe(_video, (), (), VIDEO_SUFFIXES),
+    VideoSynthesis: Recipe(_video, ("masks",), (), VIDEO_SUFFIXES),
 }
 
 
-def method_of(module: nn.Module) -> Method:
+def recipe_of(module: nn.Module) -> Recipe:
     for kind in type(module).__mro__:
         if kind in METHODS:
             return METHODS[kind]

@@ -16,7 +16,7 @@ from torchtex._ops.checks import settings
 from torchtex._parts.method import Method
 from torchtex._released import public
 from torchtex.batch._item import Item
-from torchtex.batch._methods import method_of
+from torchtex.batch._methods import recipe_of
 from torchtex.batch._records import Record
 
 
@@ -28,7 +28,7 @@ class SynthesisModule(LightningModule):
         method: Any of torchtex's synthesizers, with its settings.
         seed: With an item's name and sample number, this makes the item's own seed. So a result
             depends neither on the other files nor on the number of processes.
-        threads: Of torch on the CPU, in each process. Results can depend on it.
+        threads: How many CPU threads torch uses in each process. Results can depend on it.
 
     >>> SynthesisModule(tt.InverseSynthesis(64), seed=1).method.size
     (64, 64)
@@ -36,7 +36,7 @@ class SynthesisModule(LightningModule):
 
     def __init__(self, method: nn.Module, *, seed: int = 0, threads: int = 1) -> None:
         super().__init__()
-        method_of(method)
+        recipe_of(method)
         self.method = method
         self.seed = settings.whole("seed", seed, 0)
         self.threads = settings.whole("threads", threads)
@@ -63,7 +63,7 @@ class SynthesisModule(LightningModule):
         try:
             with batch.guarded():
                 generator = torch.Generator("cpu").manual_seed(batch.record.seed)
-                arguments = method_of(self.method).call(batch.files)
+                arguments = recipe_of(self.method).call(batch.files)
                 batch.result = self.method(**arguments, generator=generator)
                 energy = batch.result.energy.tolist()
                 batch.record = replace(

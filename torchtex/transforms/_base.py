@@ -50,7 +50,7 @@ class TextureTransform(Transform):
         return bool(torch.rand((), device="cpu") < self.p)
 
     def _images(self, flat_inputs: list[Any]) -> list[Picture]:
-        """The pictures that are no masks; all of them, masks too, must have one size."""
+        """The sample's images without its masks, after checking that all have one size."""
         images = [each for each in flat_inputs if not is_mask(each)]
         if not images:
             raise TypeError(f"{type(self).__name__} needs an image, but the sample has none")
@@ -85,7 +85,7 @@ def values_of(picture: Picture) -> Tensor:
 
 
 def colours_of(picture: Picture) -> Tensor:
-    """What is compared: `(..., C, H, W)`, with a video's frames on the channels."""
+    """The colours `(..., C, H, W)` to match patches on, with a video's frames on the channels."""
     if isinstance(picture, Image.Image) and picture.mode in ("P", "PA", "1"):
         picture = picture.convert("L" if picture.mode == "1" else "RGB")
     values = values_of(picture)
@@ -100,6 +100,7 @@ def changed(picture: Picture, change: Callable[[Tensor], Tensor]) -> Picture:
 
 
 def like(picture: Picture, values: Tensor) -> Picture:
+    """`values` as the same kind of picture, with its mode, palette and metadata."""
     if isinstance(picture, tv_tensors.TVTensor):
         return tv_tensors.wrap(values, like=picture)
     if isinstance(picture, Tensor):

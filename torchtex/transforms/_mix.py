@@ -1,4 +1,4 @@
-"""Two textures along a random map."""
+"""A transform that mixes pairs of textures and their labels."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -106,11 +106,8 @@ class RandomTextureMix(TextureTransform):
         images = [colours_of(each) for each in pictures]
         batched = images[0].ndim == 4
         items = list(images[0]) if batched else images
-        if (
-            len({each.shape for each in items}) > 1
-            or items[0].ndim != 3
-            or len(items) + batched < 2
-        ):
+        alike = len({each.shape for each in items}) == 1 and items[0].ndim == 3
+        if not alike or not (batched or len(items) > 1):
             raise ValueError(
                 "RandomTextureMix needs a batch (B, C, H, W), or two or more images (C, H, W) of "
                 f"one shape; got {[tuple(each.shape) for each in images]}"
@@ -147,10 +144,8 @@ class RandomTextureMix(TextureTransform):
         check_finite("an image", own)
         concentration = torch.tensor(self.alpha, device="cpu")
         share = float(torch.distributions.Beta(concentration, concentration).sample())
-        scores = random_region(
-            own.shape[1:], share, None, RandomStream(None, own.device), blobs=True
-        )
-        return along_edges(scores, own, other)
+        rng = RandomStream(None, own.device)
+        return along_edges(random_region(own.shape[1:], share, None, rng, blobs=True), own, other)
 
     def _labels(self, sample: Any) -> Tensor | None:
         if not callable(self.labels_getter):
@@ -167,11 +162,7 @@ class RandomTextureMix(TextureTransform):
             if labels.is_floating_point() or ((labels < 0) | (labels >= self.num_classes)).any():
                 raise ValueError(f"labels must be whole numbers from 0 to {self.num_classes - 1}")
             labels = F.one_hot(labels.long(), self.num_classes)
-        if (
-            labels.ndim != 2
-            or len(labels) != count
-            or self.num_classes not in (None, labels.shape[1])
-        ):
+        if labels.ndim != 2 or labels.shape != (count, self.num_classes or labels.shape[1]):
             raise ValueError(
                 f"labels must be ({count},) or ({count}, num_classes), got {tuple(labels.shape)}"
             )

@@ -9,15 +9,16 @@ from torchtex._ops.checks.tensors import to_amount
 from torchtex._ops.execution import solving
 from torchtex._ops.random import RandomStream
 
-_WORKING_SIDE = 96  # of the grid on which the region is drawn
+_WORKING_SIDE = 96  # Noise is drawn at this size at most; more is slower, and less is angular.
 
 
 def random_region(
     shape: tuple[int, ...], share: float, allowed: Tensor | None, rng: RandomStream, *, blobs: bool
 ) -> Tensor:
-    """Scores `(H, W)` that are positive on about `share` of the allowed pixels, 1 a few pixels in.
+    """A random region that covers about `share` of the allowed pixels, as scores `(H, W)`.
 
-    With `blobs` the region is in several parts, and otherwise it lies around one point.
+    Scores are positive inside it, and reach 1 a few pixels from its outline. With `blobs` the
+    region is in several parts, and otherwise it lies around one point.
     """
     grid = [min(side, _WORKING_SIDE) for side in shape]
     noise = sum(

@@ -66,11 +66,8 @@ class RandomTextureReplace(TextureTransform):
         super().__init__(p)
         lone = isinstance(textures, Image.Image) or getattr(textures, "ndim", 0) == 3
         self._textures: Any = [textures] if lone else textures
-        if (
-            isinstance(textures, str)
-            or not hasattr(self._textures, "__len__")
-            or not len(self._textures)
-        ):
+        sized = hasattr(self._textures, "__len__") and not isinstance(textures, str)
+        if not sized or not len(self._textures):
             raise ValueError(f"textures must be a list or dataset of images, got {textures!r}")
         # An opened file is read lazily, and forked workers would share its position.
         for each in self._textures if isinstance(self._textures, list | tuple) else ():
@@ -104,12 +101,11 @@ class RandomTextureReplace(TextureTransform):
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
         image = self._images(flat_inputs)[0]
         values = values_of(image)
-        if isinstance(image, tv_tensors.Video) or _is_coded(image) or is_label(values):
+        video = " video" if isinstance(image, tv_tensors.Video) else ""
+        if video or _is_coded(image) or is_label(values):
             raise TypeError(
                 "RandomTextureReplace takes grey or RGB images, with or without alpha, in uint8, "
-                f"uint16 or floats; got {image.mode if _is_coded(image) else values.dtype}"
-                + " video"
-                * isinstance(image, tv_tensors.Video)
+                f"uint16 or floats; got {image.mode if _is_coded(image) else values.dtype}{video}"
             )
         shape = *values.shape[:-3], *values.shape[-2:]
         allowed = self._foreground(flat_inputs, shape).to(values.device)
@@ -140,12 +136,9 @@ class RandomTextureReplace(TextureTransform):
         rng = RandomStream(None, image.device)
         share = self.area[0] + (self.area[1] - self.area[0]) * float(rng.uniform(1))
         scores = random_region(allowed.shape, share, allowed, rng, blobs=False)
-        rows, columns = ((scores > -2).any(axis).nonzero()[:, 0] for axis in (1, 0))
-        box = (
-            ...,
-            slice(int(rows[0]), int(rows[-1]) + 1),
-            slice(int(columns[0]), int(columns[-1]) + 1),
-        )
+        # The cut stays near the region, so only its bounding box is synthesized.
+        spans = ((scores > -2).any(axis).nonzero()[:, 0] for axis in (1, 0))
+        box = ..., *(slice(int(span[0]), int(span[-1]) + 1) for span in spans)
         drawn = self._textures[rng.integer(len(self._textures))]
         foreign = _foreign(drawn[0] if isinstance(drawn, tuple | list) else drawn, image[box])
         region = torch.zeros_like(allowed)
@@ -156,7 +149,7 @@ class RandomTextureReplace(TextureTransform):
 
 
 def _is_coded(picture: Picture) -> bool:
-    """Whether its values are other than amounts of grey or RGB and of alpha."""
+    """Whether it is a PIL image in a mode such as palette or CMYK, rather than grey or RGB."""
     plain = ("L", "LA", "RGB", "RGBA", "F", "I;16", "I;16B")
     return isinstance(picture, Image.Image) and picture.mode not in plain
 

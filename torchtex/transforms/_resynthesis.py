@@ -16,10 +16,15 @@ from torchtex._ops.checks.tensors import indexable, to_amount
 from torchtex._released import public
 from torchtex.transforms._base import Picture, TextureTransform, changed, colours_of
 
-_REGION = 1.3  # the side of the part of an image that one sample draws on, beside the sample's
-_HALVED = 96  # from this side on, patches are placed and cut at half the resolution
-_SPARE = 8  # a cached map is larger by one part in this many, so that its windows vary
-_HASHED = 64  # rows and columns that identify an image
+# A sample copies from a part of the image this many times its side. More is slower but varied.
+_REGION = 1.3
+# From this side on, patches are placed and cut at half resolution: faster, with coarser seams.
+_HALVED = 96
+# A cached map is larger than a sample by one part in this many. Fewer parts give windows that vary
+# more, and take more memory.
+_SPARE = 8
+# An image is identified by this many of its rows and columns. More is slower, and collides less.
+_HASHED = 64
 
 
 @public
@@ -107,7 +112,7 @@ class RandomResynthesis(TextureTransform):
         return index[top : top + self.size[0], left : left + self.size[1]]
 
     def _cached(self, image: Tensor, number: int) -> Tensor:
-        """Seeded by the image, so that a sample does not depend on what is in the cache."""
+        """One of an image's maps. The image seeds it, so keeping it changes no sample."""
         key = _fingerprint(image, number)
         if key in self._maps:
             return torch.from_numpy(self._maps[key])
@@ -127,7 +132,7 @@ def fresh_map(image: Tensor, size: Sequence[int], generator: torch.Generator | N
     step = 2 if min(*region.shape[1:], *size) >= _HALVED else 1
     small = [-(-side // step) for side in size]
     region = F.avg_pool2d(to_amount(region), step) if step > 1 else region
-    # With its run-on a patch covers under half of the sample, which is otherwise a mere crop.
+    # A patch must cover under half of the sample, or the sample would be little more than a crop.
     patch = max(min(round(0.7 * min(region.shape[1:])), round(0.45 * max(small))), 4)
     module = GraphcutSynthesis(small, patch_size=patch, iterations=0)
     rows, columns = module(region, generator=generator).coords * step

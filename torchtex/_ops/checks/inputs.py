@@ -1,4 +1,4 @@
-"""Validation of a synthesizer's inputs, and the way from its solver's answers to a result."""
+"""Checks a call's inputs, runs its solver on each item, and renders the solutions as a result."""
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
@@ -30,7 +30,8 @@ Result = TypeVar("Result", bound=Synthesis)
 class Source:
     """An image `(C, H, W)`, its control `(K, H, W)` and its usable pixels `(H, W)`.
 
-    `original` is the height and width of the picture that it was synthesized from, if it was.
+    `wrap` says on which axes it tiles. If it is an earlier result, such as a compaction,
+    `original` is the height and width of that result's source.
     """
 
     image: Tensor
@@ -45,9 +46,13 @@ class Source:
     def unguided(self) -> "Source":
         return replace(self, control=None)
 
+    def detached(self) -> "Source":
+        control = None if self.control is None else self.control.detach()
+        return replace(self, image=self.image.detach(), control=control)
+
 
 class Solution(NamedTuple):
-    """A solver's answer for one item, in the fields of `Synthesis`; `extras` has optional ones."""
+    """A solver's answer for one item, as fields of `Synthesis`. `extras` holds optional ones."""
 
     source_index: Tensor
     coords: Tensor
@@ -58,18 +63,19 @@ class Solution(NamedTuple):
 
     def resampled(self, position: Tensor, angle: Tensor) -> "Solution":
         """This answer, read at `position` `(2, H, W)` and turned by `angle` `(H, W)`."""
-        extras = {
-            "position": position.contiguous(),
-            "scale": torch.ones_like(angle),
-            "angle": angle,
-        }
-        return self._replace(
-            extras=extras | {"mirrored": torch.zeros_like(angle, dtype=torch.bool)}
-        )
+        scale, mirrored = torch.ones_like(angle), torch.zeros_like(angle, dtype=torch.bool)
+        extras = {"position": position.contiguous(), "angle": angle}
+        return self._replace(extras=extras | {"scale": scale, "mirrored": mirrored})
 
 
 class Inputs:
-    """A call's sources, checked and brought to one layout."""
+    """A call's sources, checked and brought to one layout.
+
+    Attributes:
+        images, controls: One tensor for each source, as it was passed.
+        batch: The batch size, or `None` if the call is no batch.
+        items: For each item of the batch, its sources as a solver sees them, without gradients.
+    """
 
     def __init__(
         self,
@@ -100,12 +106,10 @@ class Inputs:
         for each in tensors:
             check_device("an input", each, "source", self.images[0])
         self.batch = _batch_size({len(each) for each in tensors if each.ndim == 4})
-        for name, maps, passed in (
-            ("control", self.controls, control),
-            ("source_mask", self._masks, source_mask),
-        ):
-            if maps is not None and passed is not None:
-                warn_if_ambiguous(name, maps, self.batch)
+        if self.controls and control is not None:
+            warn_if_ambiguous("control", self.controls, self.batch)
+        if self._masks and source_mask is not None:
+            warn_if_ambiguous("source_mask", self._masks, self.batch)
         self.items = [self._item(number) for number in range(self.batch or 1)]
 
     @staticmethod
@@ -128,7 +132,7 @@ class Inputs:
         generator: torch.Generator | None,
         progress: Progress | None,
     ) -> list[Answer]:
-        """Run `solver(item number, sources, draws, progress)` on each item in turn."""
+        """Run `solver(item number, sources, rng, progress)` on each item in turn."""
         check_progress(progress)
 
         def run(number: int) -> Answer:
@@ -136,9 +140,8 @@ class Inputs:
                 if progress is not None:
                     progress((number + done) / len(self.items))
 
-            solution = solver(
-                number, self.items[number], RandomStream(generator, self.device), report
-            )
+            rng = RandomStream(generator, self.device)
+            solution = solver(number, self.items[number], rng, report)
             report(1.0)
             return solution
 
@@ -163,7 +166,7 @@ class Inputs:
         )
 
         def copied(maps: list[Tensor]) -> Tensor:
-            as_batches = self.batch and len(shapes[0]) == 2  # which leaves no layout ambiguous
+            as_batches = self.batch and len(shapes[0]) == 2  # so that `apply` does not warn
             return result.apply(list(map(as_batch, maps)) if as_batches else maps)
 
         control = copied(controls) if controls else None
@@ -224,14 +227,7 @@ class Inputs:
         return list(map(Source, images, controls, masks, self._wraps, cycle(self._made_from)))
 
     def _item(self, number: int) -> list[Source]:
-        sources = [
-            replace(
-                s,
-                image=s.image.detach(),
-                control=s.control if s.control is None else s.control.detach(),
-            )
-            for s in self._picked(number)
-        ]
+        sources = [each.detached() for each in self._picked(number)]
         if self._masks is not None and not any(each.usable().any() for each in sources):
             raise ValueError("source_mask leaves out every pixel; True or 1 marks the usable ones")
         for each in sources:
@@ -265,7 +261,7 @@ def item_of(tensor: Tensor, number: int) -> Tensor:
 def _as_masks(
     masks: Maps | None, sources: Sequence[object], images: list[Tensor]
 ) -> list[Tensor] | None:
-    """Where none is given, all of a source may be used but the gaps of a merged one."""
+    """A bool mask for each source. The default allows every pixel but a merged picture's gaps."""
     given = [None] * len(images) if masks is None else as_list(masks)
     checked = [each if each is None else as_mask("source_mask", each) for each in given]
     for number, source in enumerate(sources[: len(checked)]):

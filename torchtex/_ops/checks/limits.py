@@ -11,14 +11,14 @@ _DEFAULTS = {
 
 
 def check_pixels(name: str, *shape: int) -> None:
-    """Refuse a picture whose last two sides these are, channels aside, if it is past a limit."""
+    """Refuse a `shape`, given without its channels, that has too many pixels or too long a side."""
     what = f"{name} is {' x '.join(map(str, shape))}"
     _check(what, math.prod(shape), "pixels", "pixels")
     _check(what, max(shape[-2:]), "side", "pixels a side")
 
 
 def check_clip(name: str, frames: int, height: int, width: int) -> None:
-    """The limit on pixels counts those of all frames."""
+    """Refuse a clip that has too many frames, or too many pixels in all its frames together."""
     check_pixels(name, frames, height, width)
     _check(f"{name} has {frames:,} frames", frames, "frames", "frames")
 

@@ -1,4 +1,4 @@
-"""Masks as people make them: soft, noisy, in any depth, or painted in colour."""
+"""Turns masks into bool, whether they are soft, noisy, of any depth, or painted in colour."""
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ def as_mask(name: str, mask: Tensor) -> Tensor:
     peak = values.amax((-3, -2, -1) if mask.ndim == 4 else (), keepdim=True)
     if mask.is_floating_point() or is_label(mask):
         return values > peak.clamp(min=1) / 2
-    # A peak of a few levels is the noise of an empty JPEG, but of one level a mask of 0 and 1.
+    # A maximum of exactly 1 means a mask of 0 and 1. One of a few levels is a black JPEG's noise.
     return values > peak.where(peak < 1.5 / torch.iinfo(mask.dtype).max, peak.clamp(min=0.125)) / 2
 
 

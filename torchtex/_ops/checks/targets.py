@@ -12,7 +12,9 @@ from torchtex._ops.checks.maps import fit_map, warn_if_ambiguous
 from torchtex._ops.checks.tensors import check_finite, is_label, to_amount
 from torchtex._ops.images.features import label_classes
 
-_FAR = 5  # times the control's range; a painted map may well overshoot by less
+# A target is warned of if it overshoots the control's range by this many times that range. Less
+# would catch more mistakes, and also the painted maps that overshoot on purpose.
+_FAR = 5
 
 
 def fit_target(target: Tensor, size: Sequence[int] | None, inputs: Inputs) -> Tensor:
@@ -20,17 +22,16 @@ def fit_target(target: Tensor, size: Sequence[int] | None, inputs: Inputs) -> Te
     check_kind(target, inputs)
     check_pixels("target_control", *target.shape[-2:])
     check_finite("target_control", target)
-    for number, sources in enumerate(inputs.items if is_label(target) else []):
-        controls = [each.control for each in sources if each.control is not None]
-        classes = label_classes(controls, [each.mask for each in sources])
-        _check_classes(item_of(target, number), classes)
-    if not is_label(target):
+    if is_label(target):
+        for number, sources in enumerate(inputs.items):
+            _check_classes(item_of(target, number), sources)
+    else:
         _warn_if_out_of_range(target, [each for sources in inputs.items for each in sources])
     return target if size is None else fit_map("target_control", target, size, "size")
 
 
 def check_placed(source: Sources, control: Maps | None, target: Tensor | None) -> None:
-    """`module(z, target)` puts the target where the source's control belongs."""
+    """Refuse `module(z, target)`, which passes the target as the source's own control."""
     given = source if isinstance(source, list | tuple) else [source]
     if control is not None and target is None and own_controls(given):
         raise ValueError(
@@ -40,7 +41,7 @@ def check_placed(source: Sources, control: Maps | None, target: Tensor | None) -
 
 
 def check_kind(target: Tensor, inputs: Inputs) -> None:
-    """The checks that read no values."""
+    """Check the target's channels and dtype against the control's, without reading its values."""
     wanted, control = item_of(target, 0), inputs.items[0][0].control
     if control is None:
         raise ValueError(
@@ -78,7 +79,9 @@ def _warn_if_out_of_range(target: Tensor, sources: Sequence[Source]) -> None:
         )
 
 
-def _check_classes(wanted: Tensor, classes: Sequence[Tensor]) -> None:
+def _check_classes(wanted: Tensor, sources: Sequence[Source]) -> None:
+    controls = [each.control for each in sources if each.control is not None]
+    classes = label_classes(controls, [each.mask for each in sources])
     for plane, known in zip(wanted, classes, strict=True):
         asked = plane.long().unique()
         missing = asked[~torch.isin(asked, known)]

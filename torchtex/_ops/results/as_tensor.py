@@ -1,4 +1,4 @@
-"""What lets a result stand wherever its texture could."""
+"""The tensor subclass that lets a result be used as its texture."""
 
 import copyreg
 from collections.abc import Callable, Sequence

@@ -13,16 +13,16 @@ from torchtex._ops.results.sampling import SamplingMap
 
 
 class Blend(NamedTuple):
-    """What nearby patches add to the pixels of one picture.
+    """The weights with which neighboring patches are mixed into the pixels near a seam.
 
     In frequency band `l` of the source, pixel `pixels[n]` moves by `weights[l, n]` of the way to
     what `taps` reads at `n`. One band is feathering; several are Burt and Adelson's spline.
 
     Attributes:
         pixels: int64 `(N,)`: flat places in the picture, which may repeat.
-        taps: Where in the sources each of the `N` reads.
+        taps: For each of those, where the neighboring patch reads its source.
         weights: `(L, N)`, the finest band first.
-        sigmas: The blurs that part one band from the next.
+        sigmas: The Gaussian blurs that separate each band from the next.
         masks: Each source's readable pixels.
     """
 

@@ -85,7 +85,7 @@ def normal_centre(normals: Tensor) -> Tensor:
     """The value that stands for 0 in a map `(K, *grid)`: 0.5 if it is packed into [0, 1]."""
     vectors = normals.detach()[:3]
     errors = [(each.square().sum(0) - 1).abs().nanmean() for each in (2 * vectors - 1, vectors)]
-    # Two channels have no known length, and only their sign can tell.
+    # A map of two channels has no unit length to test, so only negative values show it is signed.
     signed = (vectors < -0.25).any() | ((errors[1] < errors[0]) & (len(vectors) == 3))
     return (~signed).to(normals.dtype) / 2
 
@@ -96,4 +96,5 @@ def reach(scale: float) -> int:
 
 
 def _prefilter(scale: float) -> float:
+    """The sigma of the blur before shrinking. More would soften, and less would alias."""
     return 0.35 * (scale**-2 - 1) ** 0.5
