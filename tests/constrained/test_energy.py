@@ -5,11 +5,11 @@ import pytest
 import torch
 
 from tests.helpers import PARTS, noise, seeded
-from torchtex._constrained.candidates import Candidates
-from torchtex._constrained.labelling import Expansion, Labelling, Labels, Share
+from torchtex._constrained.candidates import CandidateSearch
+from torchtex._constrained.labelling import ChannelWeight, Expansion, Labelling, Labels
 from torchtex._constrained.solver import worst_locations
 from torchtex._ops.cuts.source_table import SourceTable
-from torchtex._ops.cuts.transformed import TransformedSources, Variant
+from torchtex._ops.cuts.transformed import Transform, TransformedSources
 from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.random import RandomStream
 
@@ -89,7 +89,10 @@ def test_expansions_in_two_boxes_equal_enumeration(seed):
 
 def test_shares_weigh_each_channel_at_each_place():
     source, weights = torch.cat([noise(2, *SHAPE), torch.ones(1, *SHAPE)]), noise(2, *SHAPE, seed=1)
-    source_table, shares = SourceTable([source], "difference"), [Share(1, each) for each in weights]
+    source_table, shares = (
+        SourceTable([source], "difference"),
+        [ChannelWeight(1, each) for each in weights],
+    )
     state = Labelling(source_table, source_table, torch.zeros(2, *SHAPE), 1, PARTS, shares)
     corner = torch.zeros(1, 2, dtype=torch.int64)
     # The only label costs more than nothing, and must still replace the dummy label.
@@ -107,7 +110,7 @@ def test_the_report_keeps_each_box_s_best():
 def test_candidates_begin_with_the_best_label_and_lie_apart():
     source = torch.nn.functional.avg_pool2d(noise(2, 42, 42), 3, 1) * 20
     atlas = Atlas([FeatureMap(source, torch.ones(40, 40, dtype=torch.bool), (False, False))], 0)
-    search = Candidates([atlas], 0, 8, PARTS, RandomStream(seeded(), "cpu"))
+    search = CandidateSearch([atlas], 0, 8, PARTS, RandomStream(seeded(), "cpu"))
     unused = torch.zeros(0, dtype=torch.int64), torch.zeros(2, 0, dtype=torch.int64)
     labels = search.best(source[:, 11:27, 5:21], unused, torch.tensor([[4, 4]]), 3)
     offsets = torch.cat([each.offsets for each in labels])
@@ -125,7 +128,7 @@ def test_worst_locations():
 def test_a_turned_sheet_traces_back_to_its_pixels(mirrored, degrees):
     source = noise(2, 5, 7)
     sheet = FeatureMap(source, torch.ones(5, 7, dtype=torch.bool), (True, False))
-    variants = TransformedSources([sheet], [Variant(0, mirrored, degrees)], "difference")
+    variants = TransformedSources([sheet], [Transform(0, mirrored, degrees)], "difference")
     index = variants.source_table.windows(torch.tensor([0]), torch.tensor([[1, 1]]), 5)[0]
     rows, columns = variants.lookup(index).coords
     assert torch.equal(variants.source_table.read(index), source[:, rows, columns])

@@ -8,11 +8,11 @@ import torchtex as tt
 from tests.graphcut.scenes import pebbles, wall
 from tests.helpers import PARTS, noise, seeded
 from tests.simulated_device import DEVICE, SimulatedDevice
-from torchtex._graphcut.crevices import CreviceCost, crevice_depth
-from torchtex._graphcut.sizes import Structure
+from torchtex._graphcut.element_seams import ElementSeamCost, valley_depth
+from torchtex._graphcut.patch_size import TextureScale
 from torchtex._ops.checks.inputs import Source
 from torchtex._ops.cuts.canvas import Patch, PatchCanvas, seam_edges
-from torchtex._ops.cuts.transformed import TransformedSources, Variant
+from torchtex._ops.cuts.transformed import Transform, TransformedSources
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.images.pyramid import colour_maps
@@ -91,17 +91,17 @@ def test_crevices_are_dark_unless_the_light_parts_are_the_net():
         (-image, distance > 0.95),
         (wall(), wall()[0] == 1),
     ):
-        assert crevice_depth(picture, everywhere, 22)[gaps].mean() > 0.5
+        assert valley_depth(picture, everywhere, 22)[gaps].mean() > 0.5
 
 
 def test_the_cut_s_crevice_costs_equal_those_of_each_edge():
     sheet = FeatureMap(noise(2, 16, 16), torch.ones(16, 16, dtype=torch.bool), (False, False))
-    variants, box = TransformedSources([sheet], [Variant(0)], "difference"), Box((0, 0), (6, 6))
+    variants, box = TransformedSources([sheet], [Transform(0)], "difference"), Box((0, 0), (6, 6))
     source_table, work = (
         variants.source_table,
         PatchCanvas(variants.source_table, (6, 6), (False, False), PARTS),
     )
-    source_table.own_cost = CreviceCost(variants, [8])
+    source_table.own_cost = ElementSeamCost(variants, [8])
     work.fill(Patch(0, (-2, -3), box))
     old, new = work.index, work.proposal(Patch(0, (-7, -5), box), box)
     down = seam_edges(source_table, old, new, (False, False))[0]
@@ -113,6 +113,6 @@ def test_twice_the_resolution_has_patches_twice_as_large():
     image = pebbles(256, 11)[0]
     larger = F.interpolate(image[None], scale_factor=2, mode="bicubic")[0]
     small, large = (
-        Structure(colour_maps([Source(x)])).patch_side(x.shape[1]) for x in (image, larger)
+        TextureScale(colour_maps([Source(x)])).patch_side(x.shape[1]) for x in (image, larger)
     )
     assert large == pytest.approx(2 * small, rel=0.05)

@@ -7,7 +7,7 @@ import torch
 import torchtex as tt
 from tests.helpers import blotches, noise, photograph, ramp, seeded
 from tests.simulated_device import DEVICE, SimulatedDevice
-from torchtex._mixture.parzen import Sample, _pick, neighbors
+from torchtex._mixture.parzen import ParzenDensity, _pick, neighbors
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.random import RandomStream
 
@@ -21,7 +21,9 @@ def mix(*inputs, **settings):
 def test_the_density_equals_the_paper_s_sums():
     y, around, heat = noise(1, 6, 7), noise(1, 1, 9, seed=1), noise(1, 9, seed=2)
     states = y[:, 1:-1, 1:-1].reshape(-1, 1)
-    sample = Sample(FeatureMap(y, torch.ones(6, 7, dtype=torch.bool), (False, False)), 3, states)
+    sample = ParzenDensity(
+        FeatureMap(y, torch.ones(6, 7, dtype=torch.bool), (False, False)), 3, states
+    )
     found = sample.density(sample.closeness(around, (1 - heat) * neighbors(3, "cpu")))[0]
     h = y.std(correction=0).item() * (4 / (42 * (2 * 9 + 1))) ** (1 / (9 + 4))
     sums = []

@@ -6,7 +6,7 @@ import torch
 import torchtex as tt
 from tests.helpers import blotches, noise, ramp, seeded
 from tests.simulated_device import DEVICE, SimulatedDevice, is_remote
-from torchtex._mixture.regions import clusters, dilate, surroundings
+from torchtex._mixture.holes import clusters, dilate, surroundings
 from torchtex._ops.images.blur import blur
 from torchtex._ops.images.boxes import Box
 

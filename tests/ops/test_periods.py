@@ -4,14 +4,14 @@ import torch.nn.functional as F
 
 from tests.graphcut.scenes import pebbles, wall
 from tests.helpers import blotches, noise, photograph, stripes
-from torchtex._graphcut.sizes import Structure
+from torchtex._graphcut.patch_size import TextureScale
 from torchtex._ops.checks.inputs import Source
 from torchtex._ops.images.periods import autocorrelation
 from torchtex._ops.images.pyramid import colour_maps
 
 
 def periods(image, mask=None):
-    return Structure(colour_maps([Source(image, None, mask)])).periods[0]
+    return TextureScale(colour_maps([Source(image, None, mask)])).periods[0]
 
 
 def test_the_autocorrelation_equals_the_direct_sums():

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchtex._constrained.balance import Constraint
-from torchtex._constrained.base import QUARTER_TURNS, Minimizer
+from torchtex._constrained.appearance import ADDED, COPIED, TRANSFERRED
+from torchtex._constrained.base import QUARTER_TURNS, ConstrainedMethod
 from torchtex._constrained.luminance import (
     filter_parts,
     local,
@@ -18,7 +18,7 @@ from torchtex._constrained.luminance import (
     with_luminance,
 )
 from torchtex._constrained.paint import check_paints
-from torchtex._constrained.usual import ADDED, COPIED, TRANSFERRED
+from torchtex._constrained.weighting import Constraint
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
 from torchtex._ops.checks.limits import check_pixels
@@ -32,7 +32,7 @@ from torchtex._released import public
 
 
 @public
-class ConstrainedSynthesis(Minimizer):
+class ConstrainedSynthesis(ConstrainedMethod):
     """An output that is to `target_control` as the source is to `control`.
 
     It lowers Equation 6 of Ramanarayanan and Bala (2007) by expansion moves: the agreement cost

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
-from torchtex._constrained.balance import Constraint
+from torchtex._constrained.appearance import AppearancePrior
 from torchtex._constrained.problem import pose
 from torchtex._constrained.solver import Settings, minimize
-from torchtex._constrained.usual import Look
+from torchtex._constrained.weighting import Constraint
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Progress, Solution, Source
-from torchtex._ops.cuts.transformed import variants_of
+from torchtex._ops.cuts.transformed import all_transforms
 from torchtex._ops.images.elements import estimate_element_size
 from torchtex._ops.random import RandomStream
 from torchtex._parts.method import Method
@@ -16,7 +16,7 @@ from torchtex._parts.method import Method
 QUARTER_TURNS = (0, 90, 180, 270)
 
 
-class Minimizer(Method):
+class ConstrainedMethod(Method):
     element_size: int | None = None
 
     def __init__(
@@ -53,12 +53,12 @@ class Minimizer(Method):
         self,
         sources: Sequence[Source],
         constraints: Sequence[Constraint],
-        look: Look,
+        look: AppearancePrior,
         rng: RandomStream,
         report: Progress,
     ) -> Solution:
         element = self.element_size or estimate_element_size(sources)
-        variants = variants_of(len(sources), self.mirror, self.rotations)
+        variants = all_transforms(len(sources), self.mirror, self.rotations)
         problem = pose(
             sources, constraints, look, variants, element, self.neighborhood, self._parts(), rng
         )

@@ -23,7 +23,7 @@ _CELL = 4  # windows this near to each other share a count of their use
 SAMPLING = 3  # pixels between those whose use is counted
 
 
-class Candidates:
+class CandidateSearch:
     """Searches windows of `size` pixels at one `level` of the sheets' pyramid.
 
     `Imprv(l) = K SSD(Q_l, C) + SSD(S_l, O)` is the distance between two windows of the features.

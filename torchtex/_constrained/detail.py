@@ -7,10 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchtex._constrained.balance import Constraint
-from torchtex._constrained.base import QUARTER_TURNS, Minimizer
+from torchtex._constrained.appearance import ADDED, DETAILED
+from torchtex._constrained.base import QUARTER_TURNS, ConstrainedMethod
 from torchtex._constrained.luminance import local, luminance
-from torchtex._constrained.usual import ADDED, DETAILED
+from torchtex._constrained.weighting import Constraint
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
 from torchtex._ops.checks.limits import check_pixels
@@ -32,7 +32,7 @@ _CONTRAST = 0.72
 
 
 @public
-class DetailSynthesis(Minimizer):
+class DetailSynthesis(ConstrainedMethod):
     """A picture enlarged or restored with the detail of sharp samples.
 
     It is `ConstrainedSynthesis` whose control is the samples degraded as the picture was. The

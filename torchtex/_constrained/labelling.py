@@ -32,7 +32,7 @@ class Labels(NamedTuple):
         return Labels(self.sheets[boxes], self.offsets[boxes])
 
 
-class Share(NamedTuple):
+class ChannelWeight(NamedTuple):
     """For some `channels` of the constraint, their `weight` `(H, W)` in `A'` over that in Imprv."""
 
     channels: int
@@ -75,7 +75,7 @@ class Labelling:
         constraint: Tensor,
         neighborhood: int,
         parts: Parts,
-        shares: Sequence[Share] = (),
+        shares: Sequence[ChannelWeight] = (),
     ) -> None:
         """`mapped` has the layout of `colours`, and a last channel that is 1 at usable pixels.
 

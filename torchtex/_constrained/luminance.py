@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtex._constrained.balance import Constraint
+from torchtex._constrained.weighting import Constraint
 from torchtex._ops.checks.tensors import to_amount
 from torchtex._ops.images.blur import blur_within
 

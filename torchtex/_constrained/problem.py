@@ -7,12 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._constrained.balance import Balance, Constraint, balanced, cut_share
-from torchtex._constrained.labelling import Labelling, Share, search_features
-from torchtex._constrained.usual import Look, expected_appearance
+from torchtex._constrained.appearance import AppearancePrior, expected_appearance
+from torchtex._constrained.labelling import ChannelWeight, Labelling, search_features
+from torchtex._constrained.weighting import AgreementTerm, Constraint, balanced, cut_share
 from torchtex._ops.checks.inputs import Source
 from torchtex._ops.cuts.source_table import SourceTable
-from torchtex._ops.cuts.transformed import TransformedSources, Variant
+from torchtex._ops.cuts.transformed import Transform, TransformedSources
 from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.pyramid import atlas_pyramid, colour_maps
 from torchtex._ops.parts import Parts
@@ -37,8 +37,8 @@ class Problem(NamedTuple):
 def pose(
     sources: Sequence[Source],
     constraints: Sequence[Constraint],
-    look: Look,
-    chosen: Sequence[Variant],
+    look: AppearancePrior,
+    chosen: Sequence[Transform],
     element: int,
     neighborhood: int | None,
     parts: Parts,
@@ -57,7 +57,7 @@ def pose(
     mapped = _mapped_stock(colours, guides, chosen, look.turned * _TURNED ** terms[-1].broad)
     # The last part's share also serves the channel that marks turned sheets.
     target = F.pad(target, (0, 0, 0, 0, 0, 1))
-    shares = [Share(len(each.target) + (each is terms[-1]), each.share) for each in terms]
+    shares = [ChannelWeight(len(each.target) + (each is terms[-1]), each.share) for each in terms]
     neighborhood = neighborhood or max(each.neighborhood for each in terms)
     labelling = Labelling(variants.source_table, mapped, target, neighborhood, parts, shares)
     atlases = search_pyramid(variants, mapped, sources, (2 * element // WINDOW).bit_length())
@@ -67,18 +67,20 @@ def pose(
 
 def _usual(
     colours: Sequence[FeatureMap],
-    terms: Sequence[Balance],
-    look: Look,
+    terms: Sequence[AgreementTerm],
+    look: AppearancePrior,
     element: int,
     rng: RandomStream,
-) -> Balance:
+) -> AgreementTerm:
     """The usual look as one more constraint, as broad as the least broad of the others."""
     broad = min(each.broad for each in terms)
     looks, usual = expected_appearance(colours, *_joined(terms), look, element, broad, rng)
-    return Balance(looks, usual, torch.full_like(usual[0], cut_share(element, broad)), 1, broad)
+    return AgreementTerm(
+        looks, usual, torch.full_like(usual[0], cut_share(element, broad)), 1, broad
+    )
 
 
-def _joined(terms: Sequence[Balance]) -> tuple[list[Tensor], Tensor]:
+def _joined(terms: Sequence[AgreementTerm]) -> tuple[list[Tensor], Tensor]:
     guides = zip(*(each.guides for each in terms), strict=True)
     return [torch.cat(each) for each in guides], torch.cat([each.target for each in terms])
 
@@ -100,7 +102,7 @@ def search_pyramid(
 def _mapped_stock(
     colours: Sequence[FeatureMap],
     guides: Sequence[Tensor],
-    chosen: Sequence[Variant],
+    chosen: Sequence[Transform],
     turned: float,
 ) -> SourceTable:
     """The guides, then a channel that is 0 in upright sheets and in the target, then the mask."""

@@ -9,12 +9,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._constrained.candidates import SAMPLING, Candidates
-from torchtex._constrained.growth import Blocks, BlockSearch, waves
+from torchtex._constrained.candidates import SAMPLING, CandidateSearch
+from torchtex._constrained.initialization import Blocks, BlockSearch, waves
 from torchtex._constrained.labelling import Expansion, Labelling, Labels
 from torchtex._constrained.problem import WINDOW, Problem
 from torchtex._ops.checks.inputs import Progress, Solution
-from torchtex._ops.cuts.finish import finish
+from torchtex._ops.cuts.solution import finish
 from torchtex._ops.images.blur import box_sums
 from torchtex._ops.random import RandomStream
 
@@ -40,7 +40,9 @@ def minimize(
     _grow(problem, settings.placement, rng)
     energies = [state.energy()]
     for level, size in stages:
-        stage = Stage(state, Candidates(atlases, level, size, state.work.parts, rng), settings)
+        stage = Refinement(
+            state, CandidateSearch(atlases, level, size, state.work.parts, rng), settings
+        )
         rounds = stage.improve()
         for _ in range(settings.iterations):
             energies.append(next(rounds, energies[-1]))
@@ -62,10 +64,10 @@ def _grow(problem: Problem, placement: str, rng: RandomStream) -> None:
             state.make(corners, state.expansion(corners, search.span, labels))
 
 
-class Stage:
+class Refinement:
     """The steps with windows of one size; a label expands within a box of twice that."""
 
-    def __init__(self, state: Labelling, search: Candidates, settings: Settings) -> None:
+    def __init__(self, state: Labelling, search: CandidateSearch, settings: Settings) -> None:
         self._state, self._search, self._settings = state, search, settings
         self._span, self._device = search.span, state.agreement.device
 

@@ -6,10 +6,10 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchtex._graphcut.grow import Settings, Start, grow
-from torchtex._graphcut.pins import Keep, Offsets, check_offsets, keep_masks
+from torchtex._graphcut.image_solver import Settings, Start, grow
+from torchtex._graphcut.kept_pixels import Keep, Offsets, check_offsets, keep_masks
+from torchtex._graphcut.patch_size import TextureScale
 from torchtex._graphcut.placement import PLACEMENTS
-from torchtex._graphcut.sizes import Structure
 from torchtex._graphcut.tiling import own_tile_shape
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
@@ -17,7 +17,7 @@ from torchtex._ops.checks.limits import check_pixels
 from torchtex._ops.checks.maps import MAP_LAYOUTS, as_batch, fit_map
 from torchtex._ops.checks.settings import Size, Wrap
 from torchtex._ops.checks.tensors import check_tensor
-from torchtex._ops.cuts.finish import check_blend
+from torchtex._ops.cuts.solution import check_blend
 from torchtex._ops.cuts.source_table import SEAM_COSTS
 from torchtex._ops.execution import solving
 from torchtex._ops.images.pyramid import colour_maps
@@ -139,7 +139,7 @@ class GraphcutSynthesis(Method):
         chosen = self._settings(Settings)
         if own_tile and offsets is None:
             with solving(inputs.device):
-                periods = [chosen.tile_periods(Structure(colour_maps(x))) for x in inputs.items]
+                periods = [chosen.tile_periods(TextureScale(colour_maps(x))) for x in inputs.items]
             shape = own_tile_shape(shape, periods)
         corners = [((shape[0] - x.shape[-2]) // 2, (shape[1] - x.shape[-1]) // 2) for x in images]
         start = Start(

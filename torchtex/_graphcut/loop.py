@@ -11,9 +11,9 @@ from torchtex._graphcut.solver import band_for
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Maps, Progress, Solution, Source, Sources
 from torchtex._ops.cuts.canvas import Patch, PatchCanvas
-from torchtex._ops.cuts.finish import check_blend, finish
+from torchtex._ops.cuts.solution import check_blend, finish
 from torchtex._ops.cuts.source_table import SEAM_COSTS, SourceTable
-from torchtex._ops.cuts.transformed import TransformedSources, Variant
+from torchtex._ops.cuts.transformed import Transform, TransformedSources
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.boxes import Box, block_sums
 from torchtex._ops.parts import Parts
@@ -134,7 +134,7 @@ class VideoLoop(Method):
             [splice(source_table, each, window, parts).seam_costs().sum() for each in tried]
         )
         report(0.2)
-        variants = TransformedSources([clip], [Variant(0)], self.seam_cost)
+        variants = TransformedSources([clip], [Transform(0)], self.seam_cost)
         work = splice(variants.source_table, tried[int(costs.argmin())], window, parts)
         report(0.9)
         return finish(work, variants, [work.seam_costs().mean()], self.blend, self.blend_width)

@@ -6,10 +6,10 @@ from functools import reduce
 import torch
 from torch import Tensor, nn
 
-from torchtex._graphcut.pins import (
+from torchtex._graphcut.kept_pixels import (
     Keep,
     Offsets,
-    Placed,
+    PlacedSource,
     check_offsets,
     join,
     keep_masks,
@@ -19,9 +19,9 @@ from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources
 from torchtex._ops.checks.limits import check_pixels
 from torchtex._ops.cuts.canvas import PatchCanvas
-from torchtex._ops.cuts.finish import blend_reach, check_blend, finish
+from torchtex._ops.cuts.solution import blend_reach, check_blend, finish
 from torchtex._ops.cuts.source_table import SEAM_COSTS
-from torchtex._ops.cuts.transformed import TransformedSources, variants_of
+from torchtex._ops.cuts.transformed import TransformedSources, all_transforms
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.images.pyramid import colour_maps
 from torchtex._ops.random import RandomStream
@@ -32,7 +32,7 @@ from torchtex._released import public
 
 @public
 class GraphcutMerge(Method):
-    """Placed pictures, joined where they differ least (Kwatra et al. 2003, Section 6B).
+    """PlacedSource pictures, joined where they differ least (Kwatra et al. 2003, Section 6B).
 
     The output is the smallest rectangle that holds them all. Where none reaches, it is 0 and
     `source_index` is -1. `energy` is the seams' cost per pixel after each picture is laid;
@@ -118,10 +118,10 @@ class GraphcutMerge(Method):
         report: Progress,
     ) -> Solution:
         sheets = [sheet._replace(wrap=(False, False)) for sheet in colour_maps(sources)]
-        variants = TransformedSources(sheets, variants_of(len(sheets)), self.seam_cost)
+        variants = TransformedSources(sheets, all_transforms(len(sheets)), self.seam_cost)
         work = PatchCanvas(variants.source_table, shape, (False, False), self._parts())
         placed = [
-            Placed(n, box, sheet.usable, sheet.usable & (False if keep is None else keep))
+            PlacedSource(n, box, sheet.usable, sheet.usable & (False if keep is None else keep))
             for n, (box, sheet, keep) in enumerate(zip(boxes, sheets, keeps, strict=True))
         ]
         energies = []

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtex._graphcut.repeats import Repeats
+from torchtex._graphcut.repetition import RepetitionPenalty
 from torchtex._ops.cuts.canvas import Patch, PatchCanvas
 from torchtex._ops.cuts.transformed import TransformedSources
 from torchtex._ops.images.boxes import Box, block_sums, cell_sums
@@ -20,7 +20,7 @@ _CELLS = 2**12  # a box is searched at a resolution that leaves it about this ma
 _PROBES = 2**12  # pixels compared when an offset is sharpened
 
 
-class Placer:
+class PatchMatcher:
     """RandomStream patches for boxes of about one `size`, from some sheets of the picture's stock.
 
     Offsets are drawn on a coarse grid and then sharpened, so a search's cost does not grow with
@@ -50,7 +50,7 @@ class Placer:
         self._step = [max(round(side / _CELLS ** (1 / len(size))), 1) for side in size]
         self._coarse = {n: self._shrink(work.source_table.sheet(n)) for n in usable}
         self._prepared = {n: PreparedImage(each) for n, each in self._coarse.items()}
-        self.repeats = Repeats(work, variants, usable, self._step)
+        self.repeats = RepetitionPenalty(work, variants, usable, self._step)
         self._whole = {n: bool(each.all()) for n, each in usable.items()}
         self._fits: dict[tuple[int, tuple[int, ...]], tuple[Tensor, Tensor]] = {}
 

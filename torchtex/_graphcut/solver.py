@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from torch import Tensor
 
-from torchtex._graphcut.growth import Frontier, error_regions
-from torchtex._graphcut.placement import Placer
+from torchtex._graphcut.fill_front import FillFront, error_regions
+from torchtex._graphcut.placement import PatchMatcher
 from torchtex._ops.checks.inputs import Progress
 from torchtex._ops.cuts.canvas import PatchCanvas
 from torchtex._ops.images.boxes import Box
@@ -24,7 +24,7 @@ def band_for(dims: int) -> int:
 
 def synthesize(
     work: PatchCanvas,
-    placer_at: Callable[[Sequence[int]], Placer],
+    matcher_at: Callable[[Sequence[int]], PatchMatcher],
     smallest: Sequence[int],
     iterations: int,
     progress: Progress,
@@ -32,16 +32,16 @@ def synthesize(
 ) -> list[Tensor]:
     """Fill `work`; returns its mean seam cost once covered, and after each round of repair.
 
-    `placer_at(place)` draws the patches there, and none has boxes below the size `smallest`. With
+    `matcher_at(place)` draws the patches there, and none has boxes below the size `smallest`. With
     an `element_size`, overlaps are wide enough for a seam to go round an element.
     """
-    frontier, covering = Frontier(work, smallest, element_size), 1 / (1.1 + iterations / 5)
-    for gap in frontier.gaps():
-        placer = placer_at(gap)
-        box, limit = frontier.frame(gap, placer.size)
-        patch = placer.choose(box)
-        placer.repeats.record(patch)
-        patch = placer.run_on(patch, limit)
+    front, covering = FillFront(work, smallest, element_size), 1 / (1.1 + iterations / 5)
+    for gap in front.gaps():
+        matcher = matcher_at(gap)
+        box, limit = front.frame(gap, matcher.size)
+        patch = matcher.choose(box)
+        matcher.repeats.record(patch)
+        patch = matcher.run_on(patch, limit)
         if work.patches:
             margins = [max(round(side * _MARGIN), 1) for side in patch.box.size]
             work.add(
@@ -49,27 +49,27 @@ def synthesize(
             )
         else:
             work.fill(patch)
-        frontier.cover(patch.box)
-        progress(frontier.done * covering)
+        front.cover(patch.box)
+        progress(front.done * covering)
     costs = work.seam_costs()
     energies = [costs.mean()]
     count = math.ceil(_REPAIRS * costs.numel() / math.prod(smallest))
     for number in range(iterations):
         for centre in error_regions(costs, _repair_size(smallest), count):
-            _repair(work, placer_at(centre), centre)
+            _repair(work, matcher_at(centre), centre)
         costs = work.seam_costs()
         energies.append(costs.mean())
         progress(covering * (1 + (number + 1) / 5))
     return energies
 
 
-def _repair(work: PatchCanvas, placer: Placer, centre: Sequence[int]) -> None:
+def _repair(work: PatchCanvas, matcher: PatchMatcher, centre: Sequence[int]) -> None:
     """Lay a patch over a surrounded region (Section 3.2), where it beats the old seams."""
-    size = _repair_size(placer.size)
+    size = _repair_size(matcher.size)
     # Along an axis on which patches cannot move, they stay whole.
-    size = np.where(placer.fixed, placer.size, size).tolist()
-    box = Box.of(np.where(placer.fixed, 0, np.subtract(centre, np.array(size) // 2)), size)
-    work.add(placer.choose(box), None if math.prod(size) < 2**13 else band_for(len(size)))
+    size = np.where(matcher.fixed, matcher.size, size).tolist()
+    box = Box.of(np.where(matcher.fixed, 0, np.subtract(centre, np.array(size) // 2)), size)
+    work.add(matcher.choose(box), None if math.prod(size) < 2**13 else band_for(len(size)))
 
 
 def _repair_size(size: Sequence[int]) -> list[int]:

@@ -6,17 +6,17 @@ import torch
 from torch import nn
 
 from torchtex._graphcut.clips import Clips
-from torchtex._graphcut.placement import PLACEMENTS, Placer
-from torchtex._graphcut.sizes import LEAST, fitted, largest_box, no_room
+from torchtex._graphcut.patch_size import LEAST, fitted, largest_box, no_room
+from torchtex._graphcut.placement import PLACEMENTS, PatchMatcher
 from torchtex._graphcut.solver import synthesize
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Maps, Progress, Solution, Source, Sources
 from torchtex._ops.checks.limits import check_clip
 from torchtex._ops.checks.settings import Size
 from torchtex._ops.cuts.canvas import PatchCanvas
-from torchtex._ops.cuts.finish import check_blend, finish
+from torchtex._ops.cuts.solution import check_blend, finish
 from torchtex._ops.cuts.source_table import SEAM_COSTS
-from torchtex._ops.cuts.transformed import TransformedSources, variants_of
+from torchtex._ops.cuts.transformed import TransformedSources, all_transforms
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.random import RandomStream
@@ -126,13 +126,15 @@ class VideoSynthesis(Method):
         size = fitted(size, shape, wrap)
         # In a flat box the seams in time outweigh those in space, which would then run straight.
         time_weight = 1 if in_time else min(size[0] / max(size[1:]) / 2, 1)
-        plain = variants_of(len(sheets))
+        plain = all_transforms(len(sheets))
         variants = TransformedSources(sheets, plain, self.seam_cost, time_weight)
         work = PatchCanvas(variants.source_table, shape, wrap, self._parts())
-        placer = Placer(work, variants, rooms, size, self.placement, self.randomness, rng, in_time)
+        matcher = PatchMatcher(
+            work, variants, rooms, size, self.placement, self.randomness, rng, in_time
+        )
         if self.loop:
-            _pin_ends(work, placer)
-        energies = synthesize(work, lambda _: placer, size, self.iterations, report)
+            _pin_ends(work, matcher)
+        energies = synthesize(work, lambda _: matcher, size, self.iterations, report)
         return finish(work, variants, energies, self.blend, self.blend_width)
 
     def _rooms(
@@ -156,13 +158,13 @@ class VideoSynthesis(Method):
         return {number: box for number, box in enumerate(boxes) if box}, False
 
 
-def _pin_ends(work: PatchCanvas, placer: Placer) -> None:
+def _pin_ends(work: PatchCanvas, matcher: PatchMatcher) -> None:
     """Lay a patch across the loop's end, and pin its middle frames, which are then the first."""
-    length, *sides = placer.size
+    length, *sides = matcher.size
     count = max(min(_PINNED, length // 4), 1)
-    box = Box.of(((count - length) // 2, 0, 0), placer.size)
-    patch = placer.choose(box)
-    placer.repeats.record(patch)
+    box = Box.of(((count - length) // 2, 0, 0), matcher.size)
+    patch = matcher.choose(box)
+    matcher.repeats.record(patch)
     work.fill(patch)
     work.pinned = torch.zeros_like(work.index, dtype=torch.bool)
     # Where other patches will join it in space, it leaves their seams room.

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._graphcut.crevices import crevice_depth
+from torchtex._graphcut.element_seams import valley_depth
 from torchtex._ops.images.blur import blur_within
 from torchtex._ops.random import RandomStream
 
@@ -49,7 +49,7 @@ def find_elements(
     if not len(centres):
         return None
     smooth = blur_within(colours, max(element_size / 32, 0.7), present)
-    maps = torch.cat([smooth, crevice_depth(colours, present, element_size)[None]])
+    maps = torch.cat([smooth, valley_depth(colours, present, element_size)[None]])
     parts = [
         _contours(maps, each, element_size) for each in centres.split(_CHUNK // _RAYS // _STEPS)
     ]

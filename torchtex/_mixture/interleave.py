@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._mixture.strew import strewn
+from torchtex._mixture.scatter import scatter_elements
 from torchtex._ops.cuts.expansion import edge_costs
 from torchtex._ops.images.blur import blur_within
 from torchtex._ops.parts import Parts
@@ -40,7 +40,7 @@ def interleave(
     """The layer `(H, W)` of each pixel under weights `(M, H, W)`, and its seams' cost.
 
     Equation 10 mixes the sources at each pixel. Here the heaviest is the background, whose border
-    a cut moves onto the layers' edges. Whole elements of the others are strewn over it; but grain
+    a cut moves onto the layers' edges. Whole elements of the others are scattered over it; grain
     shows where whole elements of the background are taken away.
     """
     present = table > 0
@@ -62,7 +62,9 @@ def interleave(
             owed = table[number] * ((background != number) & (giver_at == giver))
             free = (chosen == background) & (owed > 0)
             colours, size, _ = layers[giver]
-            shown = strewn(colours, present[giver] & present[number], owed, free, size, rng)
+            shown = scatter_elements(
+                colours, present[giver] & present[number], owed, free, size, rng
+            )
             chosen = chosen.masked_fill(shown, number)
     seams = [
         _seam(edges, chosen, chosen.roll(-1, axis)).narrow(axis, 0, side - 1).sum()

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtex._graphcut.crevices import CreviceCost, grain
-from torchtex._graphcut.placement import Placer
-from torchtex._graphcut.sizes import Structure, fitted, largest_box, no_room, squarish
+from torchtex._graphcut.element_seams import ElementSeamCost, grain
+from torchtex._graphcut.patch_size import TextureScale, fitted, largest_box, no_room, squarish
+from torchtex._graphcut.placement import PatchMatcher
 from torchtex._graphcut.solver import synthesize
 from torchtex._mixture.interleave import Layer, interleave
 from torchtex._ops.checks.inputs import Progress
 from torchtex._ops.cuts.canvas import Patch, PatchCanvas
-from torchtex._ops.cuts.transformed import TransformedSources, variants_of
+from torchtex._ops.cuts.transformed import TransformedSources, all_transforms
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.parts import Parts
@@ -43,9 +43,9 @@ def pin(work: PatchCanvas, sheet: int, box: Box, stays: Tensor) -> None:
     work.fill(Patch(sheet, (-box.start[0], -box.start[1]), Box.of((0, 0), box.size)), stays)
 
 
-def cover(work: PatchCanvas, placer: Placer, element_size: int | None = None) -> Tensor:
+def cover(work: PatchCanvas, matcher: PatchMatcher, element_size: int | None = None) -> Tensor:
     """Fill the empty pixels, starting beside the full ones; returns the seams' cost per pixel."""
-    return synthesize(work, lambda _: placer, placer.size, 0, lambda _: None, element_size)[0]
+    return synthesize(work, lambda _: matcher, matcher.size, 0, lambda _: None, element_size)[0]
 
 
 def mix(
@@ -63,9 +63,9 @@ def mix(
     from source `M`.
     """
     sheets = [*textures, *([] if picture is None else [picture])]
-    variants = TransformedSources(sheets, variants_of(len(sheets)), "difference")
-    structures = [Structure([each]) for each in sheets]
-    variants.source_table.own_cost = CreviceCost(
+    variants = TransformedSources(sheets, all_transforms(len(sheets)), "difference")
+    structures = [TextureScale([each]) for each in sheets]
+    variants.source_table.own_cost = ElementSeamCost(
         variants, [each.element_size for each in structures]
     )
     used = [number for number, weight in enumerate(table.amax((1, 2)).tolist()) if weight > 0]
@@ -77,10 +77,10 @@ def mix(
             pin(work, len(textures), box, picture.usable[box.slices])
         structure = structures[number]
         size = [min(structure.patch_side(side), _LARGEST) for side in room(textures[number].usable)]
-        placer = Placer(
+        matcher = PatchMatcher(
             work, variants, [number], fitted(size, box.size, work.wrap), "sub-patch", 0.01, rng
         )
-        energy += cover(work, placer, structure.element_size) / len(used)
+        energy += cover(work, matcher, structure.element_size) / len(used)
         layers.append(
             Box.of((0, 0), table.shape[1:]).moved(box.start, -1).read(work.index, outside=-1)
         )

@@ -27,7 +27,7 @@ def neighbors(side: int, device: torch.device) -> Tensor:
     return (squares > 0) & (squares <= (side // 2) ** 2 + 1)
 
 
-class Sample:
+class ParzenDensity:
     """One source at one level, with the `states` `(L, C)` that a site can take.
 
     Attributes:
@@ -103,7 +103,7 @@ def relax(
     for level in reversed(range(len(levels))):
         weights = table[:, :: 2**level, :: 2**level]
         sites = _refined(sites, weights.shape[1:], states, rng)
-        samples = [Sample(sheet, side, states) for sheet in levels[level]]
+        samples = [ParzenDensity(sheet, side, states) for sheet in levels[level]]
         while sites.temperature.any():
             _sweep(sites, samples, levels[level], weights, side, gibbs, rng)
         progress(0.9 / 4**level)
@@ -128,7 +128,7 @@ def _refined(
 
 def _sweep(
     sites: Sites,
-    samples: Sequence[Sample],
+    samples: Sequence[ParzenDensity],
     sheets: Sequence[FeatureMap],
     weights: Tensor,
     side: int,

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from torchtex._constrained.problem import WINDOW
-from torchtex._graphcut.sizes import LEAST
-from torchtex._mixture.hole import fill
+from torchtex._graphcut.patch_size import LEAST
+from torchtex._mixture.holes import CONTEXT, clusters, hole_of, surroundings
+from torchtex._mixture.inpainting import fill
 from torchtex._mixture.layers import bounds, mix
 from torchtex._mixture.mixture import check_element_size
-from torchtex._mixture.regions import CONTEXT, clusters, hole_of, surroundings
-from torchtex._mixture.specks import nearest_alike, specks_of
+from torchtex._mixture.thin_holes import best_nearby_pixels, thin_parts
 from torchtex._mixture.weights import Weights, normalized, weight_table
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
@@ -212,10 +212,10 @@ def _without_specks(
     found: Solution, source: Source, hole: Tensor, usable: Tensor
 ) -> tuple[Source, Tensor, Tensor]:
     """Fill the specks; returns the source, the hole and the usable pixels that are then left."""
-    specks = specks_of(hole, usable)
+    specks = thin_parts(hole, usable)
     if not specks.any():
         return source, hole, usable
-    found.coords[:, specks] = nearest_alike(colour_maps([source])[0], specks, usable).T
+    found.coords[:, specks] = best_nearby_pixels(colour_maps([source])[0], specks, usable).T
     image = copy_pixels([source.image[None]], found.source_index[None], found.coords[None])[0]
     return replace(source, image=image, mask=~hole | specks), hole & ~specks, usable | specks
 

@@ -19,7 +19,7 @@ from torchtex._ops.results.sampling import SamplingMap, reach, resample
 _CHUNK = 2**20  # pixels traced back at a time
 
 
-class Variant(NamedTuple):
+class Transform(NamedTuple):
     """A source, mirrored left to right, then turned counter-clockwise, and enlarged."""
 
     source: int
@@ -34,18 +34,18 @@ class Variant(NamedTuple):
 
     @property
     def plain(self) -> bool:
-        return self == Variant(self.source)
+        return self == Transform(self.source)
 
 
-def variants_of(
+def all_transforms(
     sources: int,
     mirror: bool = False,
     angles: Sequence[float] = (0,),
     scales: Sequence[float] = (1,),
-) -> list[Variant]:
+) -> list[Transform]:
     """Every combination; by default each source as it is."""
     mirrors = [False, True] if mirror else [False]
-    return [Variant(*each) for each in product(range(sources), mirrors, angles, scales)]
+    return [Transform(*each) for each in product(range(sources), mirrors, angles, scales)]
 
 
 class TransformedSources:
@@ -62,7 +62,7 @@ class TransformedSources:
     def __init__(
         self,
         sources: Sequence[FeatureMap],
-        chosen: Sequence[Variant],
+        chosen: Sequence[Transform],
         seam_cost: str,
         time_weight: float = 1,
     ) -> None:
@@ -122,7 +122,7 @@ class TransformedSources:
         )
 
 
-def _transform(source: FeatureMap, variant: Variant) -> tuple[Tensor, Tensor, list[list[float]]]:
+def _transform(source: FeatureMap, variant: Transform) -> tuple[Tensor, Tensor, list[list[float]]]:
     """Features, usable pixels, and the 2 x 3 matrix from a place in them to one in the source."""
     features, usable = source.features, source.usable
     if variant.exact and any(source.wrap) and usable.ndim == 2:
@@ -151,7 +151,7 @@ def _transform(source: FeatureMap, variant: Variant) -> tuple[Tensor, Tensor, li
     return values.view(-1, *shape), inside.view(shape), matrix
 
 
-def _geometry(shape: Sequence[int], variant: Variant) -> tuple[list[int], list[list[float]]]:
+def _geometry(shape: Sequence[int], variant: Transform) -> tuple[list[int], list[list[float]]]:
     angle, flip = math.radians(variant.degrees), -1 if variant.mirrored else 1
     cos, sin = (round(value, 12) for value in (math.cos(angle), math.sin(angle)))
     extents = [abs(cos) * shape[axis] + abs(sin) * shape[1 - axis] for axis in (0, 1)]

@@ -1,4 +1,4 @@
-"""Whole elements of one texture, strewn so that they cover the share that it is owed."""
+"""Whole elements of one texture, scatter_elements so that they cover the share that it is owed."""
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ _LEVELS = 10  # of weight, each of which gets its own share
 _JITTER = 0.05  # of the quality; without it, only copies of the one best element would be taken
 
 
-def strewn(
+def scatter_elements(
     colours: Tensor,
     present: Tensor,
     owed: Tensor,

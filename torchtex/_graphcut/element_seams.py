@@ -22,7 +22,7 @@ _SAMPLED = 2**17  # about this many pixels of a larger source tell its grain
 _LEAST_WEIGHT = 0.15  # of a mismatch, where there is no grain
 
 
-class CreviceCost:
+class ElementSeamCost:
     """`(d(s)^2 + d(t)^2) (w_A + w_B) + 2 m / (m + 0.1) / (c_A + c_B)` for an edge from `s` to `t`.
 
     `d` is the difference between the patches' colours, and `m = d(s) + d(t)`. The first term is
@@ -49,7 +49,7 @@ class CreviceCost:
             torch.stack(
                 [
                     _mismatch_weight(colours, usable),
-                    crevice_depth(colours, usable, size).mul_(_DEPTH).exp_(),
+                    valley_depth(colours, usable, size).mul_(_DEPTH).exp_(),
                 ]
             )
             for colours, usable, size in self._sheets
@@ -65,7 +65,7 @@ class CreviceCost:
         return cutting.addcmul_(near.square().addcmul_(far, far), weight)
 
 
-def crevice_depth(colours: Tensor, usable: Tensor, element_size: float) -> Tensor:
+def valley_depth(colours: Tensor, usable: Tensor, element_size: float) -> Tensor:
     """`(H, W)` from -1 to 2: how deep in a crevice each pixel lies, in standard deviations.
 
     Crevices are darker than their surroundings, unless it is the light parts that form a net, as

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtex._graphcut.cells import cell_means, enlarged
-from torchtex._graphcut.placement import Placer
+from torchtex._graphcut.placement import PatchMatcher
 from torchtex._ops.cuts.canvas import PatchCanvas
 from torchtex._ops.cuts.transformed import TransformedSources
 from torchtex._ops.images.blur import blur_within, box_sums
@@ -22,7 +22,7 @@ _CELLS = 8  # across a box, for the statistics
 _COLOUR, _FINE, _COARSE = 1.2, 3.5, 3.5  # weights of the mean colour and of two roughnesses
 
 
-class HolePlacer(Placer):
+class HoleMatcher(PatchMatcher):
     """Matches the overlap, and also the statistics that the surroundings suggest for the rest.
 
     The overlap alone favours dull patches, which are near to everything.

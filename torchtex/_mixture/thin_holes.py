@@ -12,13 +12,13 @@ REACH = 4  # how far from itself a speck copies
 _RADIUS = 2  # of the neighborhoods that are compared
 
 
-def specks_of(hole: Tensor, usable: Tensor) -> Tensor:
+def thin_parts(hole: Tensor, usable: Tensor) -> Tensor:
     """The parts of a hole that are under three pixels wide and have something near to copy."""
     wide = dilate(~dilate(~hole, 1), 1)
     return hole & ~wide & dilate(usable, REACH)
 
 
-def nearest_alike(picture: FeatureMap, specks: Tensor, usable: Tensor) -> Tensor:
+def best_nearby_pixels(picture: FeatureMap, specks: Tensor, usable: Tensor) -> Tensor:
     """`(N, 2)`: for each speck, the `usable` pixel nearby with the most alike known neighbors."""
     padded = Box.of((0, 0), specks.shape).grown(REACH + _RADIUS)
     width = padded.size[1]

@@ -33,7 +33,7 @@ class Constraint(NamedTuple):
     picture: bool = True
 
 
-class Balance(NamedTuple):
+class AgreementTerm(NamedTuple):
     """A constraint as features, and how much it counts.
 
     Attributes:
@@ -53,7 +53,7 @@ class Balance(NamedTuple):
 
 def balanced(
     colours: Sequence[FeatureMap], constraint: Constraint, element: int, rng: RandomStream
-) -> Balance:
+) -> AgreementTerm:
     mapped, target, weight, slack, picture = constraint
     encode = fit_control(mapped, [sheet.usable for sheet in colours], rng)
     guides = [
@@ -74,7 +74,7 @@ def balanced(
     # Where no match is exact, a wider neighborhood averages the noise out.
     neighborhood = 1 + 2 * sum(error * (1 - smooth) > limit for limit in (0.01, 0.1, 0.2))
     *guides, wanted = (each.mul_(weight**0.5) for each in (*guides, wanted))
-    return Balance(guides, wanted, share, neighborhood, broad)
+    return AgreementTerm(guides, wanted, share, neighborhood, broad)
 
 
 def cut_share(element: int, smooth: float) -> float:

@@ -16,7 +16,7 @@ _RUN_BACK = 1.5  # elements
 _RUN_ON = 0.6  # of a box's side
 
 
-class Frontier:
+class FillFront:
     """Which cells of the picture are full. It is kept on the host, where boxes are decided."""
 
     def __init__(

@@ -19,7 +19,7 @@ Keep = Tensor | Sequence[Tensor | None]
 Offsets = Sequence[int] | Sequence[Sequence[int]]
 
 
-class Placed(NamedTuple):
+class PlacedSource(NamedTuple):
     """A sheet that lies at `box`, the pixels that it has, and those of them that must stay."""
 
     sheet: int
@@ -70,7 +70,7 @@ def with_kept(source: Source, keep: Tensor | None, item: int) -> tuple[Source, T
 
 
 def join(
-    work: PatchCanvas, placed: Sequence[Placed], band: int | None, margin: int = 0
+    work: PatchCanvas, placed: Sequence[PlacedSource], band: int | None, margin: int = 0
 ) -> Iterator[None]:
     """Pin the kept pixels and lay the sources along their best seams; yields after each move.
 
@@ -85,7 +85,12 @@ def join(
 
 
 def _lay(
-    work: PatchCanvas, own: Placed, others: list[Box], kept: Tensor, band: int | None, margin: int
+    work: PatchCanvas,
+    own: PlacedSource,
+    others: list[Box],
+    kept: Tensor,
+    band: int | None,
+    margin: int,
 ) -> None:
     patch = Patch(own.sheet, own.box.start, own.box.clipped(work.shape))
     visible = patch.box.moved(own.box.start, -1)
@@ -112,7 +117,7 @@ def _lay(
     )
 
 
-def _pin(work: PatchCanvas, placed: Sequence[Placed]) -> Tensor:
+def _pin(work: PatchCanvas, placed: Sequence[PlacedSource]) -> Tensor:
     picture = Box.of([0] * len(work.shape), work.shape)
     kept = torch.zeros_like(work.index, dtype=torch.bool)
     for sheet, box, _, keep in placed:

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from tests.helpers import noise, seeded
-from torchtex._constrained.growth import Blocks, BlockSearch, waves
+from torchtex._constrained.initialization import Blocks, BlockSearch, waves
 from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.pyramid import halve
 from torchtex._ops.random import RandomStream

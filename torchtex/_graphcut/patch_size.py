@@ -19,7 +19,7 @@ _SURVEYED = 2**17  # pixels
 _CHOICE, _CHOICES = 2, (0.15, 0.3)  # a box can move this many elements, within these shares
 
 
-class Structure:
+class TextureScale:
     """The size of some sources' elements, and their lattices."""
 
     def __init__(self, sheets: Sequence[FeatureMap]) -> None:

@@ -7,17 +7,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtex._graphcut.crevices import CreviceCost
-from torchtex._graphcut.pins import Placed, join, with_kept
-from torchtex._graphcut.placement import Placer
-from torchtex._graphcut.sizes import Structure, fitted, largest_box, no_room, squarish
+from torchtex._graphcut.element_seams import ElementSeamCost
+from torchtex._graphcut.kept_pixels import PlacedSource, join, with_kept
+from torchtex._graphcut.patch_size import TextureScale, fitted, largest_box, no_room, squarish
+from torchtex._graphcut.placement import PatchMatcher
 from torchtex._graphcut.solver import band_for, synthesize
 from torchtex._graphcut.tiling import shape_to_solve, stretched
 from torchtex._ops.checks.inputs import Progress, Solution, Source
 from torchtex._ops.checks.tensors import to_amount
 from torchtex._ops.cuts.canvas import PatchCanvas
-from torchtex._ops.cuts.finish import finish
-from torchtex._ops.cuts.transformed import TransformedSources, Variant, variants_of
+from torchtex._ops.cuts.solution import finish
+from torchtex._ops.cuts.transformed import Transform, TransformedSources, all_transforms
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.images.periods import Periods
@@ -44,7 +44,7 @@ class Settings(NamedTuple):
     blend_width: int | None
     parts: Parts
 
-    def tile_periods(self, structure: Structure) -> Periods:
+    def tile_periods(self, structure: TextureScale) -> Periods:
         """The periods that the output's sides must fit: those of one lattice that lies one way."""
         upright = all(angle % 180 == 0 for angle in self.rotations) and set(self.scales) == {1}
         if not (upright and any(self.tileable)) or len(set(structure.periods)) > 1:
@@ -84,16 +84,16 @@ def grow(
     levels = [0.0] if steps is None else steps.unique().tolist()
     groups = {level: _variants(len(sources), settings, level) for level in levels}
     # The plain sheets come first, so that a source that is laid has the sheet of its own number.
-    plain = variants_of(len(sources))
+    plain = all_transforms(len(sources))
     chosen = list(dict.fromkeys([*plain, *(each for group in groups.values() for each in group)]))
     sheets = [
         sheet if source.mask is None else sheet._replace(usable=source.mask)
         for sheet, source in zip(present, sources, strict=True)
     ]
     variants = TransformedSources(sheets, chosen, "difference")
-    structure = Structure(sheets)
+    structure = TextureScale(sheets)
     if settings.seam_cost == "gradient":
-        variants.source_table.own_cost = CreviceCost(
+        variants.source_table.own_cost = ElementSeamCost(
             variants, [structure.element_size] * len(sources)
         )
     laid = any(keep is not None for keep in keeps)
@@ -107,21 +107,23 @@ def grow(
     if laid:
         _lay(work, present, keeps, start.corners)
     side_for = _fitting_side if laid or steps is not None else structure.patch_side
-    placers = {
+    matchers = {
         level: _placer(work, variants, group, side_for, len(levels) == 1, settings, rng)
         for level, group in groups.items()
     }
 
-    def placer_at(place: Sequence[int]) -> Placer:
+    def matcher_at(place: Sequence[int]) -> PatchMatcher:
         if steps is None:
-            return placers[0]
+            return matchers[0]
         # A box reaches further ahead of its gap than behind it.
-        ahead = placers[steps[_inside(place, shape)].item()].size[0] // 5
-        return placers[steps[_inside([at + ahead for at in place], shape)].item()]
+        ahead = matchers[steps[_inside(place, shape)].item()].size[0] // 5
+        return matchers[steps[_inside([at + ahead for at in place], shape)].item()]
 
-    smallest = [min(sides) for sides in zip(*(each.size for each in placers.values()), strict=True)]
+    smallest = [
+        min(sides) for sides in zip(*(each.size for each in matchers.values()), strict=True)
+    ]
     energies = synthesize(
-        work, placer_at, smallest, settings.iterations, progress, structure.element_size
+        work, matcher_at, smallest, settings.iterations, progress, structure.element_size
     )
     solution = finish(work, variants, energies, settings.blend, settings.blend_width)
     if work.shape == tuple(shape):
@@ -140,21 +142,21 @@ def _as_laid(source: Source) -> Source:
     return replace(source, mask=to_amount(source.image).isfinite().all(0))
 
 
-def _variants(sources: int, settings: Settings, level: float) -> list[Variant]:
+def _variants(sources: int, settings: Settings, level: float) -> list[Transform]:
     angles = [angle % 360 for angle in settings.rotations]
     scales = [scale * 2 ** (level / _SCALES_PER_OCTAVE) for scale in settings.scales]
-    return variants_of(sources, settings.mirror, angles, scales)
+    return all_transforms(sources, settings.mirror, angles, scales)
 
 
 def _placer(
     work: PatchCanvas,
     variants: TransformedSources,
-    group: Sequence[Variant],
+    group: Sequence[Transform],
     side_for: Callable[[int], int],
     runs_on: bool,
     settings: Settings,
     rng: RandomStream,
-) -> Placer:
+) -> PatchMatcher:
     rooms = {}
     for variant in group:
         sheet, own = variants.chosen.index(variant), variants.masks[variant.source].shape
@@ -170,7 +172,7 @@ def _placer(
     room = [min(sides) for sides in zip(*rooms.values(), strict=True)]
     size = [min(settings.patch_size or min(side_for(side), _LARGEST), side) for side in room]
     size = fitted(size, work.shape, work.wrap)
-    return Placer(
+    return PatchMatcher(
         work, variants, rooms, size, settings.placement, settings.randomness, rng, runs_on
     )
 
@@ -203,7 +205,7 @@ def _lay(
     placed = []
     for number, (sheet, keep, corner) in enumerate(zip(sheets, keeps, corners, strict=True)):
         if keep is not None:
-            placed.append(Placed(number, Box.of(corner, keep.shape), sheet.usable, keep))
+            placed.append(PlacedSource(number, Box.of(corner, keep.shape), sheet.usable, keep))
     for _ in join(work, placed, band_for(2)):
         pass
     assert work.pinned is not None

@@ -22,7 +22,7 @@ _PEERS = 24
 _COLOUR = 0.15  # its weight beside roughness
 
 
-class Look(NamedTuple):
+class AppearancePrior(NamedTuple):
     """How much the usual look counts, a factor on its roughness, and a turned pixel's cost."""
 
     weight: float
@@ -31,17 +31,17 @@ class Look(NamedTuple):
 
 
 # Against the seams' pull, asking for more roughness than is usual leaves about the usual.
-COPIED = Look(1, 1.4)
-DETAILED = Look(1, 1.7)
-ADDED = Look(1, 1)  # detail that is laid over the target's own tones must spare flat areas
-TRANSFERRED = Look(0, 1, 0.3)
+COPIED = AppearancePrior(1, 1.4)
+DETAILED = AppearancePrior(1, 1.7)
+ADDED = AppearancePrior(1, 1)  # added detail must spare flat areas
+TRANSFERRED = AppearancePrior(0, 1, 0.3)
 
 
 def expected_appearance(
     colours: Sequence[FeatureMap],
     guides: Sequence[Tensor],
     target: Tensor,
-    look: Look,
+    look: AppearancePrior,
     element: int,
     broad: float,
     rng: RandomStream,

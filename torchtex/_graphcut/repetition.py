@@ -19,7 +19,7 @@ _NEAR = 16  # offsets within a box's side over this look alike
 _PLACE, _SHEET, _SOURCE = 0.1, 0.1, 0.4
 
 
-class Repeats:
+class RepetitionPenalty:
     """The corners of a box in a sheet are taken on a grid of cells, `step` pixels apart."""
 
     def __init__(

@@ -5,17 +5,17 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtex._constrained.candidates import Candidates
+from torchtex._constrained.candidates import CandidateSearch
 from torchtex._constrained.labelling import Labelling, Labels, search_features
 from torchtex._constrained.problem import WINDOW, search_pyramid
-from torchtex._constrained.solver import Settings, Stage
-from torchtex._graphcut.sizes import Structure, fitted, largest_box
+from torchtex._constrained.solver import Refinement, Settings
+from torchtex._graphcut.patch_size import TextureScale, fitted, largest_box
+from torchtex._mixture.hole_matching import HoleMatcher
 from torchtex._mixture.layers import cover, pin, room
-from torchtex._mixture.placement import HolePlacer
 from torchtex._ops.checks.tensors import take
 from torchtex._ops.cuts.canvas import PatchCanvas
 from torchtex._ops.cuts.source_table import SourceTable
-from torchtex._ops.cuts.transformed import TransformedSources, Variant
+from torchtex._ops.cuts.transformed import Transform, TransformedSources
 from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.blur import box_sums
 from torchtex._ops.images.boxes import Box
@@ -69,13 +69,13 @@ def fill(
     picture: FeatureMap, hole: Tensor, canvas: Box, parts: Parts, rng: RandomStream
 ) -> tuple[SamplingMap, Tensor]:
     """Where the pixels of `canvas` in `hole` read in the picture's usable part; and the energy."""
-    variants, own = TransformedSources([picture], [Variant(0)], "difference"), hole[canvas.slices]
+    variants, own = TransformedSources([picture], [Transform(0)], "difference"), hole[canvas.slices]
     thickness, sides = min(largest_box(own, [min(own.shape)] * 2) or [1]), room(picture.usable)
     work = PatchCanvas(variants.source_table, canvas.size, (False, False), parts)
     pin(work, 0, canvas, ~own)
     size = [min(max(round(thickness * 1.3), 32), round(side * 0.7)) for side in sides]
     size = fitted(size, work.shape, work.wrap)
-    cover(work, HolePlacer(work, variants, hole, canvas, size, rng))
+    cover(work, HoleMatcher(work, variants, hole, canvas, size, rng))
     state = HoleLabelling(
         variants.source_table, picture.usable, canvas.view(picture.features), own, parts
     )
@@ -90,7 +90,7 @@ def _levels(picture: FeatureMap, thickness: int) -> int:
     fitting = (thickness // (2 * WINDOW)).bit_length()
     if fitting <= _LEVELS:
         return _LEVELS
-    element_size = Structure([picture]).element_size
+    element_size = TextureScale([picture]).element_size
     return min(max((2 * element_size // WINDOW).bit_length(), _LEVELS), fitting)
 
 
@@ -98,8 +98,8 @@ def _mend(state: HoleLabelling, atlases: Sequence[Atlas], rng: RandomStream) -> 
     """Expansions with the largest windows, with the smallest, and with one size between."""
     top = len(atlases) - 1
     for level in sorted({top, (top + 1) // 2, 0}, reverse=True):
-        rounds = Stage(
-            state, Candidates(atlases, level, WINDOW, state.work.parts, rng), _MENDING
+        rounds = Refinement(
+            state, CandidateSearch(atlases, level, WINDOW, state.work.parts, rng), _MENDING
         ).improve()
         for _ in range(_MENDING.iterations):
             next(rounds, None)
