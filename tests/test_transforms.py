@@ -172,9 +172,8 @@ def test_boxes_and_keypoints_are_refused(transform):
             transform(IMAGE[None], tv_tensors.KeyPoints([[1, 2]], canvas_size=(40, 48)))
 
 
-@pytest.mark.parametrize("context", ["fork", "spawn"])
 @pytest.mark.filterwarnings("ignore:.*(fork|worker)")
-def test_workers_differ_and_repeat(context):
+def test_workers_differ_and_repeat():
     # The transforms run in the workers as the function that collates single items.
     chain = v2.Compose([RandomResynthesis(24), RandomTextureMix(), RandomTextureReplace([PIL])])
 
@@ -186,7 +185,7 @@ def test_workers_differ_and_repeat(context):
         )
         return torch.stack([image for image, _ in loader])
 
-    first = epoch(context)
+    first = epoch("spawn")
     assert not torch.equal(first[0], first[1])
     assert torch.equal(first, epoch("fork"))
 
