@@ -116,6 +116,15 @@ def test_a_job_that_misses_items_fails():
         trainer.predict(Forgetful(tt.GraphcutSynthesis(40)), FolderDataModule("in", "o", samples=2))
 
 
+def test_a_lost_process_is_reported_in_one_line(batch, monkeypatch):
+    def lose(*_, **__):
+        raise RuntimeError("[gloo/transport/tcp/pair.cc:561] Connection closed by peer")
+
+    monkeypatch.setattr(Trainer, "predict", lose)
+    status, shown = batch(GROW)
+    assert (status, shown.count("\n"), "run it again to resume" in shown) == (1, 1, True)
+
+
 @pytest.mark.parametrize("strategy", ["auto", "ddp", "ddp_spawn", "ddp_fork"])
 def test_a_process_waits_long_for_the_others(strategy):
     trainer = make_trainer({"devices": 2, "strategy": strategy}, OutputWriter(), True, "in")

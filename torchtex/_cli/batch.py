@@ -35,7 +35,15 @@ def batch(arguments: Namespace) -> None:
     writer = OutputWriter(on_error=_report)
     with _quiet_lightning(), tempfile.TemporaryDirectory() as root:
         trainer = make_trainer(section(config, "trainer"), writer, arguments.quiet, root)
-        trainer.predict(module, datamodule=data, return_predictions=False)
+        try:
+            trainer.predict(module, datamodule=data, return_predictions=False)
+        except RuntimeError as error:
+            # A lost process has no error type of its own.
+            if not re.search("gloo|NCCL", str(error)):
+                raise
+            raise ConnectionError(
+                f"the job lost contact with one of its processes; run it again to resume ({error})"
+            ) from error
     # Lightning would take another process's failure for a crash, and kill the first.
     if not trainer.is_global_zero:
         return
