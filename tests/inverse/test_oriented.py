@@ -8,7 +8,7 @@ import torchtex as tt
 from tests.helpers import blotches, noise, ramp, seeded, sharpness, stripes
 from tests.simulated_device import DEVICE, SimulatedDevice
 from torchtex._inverse.oriented.refine import best_angles, smoothed
-from torchtex._ops.images.fields import resize_field, sample, wrapped
+from torchtex._ops.images.fields import resize_field, sample, wrap_angle
 
 ROWS, COLUMNS = torch.cartesian_prod(torch.arange(160.0), torch.arange(160.0)).T.view(2, 160, 160)
 WAVE = torch.atan(0.6 * (COLUMNS / 25).cos())
@@ -16,7 +16,7 @@ RINGS = torch.atan2(COLUMNS - 79.5, ROWS - 79.5)
 
 
 def degrees_off(field, truth):
-    return (wrapped(2 * (field - truth)) / 2).abs().rad2deg()
+    return (wrap_angle(2 * (field - truth)) / 2).abs().rad2deg()
 
 
 def wavy():
@@ -123,7 +123,7 @@ def test_the_angle_search_is_the_papers():
 
 def test_smoothing_keeps_edges_and_ignores_the_wrap():
     truth = torch.where(ramp(20, 30)[0] < 0.5, math.pi, math.pi / 2)
-    noisy = wrapped(truth + 0.4 * (noise(20, 30) - 0.5))
+    noisy = wrap_angle(truth + 0.4 * (noise(20, 30) - 0.5))
     after = smoothed(noisy + math.pi * (noise(20, 30, seed=1) > 0.5), torch.ones(20, 30), noisy, 3)
     assert degrees_off(after, truth).mean() < 0.4 * degrees_off(noisy, truth).mean()
     assert degrees_off(after, truth)[5:15, 14:16].max() < 8

@@ -22,10 +22,10 @@ def coverage(texture, compaction, wrap=False):
 @pytest.fixture(scope="module")
 def problem():
     x, z = noise(2, 9, 10), noise(2, 6, 8, seed=1)
-    atlas = Atlas.of_picture(x.permute(1, 2, 0), (False, False), 0)
+    atlas = Atlas.of_image(x.permute(1, 2, 0), (False, False), 0)
     lattice, samples = Lattice((6, 8), 4, (True, True), CPU), atlas.corners((4, 4))
     objective = Objective(atlas, lattice, samples, torch.full((42,), 1 / 42), 0.3)
-    picture = lattice.picture(z.permute(1, 2, 0))
+    picture = lattice.atlas_of(z.permute(1, 2, 0))
     inverse = exhaustive(atlas, samples, picture, picture.corners((4, 4)), 4, PARTS)
     forward = exhaustive(picture, lattice.corners(picture), atlas, samples, 4, PARTS)
     return x, z, objective, objective.rematch(picture, inverse, forward, None)
@@ -47,7 +47,7 @@ def test_the_energy_is_equation_1(problem):
 def test_the_votes_give_the_gradient_of_equation_1(problem):
     x, z, objective, matching = problem
     pixels, z = z.permute(1, 2, 0), z.clone().requires_grad_()
-    votes = objective.votes(matching, objective.lattice.picture(pixels))
+    votes = objective.votes(matching, objective.lattice.atlas_of(pixels))
     mean, weight = mean_vote(votes, objective.atlas, objective.lattice)
     (gradient,) = torch.autograd.grad(equation_1(x, z), z)
     torch.testing.assert_close(2 * weight * (pixels - mean) / 48, gradient.permute(1, 2, 0))
@@ -55,7 +55,7 @@ def test_the_votes_give_the_gradient_of_equation_1(problem):
 
 def test_a_match_stays_until_a_better_one_is_found(problem):
     _, z, objective, best = problem
-    picture = objective.lattice.picture(z.permute(1, 2, 0))
+    picture = objective.lattice.atlas_of(z.permute(1, 2, 0))
     kept = objective.rematch(picture, 0 * best.inverse[:, None], 0 * best.forward[:, None], best)
     assert all(map(torch.equal, kept, best))
 

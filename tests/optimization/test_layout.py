@@ -23,7 +23,7 @@ def test_box_means_leave_out_borders_and_masked_pixels():
 
 
 def test_the_search_finds_the_least_weighted_distance():
-    source = PooledWindows(Atlas.of_picture(noise(20, 24, 3), (False, False), 0), 8, 4)
+    source = PooledWindows(Atlas.of_image(noise(20, 24, 3), (False, False), 0), 8, 4)
     search = PartialSearch(source, 1, PARTS, RandomStream(seeded(), torch.device("cpu")))
     shapes = (5, 16, 3), (5, 16), (5, 16), (5, 1), (5, 1)
     query = Query(*(noise(*shape, seed=1 + n) for n, shape in enumerate(shapes)))

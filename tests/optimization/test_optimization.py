@@ -29,7 +29,7 @@ def test_seams_equal_enumeration():
 @pytest.mark.parametrize("shape", [(8, 8), (21, 30), (9, 13)])
 @pytest.mark.parametrize("wrap", [(False, False), (True, True), (True, False)])
 def test_windows_that_agree_quilt_into_their_source(shape, wrap):
-    atlas = Atlas.of_picture(noise(*shape, 2), wrap, 16)
+    atlas = Atlas.of_image(noise(*shape, 2), wrap, 16)
     lattice = Lattice(shape, 8, wrap, torch.device("cpu"))
     pieces = AxisAlignedFrame(lattice, atlas).pieces(EVERY, lattice.corners(atlas))
     place = atlas.locate(quilt(pieces, lattice, atlas.read))[1]

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 import torchtex as tt
 from tests.helpers import PARTS, blotches, noise, seeded
 from torchtex._ops.images.atlas import Atlas, FeatureMap
-from torchtex._ops.images.fields import turn
+from torchtex._ops.images.fields import rotate
 from torchtex._parallel import search_tables as tables
 from torchtex._parallel.correction import Correction
 from torchtex._parallel.frames import (
@@ -68,7 +68,7 @@ def test_a_coherent_patch_upsamples_to_itself(angle, shifted):
         for each, by in ((parents, moved), (children, None))
     )
     start, expected = (
-        turn(torch.stack(each.pixels, -1).flatten(0, 1).float(), torch.tensor(-angle)) + 500
+        rotate(torch.stack(each.pixels, -1).flatten(0, 1).float(), torch.tensor(-angle)) + 500
         for each in (coarse, fine)
     )
     whole = start.round().int()
@@ -82,10 +82,10 @@ def test_a_quarter_turn_turns_the_neighbors_and_the_quarters():
     frame = OrientedFrame(
         points((0, 0, 3, 3), 4), WIDTH, (0, 0), None, torch.full((3, 3), math.pi / 2)
     )
-    steps = turn(torch.tensor(STEPS).float(), torch.tensor(math.pi / 2)).round().long()
+    steps = rotate(torch.tensor(STEPS).float(), torch.tensor(math.pi / 2)).round().long()
     assert torch.equal(frame.neighbors(torch.tensor([4]))[:, 0], 4 + 3 * steps[:, 0] + steps[:, 1])
     corners = torch.tensor(QUARTERS) * 2.0 - 1
-    expected = turn(corners, torch.tensor(math.pi / 2)).round()
+    expected = rotate(corners, torch.tensor(math.pi / 2)).round()
     assert torch.equal(frame.aligned(corners.expand(9, 4, 2))[4], expected)
 
 
@@ -113,9 +113,11 @@ def test_box_means_are_average_pooling():
 
 
 def test_a_step_in_the_padded_grid_is_one_in_the_source():
-    sheets = [FeatureMap(noise(1, 6, n), torch.ones(6, n).bool(), (False, n == 5)) for n in (7, 5)]
-    atlas = Atlas(sheets, 4)
-    grid, corners = PaddedGrid(sheets, atlas, 3), atlas.corners((1, 1))
+    feature_maps = [
+        FeatureMap(noise(1, 6, n), torch.ones(6, n).bool(), (False, n == 5)) for n in (7, 5)
+    ]
+    atlas = Atlas(feature_maps, 4)
+    grid, corners = PaddedGrid(feature_maps, atlas, 3), atlas.corners((1, 1))
     centres, pixels = grid.windows(corners, 0)[0], grid.pixels()
     for down, across in ((0, 0), (1, -1), (-1, 1)):
         expected = atlas.shift(corners, torch.tensor([down, across]))

@@ -96,7 +96,7 @@ class CandidateSearch:
         levels = [padded.contiguous(memory_format=torch.channels_last)]
         while len(levels) <= self._level:
             levels.append(halve(levels[-1]))
-        return [Atlas.of_picture(each[0].permute(1, 2, 0), (False, False), 0) for each in levels]
+        return [Atlas.of_image(each[0].permute(1, 2, 0), (False, False), 0) for each in levels]
 
     def _sharpened(self, pictures: Sequence[Atlas], places: Tensor, found: Tensor) -> list[Labels]:
         """Follow the middle of each window down the pyramid, stepping to the best neighbor."""

@@ -100,7 +100,7 @@ def _probe(
     padded = F.pad(
         target, (0, max(size - target.shape[2], 0), 0, max(size - target.shape[1], 0)), "replicate"
     )
-    picture = Atlas.of_picture(padded.permute(1, 2, 0), (False, False), 0)
+    picture = Atlas.of_image(padded.permute(1, 2, 0), (False, False), 0)
     keys = source.windows(rng.sample(source.corners((size, size)), 4096), size).unflatten(
         1, (size**2, -1)
     )

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchtex._ops.checks.inputs import Source
 from torchtex._ops.checks.tensors import is_label
 from torchtex._ops.images.atlas import Atlas
-from torchtex._ops.images.detail import draws_elements
+from torchtex._ops.images.detail import is_detailed
 from torchtex._ops.images.elements import estimate_element_size
 from torchtex._ops.images.features import Features, Weights, label_classes
 from torchtex._ops.images.pyramid import source_pyramid
@@ -60,7 +60,7 @@ def analyse(
         kinds = max(kinds, *map(len, label_classes(controls, [each.mask for each in sources])))
     elif controls and weights.control and element_size is None:
         samples = _control_samples(atlas, 2 * neighborhood, features.roughness.stop, rng)
-        element_size = 0 if draws_elements(samples / weights.control**0.5) else None
+        element_size = 0 if is_detailed(samples / weights.control**0.5) else None
     if element_size is None:
         element_size = estimate_element_size(sources)
     return Analysis(windows, clusters, features.roughness, element_size, kinds)

@@ -30,11 +30,13 @@ class Average(NamedTuple):
 
     def of(self, maps: Sequence[Tensor], copied: Tensor) -> Tensor:
         """The mean vote `(C, H, W)` of one map per source; `copied` stands where none votes."""
-        sheets = [
+        feature_maps = [
             FeatureMap(to_amount(each), torch.ones_like(each[0], dtype=torch.bool), source.wrap)
             for each, source in zip(maps, self.sources, strict=True)
         ]
-        mean, weight = mean_vote(self.votes, Atlas(sheets, 4 * self.lattice.size), self.lattice)
+        mean, weight = mean_vote(
+            self.votes, Atlas(feature_maps, 4 * self.lattice.size), self.lattice
+        )
         mean = mean.permute(2, 0, 1).where(weight[..., 0] > 0, to_amount(copied))
         return from_amount(mean, copied.dtype)
 
@@ -61,7 +63,7 @@ def compact(
             index = _centres(windows[rng.integers(len(windows), count)], lattice, atlas)
         pixels, matching = atlas.read(index), None
         while True:
-            picture = lattice.picture(pixels)
+            picture = lattice.atlas_of(pixels)
             inverse = exhaustive(
                 atlas, samples, picture, picture.corners((size, size)), size, parts
             )

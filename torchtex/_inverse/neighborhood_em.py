@@ -42,7 +42,7 @@ class NeighborhoodEM:
     def windows_of(self, index: Tensor) -> WindowIndex:
         """All the windows of a compaction, ready to be searched."""
         source, size = self._source, self._lattice.size
-        picture = self._lattice.picture(self._atlas.read(index))
+        picture = self._lattice.atlas_of(self._atlas.read(index))
         corners = picture.corners((size, size))
         return WindowIndex(picture, size, corners, source.project, source.parts)
 
@@ -63,7 +63,7 @@ class NeighborhoodEM:
     def e_step(self, index: Tensor, matching: Matching, pinned: Tensor) -> Tensor:
         """The E-step: copy coherent regions of the source that lie nearer to the mean vote."""
         pixels = self._atlas.read(index)
-        votes = self.objective.votes(matching, self._lattice.picture(pixels))
+        votes = self.objective.votes(matching, self._lattice.atlas_of(pixels))
         mean, weight = mean_vote(votes, self._atlas, self._lattice)
         # The mean is a blur, and smooth regions are nearest to it. So while the compaction is
         # smoother than the source, the votes ask for more roughness and small patches cost more.
@@ -104,7 +104,7 @@ class NeighborhoodEM:
             for side, length in zip(shape, tile, strict=True)
         )
         inset = [(length - size) // 2 for length in tile]
-        picture = self._lattice.picture(wanted)
+        picture = self._lattice.atlas_of(wanted)
         middles = corner_grid(
             (rows + inset[0]) % shape[0], (columns + inset[1]) % shape[1], picture.width
         )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchtex._ops.checks.tensors import chunk_length
 from torchtex._ops.images.atlas import Atlas, FeatureMap
-from torchtex._ops.images.fields import turn, window_offsets
+from torchtex._ops.images.fields import rotate, window_offsets
 from torchtex._ops.images.morphology import dilate
 from torchtex._ops.images.windows import corner_grid, window_pixels, wrap_around
 from torchtex._ops.search.lattice import Lattice
@@ -71,7 +71,7 @@ class OrientedFrame(AxisAlignedFrame):
         size = self.lattice.size
         step = chunk_length(size * size, matches.device)
         parts = zip(matches[:, None].split(step), self._angles[windows].split(step), strict=True)
-        steps = ((own, turn(self._offsets, -angles) + self._middle) for own, angles in parts)
+        steps = ((own, rotate(self._offsets, -angles) + self._middle) for own, angles in parts)
         pieces = [self.atlas.shift(own, step.round().long()) for own, step in steps]
         return torch.cat(pieces).view(-1, size, size)
 
@@ -79,21 +79,21 @@ class OrientedFrame(AxisAlignedFrame):
         """`(..., 3)`: the part of a pixel down and across, and the angle, of pixels of `pieces`."""
         area = self.lattice.size**2
         angles = self._angles[chosen // area, 0]
-        steps = turn(self._offsets[chosen % area], -angles) + self._middle
+        steps = rotate(self._offsets[chosen % area], -angles) + self._middle
         return torch.cat([steps - steps.round(), angles[..., None]], -1)
 
     def _on_picture(self, windows: Windows, steps: Tensor) -> Tensor:
         offsets = torch.cartesian_prod(steps, steps) - self._middle
-        return (turn(offsets, self._angles[windows]) + self._middle).round().long()
+        return (rotate(offsets, self._angles[windows]) + self._middle).round().long()
 
 
-def with_room_to_turn(sheet: FeatureMap, size: int) -> FeatureMap:
+def with_room_to_turn(feature_map: FeatureMap, size: int) -> FeatureMap:
     """Only those pixels stay usable whose windows, of up to `size`, can turn and be resampled."""
     margin = math.ceil(size * (math.sqrt(2) - 1) / 2) + 2
-    blocked = ~sheet.usable
-    for axis, wraps in enumerate(sheet.wrap):
+    blocked = ~feature_map.usable
+    for axis, wraps in enumerate(feature_map.wrap):
         if wraps:
             blocked = wrap_around(blocked, axis, margin, margin)
         else:
             blocked = F.pad(blocked, (0, 0) * (1 - axis) + (margin, margin), value=True)
-    return sheet._replace(usable=~dilate(blocked, margin)[margin:-margin, margin:-margin])
+    return feature_map._replace(usable=~dilate(blocked, margin)[margin:-margin, margin:-margin])

@@ -23,7 +23,7 @@ from torchtex._ops.checks.tensors import check_tensor
 from torchtex._ops.images.fields import check_field, resize_field
 from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
-from torchtex._ops.search.soft import softened
+from torchtex._ops.search.soft import add_soft_matches
 from torchtex._optimization.solver import Settings, synthesize
 from torchtex._parts.method import Method
 from torchtex._released import public
@@ -157,7 +157,7 @@ class TextureOptimization(Method):
         found = inputs.solve(solve, generator, progress)
         for item in range(len(found) if self.temperature else 0):
             goal = None if target is None else item_of(target, item)
-            found[item] = softened(
+            found[item] = add_soft_matches(
                 found[item],
                 inputs.attached(item),
                 goal,

@@ -82,8 +82,10 @@ class _Solver:
         tile = [
             side // 2 * 2 for side, wraps in zip(shape, settings.tileable, strict=True) if wraps
         ]
-        sheets, turned = feature_maps_of(sources, self._features), field is not None
-        self._atlas, size = atlas_with_room(sheets, sources, min([size, *tile]), least, turned)
+        feature_maps, turned = feature_maps_of(sources, self._features), field is not None
+        self._atlas, size = atlas_with_room(
+            feature_maps, sources, min([size, *tile]), least, turned
+        )
         wanted = None if target is None else self._features.of_control(target)
         if wanted is not None and settings.element_size is None:
             size = size_of_one_look(self._atlas, wanted, size, 3 * least, rng)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchtex._ops.checks.tensors import take
 from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.images.blur import box_means
-from torchtex._ops.images.detail import draws_elements
+from torchtex._ops.images.detail import is_detailed
 from torchtex._ops.images.windows import corner_grid
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.pooling import sample_steps
@@ -64,7 +64,7 @@ def interpret(
     target = TargetControl(values, is_labels, False, model.effect)
     if is_labels:
         return target
-    if draws_elements(target.samples(finest)):
+    if is_detailed(target.samples(finest)):
         return target._replace(is_detailed=True)
     reachable = usual_range(atlas.read(surveyed)[:, -channels:])
     places = box_means(atlas.pixels, size // 8, atlas.usable)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchtex._ops.checks.inputs import Source
 from torchtex._ops.images.atlas import Atlas, FeatureMap
-from torchtex._ops.images.fields import doubled
+from torchtex._ops.images.fields import to_double_angle
 from torchtex._ops.images.pyramid import require_windows
 from torchtex._optimization.frames import with_room_to_turn
 
@@ -21,21 +21,27 @@ def wanted_size(element_size: int, neighborhood: int, field: Tensor | None) -> i
     """The side of the layout's windows, if the source has room for them."""
     size = max(_ELEMENTS * element_size, 3 * neighborhood)
     if field is not None and min(field.shape) > 1:
-        steps = (doubled(field).diff(dim=axis) for axis in (1, 2))
+        steps = (to_double_angle(field).diff(dim=axis) for axis in (1, 2))
         down, across = (torch.linalg.vector_norm(step, dim=0).mean() / 2 for step in steps)
         size = min(size, _BEND / max((down + across).item() / 2, 1e-6))
     return max(_even(size), 2 * neighborhood)
 
 
 def atlas_with_room(
-    sheets: Sequence[FeatureMap], sources: Sequence[Source], size: int, least: int, turned: bool
+    feature_maps: Sequence[FeatureMap],
+    sources: Sequence[Source],
+    size: int,
+    least: int,
+    turned: bool,
 ) -> tuple[Atlas, int]:
     """The sources' atlas, and the largest side from `least` to `size` whose windows it offers."""
-    shortest = min(min(sheet.usable.shape) for sheet in sheets)
+    shortest = min(min(feature_map.usable.shape) for feature_map in feature_maps)
     size = max(min(size, _even(_SOURCE_SHARE * shortest)), least)
-    places = Atlas(sheets, least).fits((least, least)).sum() if size > least else 0
+    places = Atlas(feature_maps, least).fits((least, least)).sum() if size > least else 0
     while True:
-        atlas = Atlas([with_room_to_turn(s, size) for s in sheets] if turned else sheets, size)
+        atlas = Atlas(
+            [with_room_to_turn(s, size) for s in feature_maps] if turned else feature_maps, size
+        )
         if size == least or atlas.fits((size, size)).sum() > _REACHED * places:
             break
         size = max(_even(0.8 * size), least)

@@ -63,10 +63,12 @@ class Exemplar:
         self.features = Features(sources, weights, rng)
         spacing = _patch_size(sources, settings)
         pieces, origins = _pieces(sources, self.features, max(_BLOCK, 3 * spacing), rng)
-        sheets = feature_maps_of(pieces, self.features)
-        atlas_pyramid(sheets, pieces, 4, 1)  # It refuses sources that hold no window.
-        atlas = Atlas(sheets, 2 * spacing)
-        tables = tabulate(sheets, atlas, self.features.roughness, _fitting(atlas, spacing), rng)
+        feature_maps = feature_maps_of(pieces, self.features)
+        atlas_pyramid(feature_maps, pieces, 4, 1)  # It refuses sources that hold no window.
+        atlas = Atlas(feature_maps, 2 * spacing)
+        tables = tabulate(
+            feature_maps, atlas, self.features.roughness, _fitting(atlas, spacing), rng
+        )
         guides, control = atlas.channels - self.features.roughness.stop, sources[0].control
         tolerance = None
         if control is not None and not is_label(control):

@@ -10,16 +10,19 @@ from torchtex._ops.images.atlas import Atlas, FeatureMap
 
 
 class PaddedGrid:
-    """Sheets one below another. A margin repeats its sheet where that wraps, and is else unusable.
+    """The sources stacked, each with a margin that is periodic or else unusable.
 
     Attributes:
         width: Of the grid, whose places are numbered row by row.
     """
 
-    def __init__(self, sheets: Sequence[FeatureMap], atlas: Atlas, margin: int) -> None:
+    def __init__(self, feature_maps: Sequence[FeatureMap], atlas: Atlas, margin: int) -> None:
         self._atlas = atlas
-        self.width = max(sheet.usable.shape[1] for sheet in sheets) + 2 * margin
-        parts = [self._padded(sheet, number, margin) for number, sheet in enumerate(sheets)]
+        self.width = max(feature_map.usable.shape[1] for feature_map in feature_maps) + 2 * margin
+        parts = [
+            self._padded(feature_map, number, margin)
+            for number, feature_map in enumerate(feature_maps)
+        ]
         self._index = torch.cat(parts).flatten()
         tops = [margin + sum(map(len, parts[:number])) for number in range(len(parts))]
         source, place = atlas.locate(torch.arange(atlas.usable.numel(), device=atlas.usable.device))
@@ -45,15 +48,15 @@ class PaddedGrid:
             pixels = pixels.where(pixels >= 0, pixels.roll(step).maximum(pixels.roll(-step)))
         return pixels.where(pixels >= 0, pixels.max())
 
-    def _padded(self, sheet: FeatureMap, number: int, margin: int) -> Tensor:
+    def _padded(self, feature_map: FeatureMap, number: int, margin: int) -> Tensor:
         """`(H, width)`: the atlas index of each place; the last is that of an unusable pixel."""
-        atlas, (height, width) = self._atlas, sheet.usable.shape
-        rows = torch.arange(-margin, height + margin, device=sheet.usable.device)[:, None]
+        atlas, (height, width) = self._atlas, feature_map.usable.shape
+        rows = torch.arange(-margin, height + margin, device=feature_map.usable.device)[:, None]
         columns = torch.arange(-margin, self.width - margin, device=rows.device)
         first = atlas.index(rows.new_tensor([number]), rows.new_zeros(1, 2))
         index = first + rows % height * atlas.width + columns % width
         inside = (
-            (rows % height == rows) | sheet.wrap[0],
-            (columns % width == columns) | sheet.wrap[1],
+            (rows % height == rows) | feature_map.wrap[0],
+            (columns % width == columns) | feature_map.wrap[1],
         )
         return index.where(inside[0] & inside[1], atlas.usable.numel() - 1).int()

@@ -18,7 +18,7 @@ from torchtex._ops.execution import eager, solving
 from torchtex._ops.parts import Parts
 from torchtex._ops.random import draw_seed
 from torchtex._ops.results.synthesis import Synthesis
-from torchtex._ops.search.soft import softened
+from torchtex._ops.search.soft import add_soft_matches
 from torchtex._parallel.ageing import Shown
 from torchtex._parallel.exemplar import Exemplar, Settings
 from torchtex._parallel.frames import in_pixels
@@ -117,7 +117,7 @@ class PreparedSynthesis:
                     else read_map(target, shape, wrap, part.axes(inputs.device))
                 )
                 weight = self._chosen.control_weight
-                found = softened(
+                found = add_soft_matches(
                     found, inputs.attached(number), goal, weight, temperature, self._parts
                 )
             solutions.append(found)
@@ -206,7 +206,7 @@ def _canvas(
         values = read_map(target, shape, wrap, pixels)
         if is_label(values):
             message = "target_control has labels that no source has; use labels of control"
-            _require(exemplar.features.knows(values), message)
+            _require(exemplar.features.has_classes(values), message)
         return quantize(exemplar.features.of_control(_finite("target_control", values)))
 
     def read_field(pixels: Sequence[Tensor]) -> Tensor:

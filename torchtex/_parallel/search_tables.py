@@ -95,10 +95,14 @@ def coarsest_reach(spacing: int) -> int:
 
 
 def tabulate(
-    sheets: Sequence[FeatureMap], atlas: Atlas, roughness: slice, coarsest: int, rng: RandomStream
+    feature_maps: Sequence[FeatureMap],
+    atlas: Atlas,
+    roughness: slice,
+    coarsest: int,
+    rng: RandomStream,
 ) -> Tables:
     """Levels whose spacings fall by about half each, from `coarsest` to 2."""
-    grid = PaddedGrid(sheets, atlas, longest_step(coarsest))
+    grid = PaddedGrid(feature_maps, atlas, longest_step(coarsest))
     features = (atlas.pixels * _SUMMED).round_().int()
     levels: list[Level] = []
     guides, halvings = atlas.channels - roughness.stop, round(math.log2(coarsest / 2))

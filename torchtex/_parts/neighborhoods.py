@@ -14,8 +14,9 @@ from torchtex._released import public
 
 @public
 class Neighborhoods(nn.Module):
-    """Every `size` window of an image at steps of `stride`, one per row.
+    """Extracts the neighborhoods (windows) of an image, one per row.
 
+    The rows are the vectors `x_p` of Wei et al. 2008, Equation 1, ready for `PatchSearch`.
     `(C, H, W)` becomes `(N, C * h * w)`, and a batch `(B, N, C * h * w)`. Windows are in row-major
     order of their top left corners, and values in the order of `torch.nn.Unfold`. On an axis that
     wraps, windows start all along it and continue from the opposite border.
@@ -23,7 +24,7 @@ class Neighborhoods(nn.Module):
     Args:
         size: A window's side, or `(height, width)`.
         stride: The step between windows.
-        wrap: Which axes wrap.
+        wrap: Whether the image is periodic; or one flag each for vertically and horizontally.
         channels_last: Images are `(H, W, C)`, and a window's values are in that order too. It is
             faster, so the solvers use it.
 
@@ -52,8 +53,11 @@ class Neighborhoods(nn.Module):
         Args:
             image: `(C, H, W)` or `(B, C, H, W)`, unless `channels_last`.
             corners: int64 `(N,)`: take only the windows whose top left pixels are at these places,
-                `row * W + column`. They must lie inside the image, but for the axes that wrap.
-            size: In place of the module's own.
+                `row * W + column`. They must lie inside the image, except on axes that wrap.
+            size: The windows' size, if not the module's.
+
+        Returns:
+            `(N, C * h * w)` or `(B, N, C * h * w)`, in the image's dtype.
         """
         check_tensor("image", image, {3: "(C, H, W)", 4: "(B, C, H, W)"})
         if image.ndim == 4:
@@ -73,7 +77,20 @@ class Neighborhoods(nn.Module):
         return windows.view(image.dtype) if windows.dtype != image.dtype else windows
 
     def fold(self, neighborhoods: Tensor, size: Size) -> Tensor:
-        """The adjoint of `forward`: sum `(N, C * h * w)` back into an image `(C, *size)`."""
+        """Sum windows back into an image. This is the adjoint of `forward`.
+
+        Args:
+            neighborhoods: `(N, C * h * w)` or `(B, N, C * h * w)`, ordered as `forward` gives them.
+            size: The side, or `(H, W)`, of the image that they were taken from.
+
+        Returns:
+            `(C, H, W)` or `(B, C, H, W)`, unless `channels_last`.
+
+        >>> windows = Neighborhoods(2)
+        >>> windows.fold(windows(torch.ones(1, 2, 3)), (2, 3))
+        tensor([[[1., 2., 1.],
+                 [1., 2., 1.]]])
+        """
         check_tensor("neighborhoods", neighborhoods, {2: "(N, D)", 3: "(B, N, D)"})
         if neighborhoods.ndim == 3:
             return torch.stack([self.fold(item, size) for item in neighborhoods])

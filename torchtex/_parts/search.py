@@ -1,5 +1,6 @@
 """Nearest-neighbor search."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -15,12 +16,7 @@ from torchtex._ops.checks.tensors import (
     working_dtype,
 )
 from torchtex._ops.execution import eager, solving
-from torchtex._ops.search.nearest import (
-    Penalty,
-    mutual_nearest,
-    nearest,
-    nearest_of_groups,
-)
+from torchtex._ops.search.nearest import Penalty, mutual_nearest, nearest, nearest_of_groups
 from torchtex._released import public
 
 
@@ -46,7 +42,11 @@ class PatchSearch(nn.Module):
     """The exact `k` nearest keys of each query, in memory that is linear in the inputs.
 
     `distances[n, j] = |queries[n] - keys[indices[n, j]]|^2`, with gradients to both, in float32
-    (float64 if an input is). It is the M-step of Wei et al. 2008, Table 1.
+    (float64 if an input is). It is the search in the M-steps of Wei et al. 2008, Table 1.
+
+    A synthesizer's `search=` takes any module in its place. The simplest has a
+    `forward(queries, keys)` that returns the squared distances and the indices, each `(N, 1)`. A
+    module that also takes this class's keywords, or `**options`, is passed them.
 
     Args:
         k: How many matches each query gets.
@@ -76,7 +76,7 @@ class PatchSearch(nn.Module):
         Args:
             queries: The vectors to find matches for.
             keys: The vectors to choose from.
-            k: In place of the module's own.
+            k: How many matches each query gets, if not the module's `k`.
             penalty: Matrices `a` `(N, P)` and `b` `(M, P)`. `a[n] . b[m]` is added to the distance
                 from query `n` to key `m`, at almost no cost.
             group_size: Take at most one match from each run of this many keys, for varied matches.
@@ -84,62 +84,68 @@ class PatchSearch(nn.Module):
                 the work of two searches, and takes none of the options above.
             check: `False` skips the checks and the centring, which wait for the device. It is for
                 float inputs that are known to be finite and near the origin, as the solvers' are.
+
+        Returns:
+            The squared distances and the keys' indices, each `(N, k)`, nearest first.
         """
         k = self.k if k is None else k
         if check:
             _check(queries, keys, k, penalty, group_size, both_ways)
         if queries.ndim == 3:
             penalties = [None] * len(keys) if penalty is None else list(zip(*penalty, strict=True))
-            items = [
-                PatchSearch.forward(
-                    self,
-                    *item,
-                    k=k,
-                    penalty=own,
-                    group_size=group_size,
-                    both_ways=both_ways,
-                    check=check,
-                )
-                for *item, own in zip(queries, keys, penalties, strict=True)
-            ]
+            search = partial(_search, k=k, group_size=group_size, both_ways=both_ways, exact=check)
+            items = map(search, queries, keys, penalties)
             return Matches(*map(torch.stack, zip(*items, strict=True)))
-        dtype = working_dtype(queries, keys)
-        queries, keys = queries.to(dtype), keys.to(dtype)
-        added = None if penalty is None else Penalty(*(each.to(dtype) for each in penalty))
-        with solving(keys.device):
-            compared = _centred(queries, keys, added) if check else (queries, keys, added)
-            if both_ways:
-                indices, back = (each[:, None] for each in mutual_nearest(*compared[:2]))
-            elif group_size > 1:
-                indices = nearest_of_groups(*compared[:2], k, compared[2], group_size)
-            else:
-                indices = nearest(*compared[:2], k, compared[2])
-        distances = _distances(queries, keys, indices, added)
-        if both_ways:
-            distances = torch.cat([distances, _distances(keys, queries, back, None)])
-            indices = torch.cat([indices, back])
-        elif check:  # The search's own order is only as exact as its matrix product.
-            distances, order = distances.sort(stable=True)
-            indices = indices.gather(1, order)
-        return Matches(distances, indices)
+        return _search(queries, keys, penalty, k, group_size, both_ways, check)
 
     def extra_repr(self) -> str:
         return f"k={self.k}"
 
 
+def _search(
+    queries: Tensor,
+    keys: Tensor,
+    penalty: tuple[Tensor, Tensor] | None,
+    k: int,
+    group_size: int,
+    both_ways: bool,
+    exact: bool,
+) -> Matches:
+    dtype = working_dtype(queries, keys)
+    queries, keys = queries.to(dtype), keys.to(dtype)
+    added = None if penalty is None else Penalty(*(each.to(dtype) for each in penalty))
+    with solving(keys.device):
+        compared = _centred(queries, keys, added) if exact else (queries, keys, added)
+        if both_ways:
+            indices, back = (each[:, None] for each in mutual_nearest(*compared[:2]))
+        elif group_size > 1:
+            indices = nearest_of_groups(*compared[:2], k, compared[2], group_size)
+        else:
+            indices = nearest(*compared[:2], k, compared[2])
+    distances = _distances(queries, keys, indices, added)
+    if both_ways:
+        distances = torch.cat([distances, _distances(keys, queries, back, None)])
+        indices = torch.cat([indices, back])
+    elif exact:  # Rounding in the search's matrix product can swap nearly equal matches.
+        distances, order = distances.sort(stable=True)
+        indices = indices.gather(1, order)
+    return Matches(distances, indices)
+
+
 def _centred(
     queries: Tensor, keys: Tensor, penalty: Penalty | None
 ) -> tuple[Tensor, Tensor, Penalty | None]:
-    """The same search near the origin, where norms neither swamp the differences nor overflow."""
+    """An equivalent search near the origin, where norms neither hide differences nor overflow."""
     centre = keys.mean(0)
     queries, keys = queries - centre, keys - centre
-    reach = torch.stack([*queries.aminmax(), *keys.aminmax()]).abs().max()
-    reach = reach.where(reach > 0, 1)
-    scaled = None if penalty is None else Penalty(*(each / reach for each in penalty))
-    return queries.div_(reach), keys.div_(reach), scaled
+    scale = torch.stack([*queries.aminmax(), *keys.aminmax()]).abs().max()
+    scale = scale.where(scale > 0, 1)
+    scaled = None if penalty is None else Penalty(*(each / scale for each in penalty))
+    return queries.div_(scale), keys.div_(scale), scaled
 
 
 def _distances(queries: Tensor, keys: Tensor, indices: Tensor, penalty: Penalty | None) -> Tensor:
+    """The exact, differentiable distances `(N, k)` to the keys that were found."""
     step = chunk_length(indices.shape[1] * keys.shape[1], keys.device)
     chunks = zip(queries.split(step), indices.split(step), strict=True)
     distances = torch.cat([(take(keys, at) - own[:, None]).square().sum(2) for own, at in chunks])

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchtex._ops.checks.inputs import Solution, Source
 from torchtex._ops.checks.tensors import area_means, indexable, is_label
 from torchtex._ops.images.atlas import FeatureMap
-from torchtex._ops.images.fields import doubled, sample, trace
+from torchtex._ops.images.fields import sample, to_double_angle, trace
 from torchtex._ops.images.morphology import dilate, erode
 from torchtex._ops.random import RandomStream
 
@@ -50,18 +50,20 @@ def chart(
 ) -> Charts:
     """Overlapping charts of everything, or of an even sample of large sources."""
     reach, length = 4 * neighborhood, 6 * neighborhood  # from a chart's middle, down and along
-    area = sum(sheet.usable.sum() for sheet in colours)
+    area = sum(feature_map.usable.sum() for feature_map in colours)
     parts = []
-    for number, (source, sheet, field) in enumerate(zip(sources, colours, fields, strict=True)):
-        most = max(int(_MOST_PIXELS / (4 * reach * length) * sheet.usable.sum() / area), 1)
-        every = _centres(sheet.usable, 5 * reach // 4)
+    for number, (source, feature_map, field) in enumerate(
+        zip(sources, colours, fields, strict=True)
+    ):
+        most = max(int(_MOST_PIXELS / (4 * reach * length) * feature_map.usable.sum() / area), 1)
+        every = _centres(feature_map.usable, 5 * reach // 4)
         centres = rng.sample(every, most)
         if not len(centres):
             continue
         if len(centres) < len(every):
             missed = _missed_classes(source, centres)
             centres = torch.cat([centres, rng.sample(missed, max(most, _RARE_CLASSES))])
-        lines = doubled(field)
+        lines = to_double_angle(field)
         spine = trace(lines, centres.float(), field[centres.unbind(1)], reach, across=True)
         position, angle = trace(lines, *spine, length, across=False)
         rows, columns = (
@@ -69,9 +71,9 @@ def chart(
         )
         usable = (torch.stack([rows, columns], -1) - position).abs().amax(-1) < 0.5
         # Bicubic values reach two pixels.
-        usable &= ~dilate(~sheet.usable, 2)[rows, columns]
+        usable &= ~dilate(~feature_map.usable, 2)[rows, columns]
         usable[:, -1] = False
-        values = sample(sheet.features, position, "bicubic")
+        values = sample(feature_map.features, position, "bicubic")
         part = [torch.full_like(rows, number), position, angle, usable, values]
         if source.control is not None:
             part.append(indexable(source.control).permute(1, 2, 0)[rows, columns])

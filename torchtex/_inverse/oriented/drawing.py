@@ -6,7 +6,7 @@ from torch import Tensor
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.tensors import chunk_length
 from torchtex._ops.execution import solving
-from torchtex._ops.images.fields import check_field, doubled, sample, trace
+from torchtex._ops.images.fields import check_field, sample, to_double_angle, trace
 from torchtex._ops.random import RandomStream
 
 
@@ -26,7 +26,7 @@ def draw_orientation(orientation: Tensor, *, length: int = 24) -> Tensor:
 
 
 def _smeared(field: Tensor, steps: int) -> Tensor:
-    noise, lines = RandomStream.fixed(field.device).normal(1, *field.shape), doubled(field)
+    noise, lines = RandomStream.fixed(field.device).normal(1, *field.shape), to_double_angle(field)
     axes = (torch.arange(side, device=field.device, dtype=field.dtype) for side in field.shape)
     places, chunk = torch.cartesian_prod(*axes), chunk_length(steps, field.device)
     taper = torch.hann_window(2 * steps + 3, False, device=field.device, dtype=field.dtype)[1:-1]

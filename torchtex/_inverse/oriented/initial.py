@@ -14,7 +14,7 @@ from torchtex._ops.checks.tensors import check_image, chunk_length
 from torchtex._ops.execution import eager, solving
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.blur import blur, blur_within
-from torchtex._ops.images.fields import halved, resize_field
+from torchtex._ops.images.fields import from_double_angle, resize_field
 from torchtex._ops.images.morphology import dilate
 from torchtex._ops.images.pyramid import colour_maps
 
@@ -91,11 +91,11 @@ def _agreeing(marks: Tensor) -> Tensor:
     return directions
 
 
-def field_of(sheet: FeatureMap, smoothness: int) -> Tensor:
+def field_of(feature_map: FeatureMap, smoothness: int) -> Tensor:
     """`(H, W)` from a source's colours."""
-    shape = sheet.usable.shape
+    shape = feature_map.usable.shape
     cell = max(min(smoothness // 2, *shape), 1)
-    tensor = F.avg_pool2d(structure_tensor(sheet), cell, ceil_mode=True)
+    tensor = F.avg_pool2d(structure_tensor(feature_map), cell, ceil_mode=True)
     grid, lines = tensor.shape[1:], torch.zeros_like(tensor[:2])
     for octave in range(_OCTAVES):
         mean = blur_within(tensor, smoothness / cell)
@@ -107,17 +107,17 @@ def field_of(sheet: FeatureMap, smoothness: int) -> Tensor:
     return resize_field(_combed(lines), shape)
 
 
-def structure_tensor(sheet: FeatureMap) -> Tensor:
+def structure_tensor(feature_map: FeatureMap) -> Tensor:
     """`(3, H, W)`: the edges' doubled direction and their strength, with strong edges damped."""
-    tensor = sheet.features.new_zeros(3, *sheet.usable.shape)
-    for plane in sheet.features:
+    tensor = feature_map.features.new_zeros(3, *feature_map.usable.shape)
+    for plane in feature_map.features:
         smooth = F.pad(blur(plane, 0.7, 2), (1, 1, 1, 1))
         down, across = smooth[2:] - smooth[:-2], smooth[:, 2:] - smooth[:, :-2]
         # Scharr's weights make the direction right at every angle.
         down = 3 * (down[:, 2:] + down[:, :-2]) + 10 * down[:, 1:-1]
         across = 3 * (across[2:] + across[:-2]) + 10 * across[1:-1]
         tensor += torch.stack([down**2 - across**2, 2 * down * across, down**2 + across**2])
-    tensor *= ~dilate(F.pad(~sheet.usable, (1, 1, 1, 1), value=True), 3)[1:-1, 1:-1]
+    tensor *= ~dilate(F.pad(~feature_map.usable, (1, 1, 1, 1), value=True), 3)[1:-1, 1:-1]
     return tensor / (blur_within(tensor[2:], 2) + 0.1 * tensor[2].mean() + 1e-12)
 
 
@@ -137,4 +137,4 @@ def _combed(lines: Tensor) -> Tensor:
     ties = (angles[:, None] - angles).cos() ** 3 * adjacent * clarity[:, None] * clarity
     signs = torch.linalg.eigh(torch.diag(ties.abs().sum(1)) - ties).eigenvectors[:, 0]
     angles = angles + math.pi * (signs * signs.sum() < 0)
-    return halved(lines, resize_field(angles.view(grid), lines.shape[1:]))
+    return from_double_angle(lines, resize_field(angles.view(grid), lines.shape[1:]))

@@ -10,7 +10,14 @@ from torch import Tensor
 from torchtex._ops.checks.tensors import chunk_length
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.blur import blur_within
-from torchtex._ops.images.fields import doubled, halved, sample, turn, window_offsets, wrapped
+from torchtex._ops.images.fields import (
+    from_double_angle,
+    rotate,
+    sample,
+    to_double_angle,
+    window_offsets,
+    wrap_angle,
+)
 from torchtex._ops.images.morphology import dilate
 from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
@@ -30,7 +37,12 @@ Errors = Callable[[Tensor, Tensor], Tensor]
 
 
 def refine(
-    sheet: FeatureMap, field: Tensor, compaction: Tensor, size: int, parts: Parts, rng: RandomStream
+    feature_map: FeatureMap,
+    field: Tensor,
+    compaction: Tensor,
+    size: int,
+    parts: Parts,
+    rng: RandomStream,
 ) -> Tensor:
     """A better field `(H, W)` for a source's colours, given those `(C, h, w)` of its compaction."""
     spacing = min(max(math.sqrt(field.numel() / _POINTS), size), 2 * size)
@@ -42,16 +54,16 @@ def refine(
     centres = torch.cartesian_prod(*axes)
     nearest_pixels = centres.round().long().unbind(1)
     before = field[nearest_pixels].view(grid)
-    of_neighbors = halved(blur_within(doubled(before), 0.7), before).flatten()
-    errors = _errors(sheet.features, compaction, size, parts, rng)
+    of_neighbors = from_double_angle(blur_within(to_double_angle(before), 0.7), before).flatten()
+    errors = _errors(feature_map.features, compaction, size, parts, rng)
     step = chunk_length(_ANGLES * size**2, field.device)
     chunks = zip(centres.split(step), of_neighbors.split(step), strict=True)
     angles, clarity = map(torch.cat, zip(*(best_angles(errors, *p) for p in chunks), strict=True))
-    weights = clarity.square() * ~dilate(~sheet.usable, 3 * size // 4 + 1)[nearest_pixels]
+    weights = clarity.square() * ~dilate(~feature_map.usable, 3 * size // 4 + 1)[nearest_pixels]
     spread = max(_SPREAD * size / spacing, 2.5)
     after = smoothed(angles.view(grid), weights.view(grid), before, spread)
     change = F.interpolate((after - before)[None, None], field.shape, mode="bilinear")
-    return wrapped(field + change[0, 0])
+    return wrap_angle(field + change[0, 0])
 
 
 def best_angles(errors: Errors, centres: Tensor, angles: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,7 +105,7 @@ def _errors(
     described = project(keys)
 
     def errors(centres: Tensor, angles: Tensor) -> Tensor:
-        windows = shapes(source, centres[:, None, None] + turn(offsets, angles[..., None]))
+        windows = shapes(source, centres[:, None, None] + rotate(offsets, angles[..., None]))
         matches = keys[parts.nearest(project(windows), described)[:, 0]]
         return torch.linalg.vector_norm(windows - matches, dim=1).square_().view_as(angles)
 
@@ -117,7 +129,7 @@ def smoothed(angles: Tensor, weights: Tensor, before: Tensor, spread: float) -> 
             band[2].flatten(2) * (-offsets.square().sum(1) / 2).exp(),
         )
         for width in _RANGES:
-            gaps = wrapped(2 * (values - centre[..., None])) / 2
+            gaps = wrap_angle(2 * (values - centre[..., None])) / 2
             trust = near * (1 - (gaps / width) ** 2).clamp_(min=0) ** 2
             trust[1] *= _INERTIA
             normal = (trust.sum(0) @ products).unflatten(2, ridge.shape) + ridge

@@ -22,7 +22,7 @@ def straighten(
 ) -> tuple[Charts, Sequence[Tensor]]:
     """The sources straightened, and each one's field `(H, W)` after that many w E-steps."""
     colours, size = colour_maps(sources), settings.neighborhood
-    fields = fields or [field_of(sheet, SMOOTHNESS) for sheet in colours]
+    fields = fields or [field_of(feature_map, SMOOTHNESS) for feature_map in colours]
     charts = chart(sources, colours, fields, size, rng)
     draft = settings._replace(iterations=min(settings.iterations, 2))
     for _ in range(refinements):

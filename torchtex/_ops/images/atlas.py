@@ -1,4 +1,4 @@
-"""All the sources in one picture, so that a single integer names any source pixel."""
+"""The atlas: all sources packed into one image, so that one integer names any source pixel."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,7 +12,13 @@ from torchtex._ops.images.windows import take_windows, wrap_pad
 
 
 class FeatureMap(NamedTuple):
-    """One source's features `(F, H, W)`, its usable pixels `(H, W)`, and the axes that wrap."""
+    """One source, as the searches see it.
+
+    Attributes:
+        features: `(F, H, W)`.
+        usable: Bool `(H, W)`: the pixels that may be copied.
+        wrap: For each axis, whether the source is periodic along it.
+    """
 
     features: Tensor
     usable: Tensor
@@ -20,40 +26,42 @@ class FeatureMap(NamedTuple):
 
 
 class Atlas:
-    """Sheets one below another, each continued for `margin` pixels on the axes where it wraps.
+    """Feature maps stacked one below another in a single image.
 
-    A pixel's index is `row * width + column`. An unusable row and column end each sheet.
+    A pixel's *index* is `row * width + column`, and a window's *corner* is the index of its top
+    left pixel. A periodic source is continued for `margin` pixels, so that windows can cross its
+    border. An unusable row and column follow each source, so that no window spans two sources.
 
     Attributes:
         pixels: The features `(H, W, F)`.
-        usable: Bool `(H, W)`.
+        usable: Bool `(H, W)`: the pixels that may be copied.
     """
 
-    def __init__(self, sheets: Sequence[FeatureMap], margin: int) -> None:
-        margins = [[margin * wraps for wraps in sheet.wrap] for sheet in sheets]
-        first = sheets[0].features
+    def __init__(self, feature_maps: Sequence[FeatureMap], margin: int) -> None:
+        margins = [[margin * wraps for wraps in each.wrap] for each in feature_maps]
+        first = feature_maps[0].features
         shapes = [
-            [n + m + 1 for n, m in zip(s.usable.shape, e, strict=True)]
-            for s, e in zip(sheets, margins, strict=True)
+            [side + more + 1 for side, more in zip(each.usable.shape, extra, strict=True)]
+            for each, extra in zip(feature_maps, margins, strict=True)
         ]
         self._packing = packing = Packing(shapes, 0, first.device)
         self.width, self.channels = packing.grid[1], len(first)
         self.pixels = first.new_zeros(*packing.grid, self.channels)
         self.usable = first.new_zeros(packing.grid, dtype=torch.bool)
-        self._original = torch.zeros_like(self.usable)
-        for (top, _), sheet, extra in zip(packing.corners, sheets, margins, strict=True):
-            usable = wrap_pad(sheet.usable, extra)
+        self._outside_margins = torch.zeros_like(self.usable)
+        for (top, _), each, extra in zip(packing.corners, feature_maps, margins, strict=True):
+            usable = wrap_pad(each.usable, extra)
             box = slice(top, top + usable.shape[0]), slice(usable.shape[1])
-            self.pixels[box] = wrap_pad(sheet.features.permute(1, 2, 0), extra)
+            self.pixels[box] = wrap_pad(each.features.permute(1, 2, 0), extra)
             self.usable[box] = usable
-            self._original[top : top + len(sheet.usable), : sheet.usable.shape[1]] = True
-        self._shapes = torch.tensor([s.usable.shape for s in sheets], device=first.device)
-        self._wraps = torch.tensor([s.wrap for s in sheets], device=first.device)
+            self._outside_margins[top : top + len(each.usable), : each.usable.shape[1]] = True
+        self._shapes = torch.tensor([s.usable.shape for s in feature_maps], device=first.device)
+        self._wraps = torch.tensor([s.wrap for s in feature_maps], device=first.device)
         self._fits: dict[tuple[int, ...], Tensor] = {}
 
     @classmethod
-    def of_picture(cls, pixels: Tensor, wrap: tuple[bool, ...], margin: int) -> "Atlas":
-        """The atlas of one picture `(H, W, F)` that is usable throughout."""
+    def of_image(cls, pixels: Tensor, wrap: tuple[bool, ...], margin: int) -> "Atlas":
+        """The atlas of one image `(H, W, F)`, all of whose pixels are usable."""
         usable = torch.ones_like(pixels[..., 0], dtype=torch.bool)
         return cls([FeatureMap(pixels.permute(2, 0, 1), usable, wrap)], margin)
 
@@ -73,9 +81,9 @@ class Atlas:
         return take_windows(self.pixels, corners, (size, size))
 
     def fits(self, size: Sequence[int]) -> Tensor:
-        """Flat bool: whether the window with that top left corner is usable throughout."""
+        """Bool `(H * W,)`: whether each index is the corner of a wholly usable window of `size`."""
         if tuple(size) not in self._fits:
-            self._fits[tuple(size)] = (erode(self.usable, size) & self._original).flatten()
+            self._fits[tuple(size)] = (erode(self.usable, size) & self._outside_margins).flatten()
         return self._fits[tuple(size)]
 
     def corners(self, size: Sequence[int]) -> Tensor:
@@ -99,6 +107,6 @@ class Atlas:
         return self.index(source, place + offset)
 
     def gap(self, first: Tensor, second: Tensor) -> Tensor:
-        """How many rows or columns of the atlas lie between two indices, whichever is more."""
+        """The distance between two indices, in rows or in columns, whichever is greater."""
         rows, columns = first // self.width, first % self.width
         return (rows - second // self.width).abs().maximum((columns - second % self.width).abs())

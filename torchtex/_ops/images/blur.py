@@ -1,4 +1,4 @@
-"""Gaussian blur on a grid of any dimension."""
+"""Gaussian and box filters."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ def blur_radius(sigma: float) -> int:
 
 
 def blur(values: Tensor, sigma: float, dims: int) -> Tensor:
-    """The last `dims` axes blurred, with zeros beyond their ends. NaN spreads by the radius."""
+    """A Gaussian blur of the last `dims` axes, with zeros beyond their ends."""
     radius = blur_radius(sigma)
     weights = [math.exp(-0.5 * (step / sigma) ** 2) for step in range(radius + 1)] if sigma else [1]
     total = 2 * sum(weights) - 1
@@ -28,7 +28,7 @@ def blur(values: Tensor, sigma: float, dims: int) -> Tensor:
 
 
 def blur_within(values: Tensor, sigma: float, mask: Tensor | None = None) -> Tensor:
-    """`(C, *grid)` blurred as if nothing lay beyond its borders or outside `mask` `(*grid)`."""
+    """A Gaussian blur of `(C, *grid)` that averages only the pixels inside `mask` `(*grid)`."""
     dims = values.ndim - 1
     weights = torch.ones_like(values[0]) if mask is None else mask.to(values.dtype)
     known = values if mask is None else values.where(mask, 0)

@@ -1,4 +1,4 @@
-"""Boxes on a grid of any dimension, which may hang over its borders."""
+"""Boxes on a grid of any dimension, which may extend past the grid's borders."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
@@ -11,6 +11,8 @@ Slices = tuple[slice, ...]
 
 
 class Box(NamedTuple):
+    """An axis-aligned box: its first position and its length along each axis."""
+
     start: tuple[int, ...]
     size: tuple[int, ...]
 
@@ -39,10 +41,11 @@ class Box(NamedTuple):
         return Box.of(start, [end - first for end, first in zip(ends, start, strict=True)])
 
     def within(self, other: "Box") -> "Box":
+        """The intersection with `other`."""
         return self.moved(other.start, -1).clipped(other.size).moved(other.start)
 
     def clipped(self, shape: Sequence[int], wrap: Sequence[bool] | None = None) -> "Box":
-        """The part inside a grid of `shape`; nothing is outside along an axis that wraps."""
+        """The part inside a grid of `shape`. Axes that wrap are not clipped."""
         spans = [
             (a, a + n) if wraps else (max(a, 0), min(a + n, side))
             for a, n, side, wraps in zip(*self, shape, wrap or [False] * len(shape), strict=True)
@@ -50,7 +53,7 @@ class Box(NamedTuple):
         return Box.of([a for a, _ in spans], [max(b - a, 0) for a, b in spans])
 
     def pieces(self, shape: Sequence[int], wrap: Sequence[bool]) -> Iterator[tuple[Slices, Slices]]:
-        """The parts that lie on the grid, as slices of the grid and as slices of the box."""
+        """The parts of the box that lie on the grid, each as slices of the grid and of the box."""
         axes = []
         for start, size, side, wraps in zip(*self, shape, wrap, strict=True):
             periods = range(start // side * side, start + size, side) if wraps else [0]
@@ -66,11 +69,11 @@ class Box(NamedTuple):
             yield tuple(part[0] for part in parts), tuple(part[1] for part in parts)
 
     def view(self, values: Tensor) -> Tensor:
-        """This part, which must lie inside, of `values` `(C, *grid)`."""
+        """A view of this box in `values` `(C, *grid)`. The box must lie inside the grid."""
         return values[(slice(None), *self.slices)]
 
     def read(self, grid: Tensor, wrap: Sequence[bool] | None = None, outside: float = 0) -> Tensor:
-        """A copy of this part of the last axes of `grid`."""
+        """A copy of this box in the last axes of `grid`, with `outside` beyond the borders."""
         dims = len(self.size)
         lead = (slice(None),) * (grid.ndim - dims)
         part = grid.new_full((*grid.shape[:-dims], *self.size), outside)
@@ -79,11 +82,12 @@ class Box(NamedTuple):
         return part
 
     def write(self, grid: Tensor, wrap: Sequence[bool], part: Tensor) -> None:
+        """Copy `part` `(*size)` into this box of `grid`, dropping what lies beyond the borders."""
         for there, here in self.pieces(grid.shape, wrap):
             grid[there] = part[here]
 
     def flat(self, strides: Sequence[int], device: torch.device) -> Tensor:
-        """int32 `(*size)`: `sum_d place[d] * strides[d]` at each place in the box."""
+        """int32 `(*size)`: the flat index `sum_d position[d] * strides[d]` of each position."""
         total = torch.zeros((), dtype=torch.int32, device=device)
         for start, size, stride in zip(*self, strides, strict=True):
             steps = torch.arange(start, start + size, dtype=torch.int32, device=device)
@@ -102,6 +106,6 @@ def block_sums(values: Tensor, block: Sequence[int]) -> Tensor:
 
 
 def cell_sums(grid: Tensor, cell: Sequence[int]) -> Tensor:
-    """As `block_sums`, but a remainder makes a cell of its own. Bools give whether any is true."""
+    """Like `block_sums`, but keeps a remainder as a smaller cell. Bools are summed by "or"."""
     padded = [-(-side // step) * step for side, step in zip(grid.shape, cell, strict=True)]
     return block_sums(Box.of([0] * grid.ndim, padded).read(grid), cell)

@@ -12,12 +12,12 @@ from torchtex._ops.images.windows import wrap_around
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.projection import Projection
 
-MOST_CHANNELS = 8  # more are reduced to their principal components, which bounds a search's cost
-_CONTEXT = 32  # pixels by which a tile is continued, so that a network does not see its borders
+MOST_CHANNELS = 8  # principal components kept; more tell more apart, and slow every search
+_CONTEXT = 32  # pixels of periodic padding; more hides a tile's border from deeper networks
 
 
 def extract(features: nn.Module, images: Tensor) -> Tensor:
-    """`(B, F, h, w)` in float32 or float64, from images `(B, C, H, W)` of any dtype."""
+    """The module's checked output `(B, F, h, w)` in floats, for `(B, C, H, W)` of any dtype."""
     images = to_amount(images)
     dtype = next((p.dtype for p in features.parameters() if p.is_floating_point()), images.dtype)
     # A copy, since a network may begin with an operation in place.
@@ -50,7 +50,7 @@ def in_feature_space(
 
 
 def _reduced(maps: list[Tensor]) -> list[Tensor]:
-    """Their main components. They are taken before upsampling, which would fill the memory."""
+    """The maps' principal components. Reducing before upsampling bounds the memory."""
     if len(maps[0]) <= MOST_CHANNELS:
         return maps
     rng = RandomStream.fixed(maps[0].device)

@@ -1,7 +1,8 @@
 """Orientation fields: angles in radians, counter-clockwise from the direction of a row.
 
-A grain has no front or back, so angles that are half a turn apart are averaged as equal. Which of
-the two a field names only decides which way round a patch is laid.
+A line has no front or back, so angles that differ by pi are treated as equal when they are
+averaged. That is done in the double-angle representation. The choice between two such angles only
+decides which way round a patch is laid.
 """
 
 import math
@@ -36,31 +37,35 @@ def fit_field(name: str, field: Tensor, shape: Sequence[int], owner: str) -> Ten
 
 
 def resize_field(field: Tensor, shape: Sequence[int]) -> Tensor:
+    """Bilinear resizing of a field `(..., h, w)`, in the double-angle representation."""
     if field.shape[-2:] == tuple(shape):
         return field
-    lines = F.interpolate(
-        doubled(as_batch(field)[:, 0]).transpose(0, 1), tuple(shape), mode="bilinear"
+    vectors = F.interpolate(
+        to_double_angle(as_batch(field)[:, 0]).transpose(0, 1), tuple(shape), mode="bilinear"
     )
     nearest = F.interpolate(as_batch(field), tuple(shape), mode="nearest-exact")
-    return halved(lines.transpose(0, 1), nearest[:, 0]).view(*field.shape[:-2], *shape)
+    return from_double_angle(vectors.transpose(0, 1), nearest[:, 0]).view(*field.shape[:-2], *shape)
 
 
-def doubled(angles: Tensor) -> Tensor:
-    """`(2, ...)`: vectors at twice the angles, which can be averaged."""
+def to_double_angle(angles: Tensor) -> Tensor:
+    """`(2, ...)`: unit vectors at twice the angles, which can be averaged."""
     return torch.stack([(2 * angles).cos(), (2 * angles).sin()])
 
 
-def halved(lines: Tensor, like: Tensor) -> Tensor:
-    """The inverse of `doubled`: of the two opposite angles, the one nearer to `like`."""
-    return wrapped(like + wrapped(torch.atan2(lines[1], lines[0]) - 2 * like) / 2)
+def from_double_angle(vectors: Tensor, reference: Tensor) -> Tensor:
+    """The inverse of `to_double_angle`. Of the two answers, it gives that nearer to `reference`."""
+    return wrap_angle(
+        reference + wrap_angle(torch.atan2(vectors[1], vectors[0]) - 2 * reference) / 2
+    )
 
 
-def wrapped(angles: Tensor) -> Tensor:
+def wrap_angle(angles: Tensor) -> Tensor:
+    """The same angles in [-pi, pi)."""
     return (angles + math.pi) % math.tau - math.pi
 
 
-def turn(offsets: Tensor, angles: Tensor) -> Tensor:
-    """Steps `(..., 2)` down and across, turned counter-clockwise by `angles` `(...)`."""
+def rotate(offsets: Tensor, angles: Tensor) -> Tensor:
+    """Offsets `(..., 2)` in rows and columns, rotated counter-clockwise by `angles` `(...)`."""
     cos, sin, (down, across) = angles.cos(), angles.sin(), offsets.unbind(-1)
     return torch.stack([down * cos - across * sin, down * sin + across * cos], -1)
 
@@ -72,7 +77,7 @@ def window_offsets(size: int, device: torch.device) -> Tensor:
 
 
 def sample(planes: Tensor, places: Tensor, mode: str = "bilinear") -> Tensor:
-    """The values `(..., C)` of `(C, H, W)` at rows and columns `(..., 2)`; its edges continue."""
+    """Interpolate `(C, H, W)` at rows and columns `(..., 2)`, clamped to it. Gives `(..., C)`."""
     axes = [(2 * places[..., axis] + 1) / planes.shape[1 + axis] - 1 for axis in (1, 0)]
     grid = torch.stack(axes, -1).view(1, -1, 1, 2)
     values = portable(F.grid_sample, planes[None], grid, mode, "border", align_corners=False)
@@ -80,24 +85,29 @@ def sample(planes: Tensor, places: Tensor, mode: str = "bilinear") -> Tensor:
 
 
 def trace(
-    lines: Tensor, places: Tensor, headings: Tensor, steps: int, across: bool
+    vectors: Tensor, places: Tensor, headings: Tensor, steps: int, across: bool
 ) -> tuple[Tensor, Tensor]:
-    """Follow a doubled field from `places` `(..., 2)`, a pixel at a time, forwards and backwards.
+    """Trace streamlines of a field in both directions, one pixel at a time (Heun's method).
 
-    Returns the places `(..., 2 * steps + 1, 2)` and the field's angles there, which go on from
-    `headings` `(...)` without a jump. `across` walks down the local frame instead of along it.
+    Args:
+        vectors: `(2, H, W)`: the field, from `to_double_angle`.
+        places: `(..., 2)`: the starting points.
+        headings: `(...)`: the field's angles there.
+        steps: How many pixels to go in each direction.
+        across: Go perpendicular to the field instead of along it.
+
+    Returns:
+        The points `(..., 2 * steps + 1, 2)`, and the field's angles there, which continue
+        `headings` without jumps of pi.
     """
     step = places.new_tensor([[-1, 0], [1, 0]] if across else [[0, -1], [0, 1]])
-    both = (
-        places[..., None, :].expand(*headings.shape, 2, 2),
-        headings[..., None].expand(*headings.shape, 2),
-    )
-    path = [both]
+    starts = places[..., None, :].expand(*headings.shape, 2, 2)
+    path = [(starts, headings[..., None].expand(*headings.shape, 2))]
     for _ in range(steps):
         here, angles = path[-1]
-        there = here + turn(step, angles)
-        found = halved(sample(lines, there).movedim(-1, 0), angles)
-        path.append((here + (turn(step, angles) + turn(step, found)) / 2, found))
+        there = here + rotate(step, angles)
+        found = from_double_angle(sample(vectors, there).movedim(-1, 0), angles)
+        path.append((here + (rotate(step, angles) + rotate(step, found)) / 2, found))
     order = [(n, 0) for n in range(steps, 0, -1)] + [(n, 1) for n in range(steps + 1)]
     return (
         torch.stack([path[n][0][..., way, :] for n, way in order], -2),

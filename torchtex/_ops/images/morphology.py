@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def erode(usable: Tensor, size: Sequence[int]) -> Tensor:
-    """Whether all of the window that starts at each pixel is usable and inside the picture."""
+    """Whether all of the window that starts at each pixel is usable and inside the image."""
     for axis, side in enumerate(size):
         covered = 1
         while covered < side:

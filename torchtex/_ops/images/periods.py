@@ -1,4 +1,4 @@
-"""An estimate of a texture's lattice: the shifts down and across that lay it on itself."""
+"""An estimate of a regular texture's periods, from the autocorrelation of its gradients."""
 
 import numpy as np
 import torch
@@ -11,27 +11,27 @@ from torchtex._ops.images.blur import box_sums
 
 Periods = tuple[float | None, float | None]
 
-_SHORTEST = 4  # pixels
-_LEAST_SIDE = 48  # in fewer pixels, chance passes for a lattice
-_SLACK = 0.2  # of an element: slopes are taken over this, so that a lattice may wobble a little
-_ROWS, _ROWS_IN_BAND = 256, 3  # no more are read, so a large source costs little
-_LONGEST_SHIFT = 0.7  # of the side; longer ones leave too little to compare
-_REGULAR = 0.2  # by how much the correlation at a period's multiples must exceed its median
-_AS_GOOD = 0.8  # a period that scores this share of the best one is preferred if it is shorter
+_SHORTEST = 4  # pixels in a period
+_LEAST_SIDE = 48  # in a smaller source, chance correlations look like a lattice
+_WOBBLE = 0.2  # a gradient's span, in elements; more tolerates uneven lattices, but is less precise
+_ROWS, _ROWS_IN_BAND = 256, 3  # the most that are read; more is steadier, and slower
+_LONGEST_SHIFT = 0.7  # of the side; longer shifts leave too little overlap to compare
+_LEAST_SCORE = 0.2  # lower finds fainter lattices, and also false ones
+_NEAR_BEST = 0.8  # of the best score; lower risks half a period, and higher a multiple of it
 
 
-def estimate_periods(sheet: FeatureMap, element_size: int) -> Periods:
+def estimate_periods(feature_map: FeatureMap, element_size: int) -> Periods:
     """The vertical and the horizontal period in pixels; `None` for an axis that has none.
 
     A period is a shift along the axis alone, so a wall in running bond repeats after two courses.
     The source must hold it twice. The estimate is deterministic.
     """
-    colours, usable = sheet.features, sheet.usable
+    colours, usable = feature_map.features, feature_map.usable
     if min(usable.shape) < _LEAST_SIDE:
         return None, None
-    reach = min(max(round(element_size * _SLACK), 1), min(usable.shape) // 16)
-    down = autocorrelation(*_slopes(colours.mT, usable.T, reach))
-    both = torch.cat([down, autocorrelation(*_slopes(colours, usable, reach))]).cpu().numpy()
+    span = min(max(round(element_size * _WOBBLE), 1), min(usable.shape) // 16)
+    down = autocorrelation(*_gradients(colours.mT, usable.T, span))
+    both = torch.cat([down, autocorrelation(*_gradients(colours, usable, span))]).cpu().numpy()
     return _period(both[: len(down)]), _period(both[len(down) :])
 
 
@@ -47,41 +47,44 @@ def autocorrelation(values: Tensor, known: Tensor) -> Tensor:
     return sums / counts.maximum(0.2 * counts[0]).clamp(min=1)
 
 
-def _slopes(colours: Tensor, usable: Tensor, reach: int) -> tuple[Tensor, Tensor]:
-    """The slopes along and across bands of `reach` rows, of equal power; and where they are known.
+def _gradients(colours: Tensor, usable: Tensor, span: int) -> tuple[Tensor, Tensor]:
+    """Normalised gradients over `span` pixels on both axes, and the mask of the valid ones.
 
-    Slopes disregard the lighting and each brick's own tone.
+    Gradients, unlike colours, do not depend on the lighting or on each brick's own tone.
     """
-    stride = max(reach // _ROWS_IN_BAND, 1)
+    stride = max(span // _ROWS_IN_BAND, 1)
     first = max(len(usable) - _ROWS * stride, 0) // 2
     rows = slice(first, first + _ROWS * stride, stride)
     colours, usable = colours[:, rows].contiguous(), usable[rows].contiguous()
     bands = torch.cat([colours.where(usable, 0), ~usable[None]])
-    bands = F.avg_pool2d(bands, (reach // stride, 1))
-    means = box_sums(bands, [reach]) / reach
-    here, right, below = means[:, :-1, :-reach], means[:, :-1, reach:], means[:, 1:, :-reach]
-    known = here[-1] + right[-1] + below[-1] < 0.5 / reach**2
-    slopes = (torch.stack([right, below]) - here)[:, :-1] * known
-    power = slopes.square().sum((1, 2, 3), keepdim=True) / known.sum().clamp(min=1)
-    return (slopes / (2 * power).sqrt().clamp(min=1e-2)).flatten(0, 1), known
+    bands = F.avg_pool2d(bands, (span // stride, 1))
+    means = box_sums(bands, [span]) / span
+    here, right, below = means[:, :-1, :-span], means[:, :-1, span:], means[:, 1:, :-span]
+    known = here[-1] + right[-1] + below[-1] < 0.5 / span**2
+    gradients = (torch.stack([right, below]) - here)[:, :-1] * known
+    power = gradients.square().sum((1, 2, 3), keepdim=True) / known.sum().clamp(min=1)
+    return (gradients / (2 * power).sqrt().clamp(min=1e-2)).flatten(0, 1), known
 
 
 def _period(correlation: NDArray[np.float32]) -> float | None:
-    """The shortest shift whose multiples all correlate, about as well as those of any."""
+    """The shortest period that scores nearly as well as the best one, or `None`.
+
+    A period's score is the mean correlation at its multiples, minus the median correlation.
+    """
     side = len(correlation)
     longest = int(side * _LONGEST_SHIFT)
     excess = correlation - np.median(correlation[:longest])
-    # The peak at no shift is no period, however wide it is.
+    # Skip the whole peak around a shift of 0.
     shortest = max(int(np.argmax(excess <= 0)), _SHORTEST)
     found = []
     for count in range(1, longest // shortest + 1):
-        # The periods with this many multiples, of which the last moves by quarters of a pixel.
+        # Try the periods with `count` multiples in range. The last multiple moves by 1/4 pixel.
         periods = np.arange(4 * longest * count // (count + 1), 4 * longest + 1) / (4 * count)
         periods = periods[periods <= side * 0.55]
         shifts = periods[:, None] * np.arange(1, count + 1)
         scores = np.interp(shifts, np.arange(side), excess).mean(1)
         found.append((float(periods[scores.argmax()]), float(scores.max())))
     best = max(score for _, score in found)
-    if best < _REGULAR:
+    if best < _LEAST_SCORE:
         return None
-    return min(period for period, score in found if score >= _AS_GOOD * best)
+    return min(period for period, score in found if score >= _NEAR_BEST * best)

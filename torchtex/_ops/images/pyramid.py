@@ -12,7 +12,7 @@ from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.features import Features, Weights
 from torchtex._ops.random import RandomStream
 
-FEWEST_WINDOWS = 64  # a source with fewer has too little to choose from
+FEWEST_WINDOWS = 64  # in a coarse level; fewer allows deeper pyramids, which repeat more
 
 Refine = Callable[[int, Tensor | None], Iterator[tuple[Tensor, Tensor]]]
 
@@ -39,19 +39,24 @@ def feature_maps_of(sources: Sequence[Source], features: Features) -> list[Featu
 
 
 def atlas_pyramid(
-    sheets: Sequence[FeatureMap],
+    feature_maps: Sequence[FeatureMap],
     sources: Sequence[Source],
     window: int,
     levels: int,
     remedy: str = "a larger source",
 ) -> list[Atlas]:
-    """The same from any sheets; `sources` and `remedy` are what an error names."""
+    """Up to `levels` atlases, finest first. It stops before a level with too few windows.
+
+    A source without any window of side `window` raises an error that names `sources` and `remedy`.
+    """
     margin = 4 * window
-    atlases = [Atlas(sheets, margin)]
+    atlases = [Atlas(feature_maps, margin)]
     require_windows(atlases[0], sources, window, remedy)
     while len(atlases) < levels:
-        sheets = [FeatureMap(halve(s.features), _halve_mask(s.usable), s.wrap) for s in sheets]
-        atlas = Atlas(sheets, margin)
+        feature_maps = [
+            FeatureMap(halve(s.features), _halve_mask(s.usable), s.wrap) for s in feature_maps
+        ]
+        atlas = Atlas(feature_maps, margin)
         if atlas.fits((window, window)).sum() < FEWEST_WINDOWS:
             break
         atlases.append(atlas)
@@ -59,6 +64,7 @@ def atlas_pyramid(
 
 
 def require_windows(atlas: Atlas, sources: Sequence[Source], window: int, remedy: str) -> None:
+    """Raise a `ValueError` if the atlas has no usable window of side `window`."""
     if not atlas.fits((window, window)).any():
         shapes = " and ".join(f"{s.image.shape[1]} x {s.image.shape[2]}" for s in sources)
         masked = " inside source_mask" if any(s.mask is not None for s in sources) else ""

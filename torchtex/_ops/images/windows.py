@@ -26,9 +26,8 @@ def wrap_pad(pixels: Tensor, margins: Sequence[int]) -> Tensor:
 def wrap_around(values: Tensor, axis: int, before: int, after: int) -> Tensor:
     """Continue one axis periodically at both ends."""
     side = values.shape[axis]
-    return values.index_select(
-        axis, torch.arange(-before, side + after, device=values.device) % side
-    )
+    places = torch.arange(-before, side + after, device=values.device)
+    return values.index_select(axis, places % side)
 
 
 def take_windows(pixels: Tensor, corners: Tensor, size: Sequence[int]) -> Tensor:
@@ -57,7 +56,7 @@ def add_windows(windows: Tensor, corners: Tensor, shape: Sequence[int]) -> Tenso
 def sum_by_index(values: Tensor, index: Tensor, count: int) -> Tensor:
     """`total[index[i]] += values[i]`, added in an order that repeats from run to run."""
     total = values.new_zeros(count, *values.shape[1:])
-    if values.device.type in ("cpu", *LIMITED_DEVICES):  # MPS has no repeatable way of its own
+    if values.device.type in ("cpu", *LIMITED_DEVICES):  # MPS has no deterministic kernel
         return portable(Tensor.index_add_, total, 0, index, values)
     # On CUDA index_add_ races, whereas an accumulating index_put_ sorts first.
     return total.index_put_((index,), values, accumulate=True)

@@ -1,4 +1,4 @@
-"""Tree-structured vector quantization of the source's neighborhoods (Section 4.2)."""
+"""Tree-structured vector quantization, or TSVQ (Wei et al. 2008, Section 4.2)."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -10,18 +10,26 @@ from torch import Tensor
 from torchtex._ops.images.windows import sum_by_index
 from torchtex._ops.random import RandomStream
 
-_LLOYD_STEPS = 2
+_LLOYD_STEPS = 2  # for each split; more gives tighter clusters, and takes longer
 
 
 class Clusters(NamedTuple):
-    """The member that stands for each cluster `(K,)`, and the cluster's share of all members."""
+    """A clustering of `N` vectors.
+
+    Attributes:
+        centres: `(K,)`: the index of the vector that represents each cluster.
+        shares: `(K,)`: each cluster's size over `N`.
+    """
 
     centres: Tensor
     shares: Tensor
 
 
 def cluster(vectors: Tensor, count: int, rng: RandomStream) -> Clusters:
-    """At most `count` clusters of `vectors` `(N, D)`, each stood for by a random member."""
+    """At most `count` clusters of `vectors` `(N, D)`.
+
+    Each centre is a random member, since a mean or a median would be smoother than the members.
+    """
     leaves = grow_tree(vectors, count, rng)
     sizes = _sizes(leaves, count)
     centres = _least_member(rng.uniform(len(vectors)), leaves, count)
@@ -40,7 +48,11 @@ def distortions(vectors: Tensor, leaves: Tensor, count: int) -> Tensor:
 
 
 def tree_cuts(vectors: Tensor, count: int, rng: RandomStream) -> Iterator[tuple[int, Tensor]]:
-    """The count of leaves and each vector's `(N,)`; each round splits the more distorted half."""
+    """Grow a tree to `count` leaves. Each round splits the more distorted half of the leaves.
+
+    Yields:
+        After each round, the number of leaves and the leaf `(N,)` of each vector.
+    """
     leaves = torch.zeros(len(vectors), dtype=torch.int64, device=vectors.device)
     grown = 1
     yield grown, leaves
@@ -51,13 +63,14 @@ def tree_cuts(vectors: Tensor, count: int, rng: RandomStream) -> Iterator[tuple[
         worst = sum_by_index(errors, leaves, grown).topk(splits).indices
         sibling = torch.arange(grown, device=vectors.device)
         sibling[worst] = torch.arange(grown, grown + splits, device=vectors.device)
-        # Two-means through each leaf's mean, started from a member that lies far from it.
+        # Split each leaf by a plane through its mean. The plane's normal starts towards a distant
+        # member, and Lloyd's algorithm refines it.
         far = _least_member(-errors * rng.uniform(len(errors)), leaves, grown)
-        axes = deviations[far.clamp(max=len(vectors) - 1)]
+        normals = deviations[far.clamp(max=len(vectors) - 1)]
         for step in range(_LLOYD_STEPS + 1):
-            side = (deviations * axes.index_select(0, leaves)).sum(1) > 0
+            side = (deviations * normals.index_select(0, leaves)).sum(1) > 0
             if step < _LLOYD_STEPS:
-                axes = sum_by_index(deviations * side[:, None], leaves, grown)
+                normals = sum_by_index(deviations * side[:, None], leaves, grown)
         leaves = sibling[leaves].where(side, leaves)
         grown += splits
         yield grown, leaves
@@ -73,7 +86,7 @@ def _deviations(vectors: Tensor, leaves: Tensor, count: int) -> Tensor:
 
 
 def _least_member(scores: Tensor, leaves: Tensor, count: int) -> Tensor:
-    """The first member of each leaf with its least score; `len(scores)` for an empty leaf."""
+    """For each leaf, its member with the lowest score; `len(scores)` if the leaf is empty."""
     least = scores.new_full((count,), torch.inf).scatter_reduce_(0, leaves, scores, "amin")
     members = torch.arange(len(scores), device=scores.device)
     members = members.where(scores == least[leaves], len(scores))

@@ -1,4 +1,4 @@
-"""The lattice of overlapping windows on a picture that is being synthesized."""
+"""The lattice of overlapping windows on an image that is being synthesized."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,9 @@ from torchtex._ops.images.windows import corner_grid
 
 
 class Lattice:
-    """Windows of an even `size` that cover a picture, at most `size / 2` apart.
+    """Windows of an even `size` that cover an image of `shape`, at most `size / 2` apart.
+
+    They are the subset of neighborhoods that the energy sums over: Z-dagger in Wei et al. 2008.
 
     Attributes:
         starts: The windows' first rows, and their first columns.
@@ -24,18 +26,21 @@ class Lattice:
             _starts(side, size, wraps, device) for side, wraps in zip(shape, wrap, strict=True)
         ]
 
-    def picture(self, pixels: Tensor) -> Atlas:
-        """The picture `(H, W, F)` as an atlas that holds all of these windows."""
-        return Atlas.of_picture(pixels, self.wrap, self.size - 1)
+    def atlas_of(self, pixels: Tensor) -> Atlas:
+        """The image `(H, W, F)` as an atlas, in which windows can cross the borders that wrap."""
+        return Atlas.of_image(pixels, self.wrap, self.size - 1)
 
-    def corners(self, picture: Atlas) -> Tensor:
-        """`(N,)`: the windows' corners in that atlas, in row-major order."""
-        return corner_grid(self.starts[0], self.starts[1], picture.width)
+    def corners(self, output: Atlas) -> Tensor:
+        """`(N,)`: the windows' corners in an atlas from `atlas_of`, in row-major order."""
+        return corner_grid(self.starts[0], self.starts[1], output.width)
 
     def coherent(self, index: Tensor, atlas: Atlas, probes: Sequence[int]) -> Tensor:
-        """`(N, P * P)`: the source windows that continue the pixels at `probes` in each window.
+        """Coherence candidates `(N, P * P)`: source windows that continue what a window copies.
 
-        `index` `(H, W)` is the atlas index that each pixel of the picture copies.
+        Args:
+            index: `(H, W)`: the atlas index that each pixel of the image copies.
+            atlas: The sources.
+            probes: `P` rows and columns in a window. Each pixel there gives one candidate.
         """
         steps = torch.tensor(probes, device=index.device)
         rows, columns = (

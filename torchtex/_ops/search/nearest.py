@@ -9,16 +9,19 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.checks.tensors import (
-    chunk_length,
-)
+from torchtex._ops.checks.tensors import chunk_length
 
-_BLOCK = 16  # keys per block: a plain minimum is ten times cheaper than one with its index
-_GROUP = 16  # blocks per group, for the same reason
+# A minimum without its index is ten times faster than one with it. So the search finds the best
+# block of keys first, and then the index inside it. Larger blocks make that second step slower.
+_BLOCK = 16
+_GROUP = 16  # blocks in a group, which repeats the trick one level up
 
 
 class Penalty(NamedTuple):
-    """`of_queries[n] . of_keys[m]` is added to the distance, as part of the same product."""
+    """A low-rank term that is added to a search's distances: `of_queries[n] . of_keys[m]`.
+
+    The matrices are `(N, P)` and `(M, P)`. They join the search's own product, so they cost little.
+    """
 
     of_queries: Tensor
     of_keys: Tensor
@@ -26,7 +29,7 @@ class Penalty(NamedTuple):
 
 def nearest(queries: Tensor, keys: Tensor, k: int = 1, penalty: Penalty | None = None) -> Tensor:
     """Indices `(N, k)` of the keys with the least `|query - key|^2 + penalty`."""
-    queries, keys = _factors(queries, keys, _BLOCK, penalty)
+    queries, keys = _distance_factors(queries, keys, _BLOCK, penalty)
     blocks, found = keys.view(-1, _BLOCK, keys.shape[1]), []
     step = chunk_length(min(k, len(blocks)) * blocks[0].numel(), keys.device)
     for band, minima in _block_minima(queries, blocks):
@@ -42,7 +45,7 @@ def nearest(queries: Tensor, keys: Tensor, k: int = 1, penalty: Penalty | None =
 def nearest_of_groups(
     queries: Tensor, keys: Tensor, k: int, penalty: Penalty | None, size: int
 ) -> Tensor:
-    """As `nearest`, with at most one key from each run of `size`. It suits few, long queries."""
+    """Like `nearest`, but takes at most one key from each run of `size` consecutive keys."""
     norms, found = keys.square().sum(1, keepdim=True), []
     for rows in torch.arange(len(queries), device=keys.device).split(64):
         costs = torch.addmm(norms, keys, queries[rows].T, alpha=-2)
@@ -58,9 +61,10 @@ def nearest_of_groups(
 def with_penalty_folded_in(
     queries: Tensor, keys: Tensor, penalty: Penalty | None
 ) -> tuple[Tensor, Tensor]:
-    """Longer vectors whose plain distances include the penalty, and a constant for each query.
+    """Longer queries and keys, whose plain distances rank the keys as the penalised ones do.
 
-    `|a + b / 2|^2 = |a|^2 + a . b + |b / 2|^2`, and one more coordinate evens out the last term.
+    It serves a user's search that takes no penalty. `|a + b / 2|^2 = |a|^2 + a . b + |b / 2|^2`.
+    The first term is constant for each query, and one more coordinate makes the last constant too.
     """
     if penalty is None:
         return queries, keys
@@ -72,8 +76,8 @@ def with_penalty_folded_in(
 
 
 def mutual_nearest(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
-    """For each row of one matrix the nearest of the other, both ways from the same products."""
-    queries, keys = _factors(first, second, 1)
+    """For the rows of each matrix, the nearest rows of the other, from one pass of products."""
+    queries, keys = _distance_factors(first, second, 1)
     queries = torch.cat([queries, first.square().sum(1, keepdim=True)], 1)
     keys = F.pad(keys, (0, 1), value=1.0)
     side = math.isqrt(chunk_length(1, first.device)) // _BLOCK * _BLOCK
@@ -81,38 +85,36 @@ def mutual_nearest(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     queries, keys = (torch.cat([x, x[-1:].expand(-len(x) % _BLOCK, -1)]) for x in (queries, keys))
     least = [x.new_full((len(x),), torch.inf) for x in (queries, keys)]
     found = [torch.zeros_like(each, dtype=torch.int64) for each in least]
-    buffer, steps = queries.new_empty(side * side), torch.arange(_BLOCK, device=first.device)
+    buffer = queries.new_empty(side * side)
     for top, left in product(range(0, len(queries), side), range(0, len(keys), side)):
         band, columns = queries[top : top + side], keys[left : left + side]
         tile = torch.mm(band, columns.T, out=buffer[: len(band) * len(columns)].view(len(band), -1))
-        for own, (start, other) in enumerate(((top, left), (left, top))):
-            # A plain minimum over 16 slices first, since one with its index is far slower.
-            if own:
-                places = tile.unflatten(0, (_BLOCK, -1)).amin(0).min(0).indices
-                scores, count = tile.T, len(band) // _BLOCK
-            else:
-                places = tile.unflatten(1, (_BLOCK, -1)).amin(1).min(1).indices
-                scores, count = tile, len(columns) // _BLOCK
-            places = places[:, None] + steps * count
-            values, best = scores.gather(1, places).min(1)
-            part = slice(start, start + len(values))
-            winners = places.gather(1, best[:, None])[:, 0] + other
-            found[own][part] = winners.where(values < least[own][part], found[own][part])
-            least[own][part].clamp_(max=values)
-    return found[0][: len(first)].clamp_(max=len(second) - 1), found[1][: len(second)].clamp_(
-        max=len(first) - 1
-    )
+        _update_minima(tile, 1, left, least[0][top:], found[0][top:])
+        _update_minima(tile, 0, top, least[1][left:], found[1][left:])
+    forth, back = found[0][: len(first)], found[1][: len(second)]
+    return forth.clamp_(max=len(second) - 1), back.clamp_(max=len(first) - 1)
+
+
+def _update_minima(tile: Tensor, axis: int, offset: int, least: Tensor, found: Tensor) -> None:
+    """Update the running minima `least` and their indices `found` with a tile's, along `axis`."""
+    places = tile.unflatten(axis, (_BLOCK, -1)).amin(axis).min(axis).indices
+    steps = torch.arange(_BLOCK, device=tile.device) * (tile.shape[axis] // _BLOCK)
+    places, rows = places[:, None] + steps, slice(len(places))
+    values, best = tile.movedim(axis, 1).gather(1, places).min(1)
+    winners = places.gather(1, best[:, None])[:, 0] + offset
+    found[rows] = winners.where(values < least[rows], found[rows])
+    least[rows].clamp_(max=values)
 
 
 def group_distances(groups: Tensor, queries: Tensor) -> Tensor:
     """Squared distance `(G, N)` from the nearest key of each group `(G, M, D)` to each query."""
-    extended, keys = _factors(queries, groups.flatten(0, 1), groups.shape[1])
+    extended, keys = _distance_factors(queries, groups.flatten(0, 1), groups.shape[1])
     bands = _block_minima(extended, keys.unflatten(0, groups.shape[:2]))
     least = torch.cat([minima for _, minima in bands], 1)
     return least.add_(queries.square().sum(1)).clamp_(min=0)
 
 
-def _factors(
+def _distance_factors(
     queries: Tensor, keys: Tensor, block: int, penalty: Penalty | None = None
 ) -> tuple[Tensor, Tensor]:
     """Two matrices whose product is `|key|^2 - 2 query . key`, with the keys in whole blocks."""
@@ -127,9 +129,13 @@ def _factors(
 
 
 def _block_minima(queries: Tensor, blocks: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """Bands of queries `(n, D)`, each with its least product `(G, n)` in each block `(G, M, D)`."""
+    """Multiply bands of `queries` `(N, D)` with the `blocks` of keys `(G, M, D)`.
+
+    Yields:
+        Each band `(n, D)`, and its least product `(G, n)` in each block.
+    """
     count, size, dimensions = blocks.shape
-    # Short vectors make the cache the limit, and long ones the product, which likes large tiles.
+    # Small tiles stay in the cache. With long vectors the product dominates, and likes large ones.
     budget = chunk_length(1, queries.device) * (4 if dimensions > 128 else 1)
     height = min(len(queries), max(min(math.isqrt(budget), 8 * budget // count), 64))
     step = min(max(budget // (height * size), 1), count)

@@ -1,4 +1,4 @@
-"""Sums of squared differences at every offset."""
+"""Sums of squared differences at every offset (Kwatra et al. 2003, Equation 6)."""
 
 import math
 from functools import cached_property
@@ -14,11 +14,11 @@ _CONVOLUTIONS = {1: F.conv1d, 2: F.conv2d, 3: F.conv3d}
 
 
 class PreparedImage:
-    """`SSD` against one image `(C, *grid)`, whose spectra are kept between templates."""
+    """An image `(C, *grid)` that keeps its spectra, to be compared with many templates."""
 
     def __init__(self, image: Tensor) -> None:
         self._axes = tuple(range(1 - image.ndim, 0))
-        # Without its mean, the three terms are small and cancel accurately.
+        # Centring keeps the terms of a^2 - 2ab + b^2 small, so that they cancel accurately.
         self._mean = image.detach().mean(self._axes, keepdim=True)
         self._image = image - self._mean
         self._squares = self._image.square().sum(0)
@@ -30,7 +30,7 @@ class PreparedImage:
         weighted = template if mask is None else template * mask
         window = template.shape[1:]
         small = math.prod(window) <= _LARGEST_CONVOLUTION and len(window) in _CONVOLUTIONS
-        # cuDNN convolves in TF32 by default, which the three terms' cancelling would magnify.
+        # Only on the CPU: cuDNN convolves in TF32, whose rounding the cancellation would magnify.
         if small and template.device.type == "cpu":
             weights = torch.ones_like(template[0]) if mask is None else mask
             stack = torch.cat([self._image, self._squares[None]])

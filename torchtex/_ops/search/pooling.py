@@ -10,18 +10,19 @@ from torchtex._ops.images.windows import corner_grid
 
 
 def sample_steps(length: int, count: int, device: torch.device) -> Tensor:
-    """The middle pixels of `count` equal parts of `length`; every pixel if there are no more."""
+    """`count` evenly spaced pixels along `length`, or every pixel if there are fewer."""
     count = min(count, length)
     return ((2 * torch.arange(count, device=device) + 1) * length - count) // (2 * count)
 
 
 class PooledWindows:
-    """The square windows of an atlas, each as the means over a grid of `samples` a side.
+    """Describes each square window of an atlas by `samples` x `samples` local means.
 
-    A large window then costs as little to compare as a small one, and can still lie at any pixel.
+    A large window then costs as little to compare as a small one, and can still start at any pixel.
 
     Attributes:
         steps: `(S,)`: the rows, and the columns, of the samples within a window.
+        box: The side of the box that each sample averages.
     """
 
     def __init__(self, atlas: Atlas, size: int, samples: int) -> None:
@@ -40,5 +41,5 @@ class PooledWindows:
         return self.at(corners[..., None] + self._offsets)
 
     def usable(self, corners: Tensor, otherwise: Tensor) -> Tensor:
-        """The corners, with `otherwise` in place of each whose window is not usable throughout."""
+        """The `corners`, with `otherwise` in place of those whose windows are not wholly usable."""
         return corners.where(self.atlas.fits((self.size, self.size))[corners], otherwise)

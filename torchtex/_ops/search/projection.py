@@ -10,14 +10,14 @@ from torchtex._ops.random import RandomStream
 
 @dataclass(frozen=True)
 class Projection:
-    """Coordinates in the subspace where a sample of vectors varies most."""
+    """A PCA projection from `(N, D)` to `(N, d)`. `mean` `(d,)` is the projected mean."""
 
     mean: Tensor
     basis: Tensor
 
     @classmethod
     def fit(cls, sample: Tensor, dimensions: int, rng: RandomStream) -> "Projection":
-        """By subspace iteration, which costs far less than a full eigendecomposition."""
+        """Fit it to `sample` `(N, D)` by subspace iteration, which is faster than a full SVD."""
         mean = sample.mean(0)
         centred = sample - mean
         basis = rng.normal(len(mean), min(dimensions, len(mean)))

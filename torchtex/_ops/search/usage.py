@@ -1,4 +1,4 @@
-"""The usage penalty and the jitter, which keep a picture from repeating a few source windows."""
+"""The usage penalty and the jitter, which keep an output from repeating a few source windows."""
 
 import torch
 import torch.nn.functional as F
@@ -11,13 +11,14 @@ from torchtex._ops.search.nearest import Penalty
 
 
 class UsageGrid:
-    """Square cells of an atlas. Windows in one cell look alike, so they share a count of uses."""
+    """Square cells of an atlas. Windows in one cell are similar, so they share a usage count."""
 
     def __init__(self, atlas: Atlas, side: int) -> None:
         self._width, self._side, self._columns = atlas.width, side, -(-atlas.width // side)
         self.length = -(-len(atlas.usable) // side) * self._columns
 
     def cells(self, corners: Tensor) -> Tensor:
+        """The number of the cell that each corner lies in."""
         rows, columns = corners // self._width, corners % self._width
         return rows // self._side * self._columns + columns // self._side
 
@@ -33,9 +34,10 @@ def histogram(index: Tensor, length: int) -> Tensor:
 
 
 def usage_penalty(usage: Tensor, jitter: float, scales: Tensor, rng: RandomStream) -> Penalty:
-    """`scales[n] * (usage[m] + noise[n, m])` for queries `(N, 1)` and keys `(M,)`.
+    """The penalty `scales[n] * (usage[m] + noise[n, m])`, for `scales` `(N, 1)` and `usage` `(M,)`.
 
-    The noise is at most `jitter`. As a product of random unit vectors, it needs no table of pairs.
+    The noise is at most `jitter`. It is a product of random unit vectors, so no `(N, M)` table is
+    stored.
     """
     of_queries, of_keys = (F.normalize(rng.normal(len(each), 4)) for each in (scales, usage))
     return Penalty(
