@@ -12,7 +12,7 @@ from torchtex._ops.checks.tensors import split_alpha
 from torchtex._ops.results.sampling import check_normals
 from torchtex._ops.results.synthesis import Synthesis
 from torchtex.io import write_image
-from torchtex.io._meaning import alike
+from torchtex.io._convert import to_common_format
 
 
 class Carried:
@@ -28,7 +28,10 @@ class Carried:
     def __init__(self, job: Job, paths: Sequence[str]) -> None:
         self._job, arguments = job, job.arguments
         images = [job.read(path) for path in paths]
-        self.images, self.had_alpha = alike(images), [len(each) in (2, 4) for each in images]
+        self.images, self.had_alpha = (
+            to_common_format(images),
+            [len(each) in (2, 4) for each in images],
+        )
         masks = job.read_masks("--source-mask", arguments.source_mask, len(paths))
         self.masks: list[Tensor] | None = None
         if any(mask is not None for mask in masks):

@@ -12,7 +12,7 @@ from torchtex._constrained.analogy import ConstrainedSynthesis
 from torchtex._constrained.detail import DetailSynthesis
 from torchtex._constrained.paint import colours_are_foreign
 from torchtex._ops.checks.maps import fit_map
-from torchtex.io._meaning import alike, as_labels, without_redundant_channels
+from torchtex.io._convert import as_labels, to_common_format, without_redundant_channels
 
 _SHARED = ("neighborhood", "rotations", "mirror", "iterations")
 
@@ -68,7 +68,7 @@ def upscale(arguments: Namespace) -> None:
     )
     sources, picture = Carried(job, arguments.samples), job.read(arguments.image)
     if len(picture) > 1:
-        *sources.images, picture = alike([*sources.images, picture])
+        *sources.images, picture = to_common_format([*sources.images, picture])
     sources.claim()
     with job.progress("adding detail") as progress:
         y = module(
@@ -83,7 +83,7 @@ def upscale(arguments: Namespace) -> None:
 
 def _guides(job: Job, paths: Sequence[str]) -> list[Tensor]:
     """The maps of one constraint, in one form."""
-    guides = alike([without_redundant_channels(job.read(path)) for path in paths])
+    guides = to_common_format([without_redundant_channels(job.read(path)) for path in paths])
     if not job.arguments.labels:
         return guides
     # Each colour is one class, numbered as it is written: 0xRRGGBB.

@@ -22,7 +22,7 @@ from torchtex._ops.results.synthesis import Synthesis
 from torchtex._optimization.module import TextureOptimization
 from torchtex._parallel.module import ParallelSynthesis
 from torchtex.io import read_video, write_image, write_video
-from torchtex.io._meaning import as_target
+from torchtex.io._convert import as_target
 from torchtex.io._tiles import TILE, write_tiles
 from torchtex.io._video import VIDEO_SUFFIXES, check_frame_rate, check_video_writable
 

@@ -17,7 +17,7 @@ from torchtex._ops.checks.inputs import own_orientation
 from torchtex._ops.checks.maps import fit_map
 from torchtex._ops.checks.tensors import from_amount, to_amount
 from torchtex.io import write_image
-from torchtex.io._meaning import as_labels, without_redundant_channels
+from torchtex.io._convert import as_labels, without_redundant_channels
 from torchtex.io._write import deepest_dtype
 
 

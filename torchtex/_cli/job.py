@@ -17,7 +17,7 @@ from torchtex._ops.checks.inputs import Progress
 from torchtex._ops.checks.masks import painted_mask
 from torchtex.io import read_image
 from torchtex.io._atomic import check_destination
-from torchtex.io._meaning import alike
+from torchtex.io._convert import to_common_format
 from torchtex.io._write import check_writable, lossless_suffix
 
 
@@ -53,7 +53,7 @@ class Job:
                     f"{len(each)} maps are named {name!r}, for {sources} images; use NAME=IMAGE, "
                     "with each name once for each image"
                 )
-        return {name: alike(each) for name, each in maps.items()}
+        return {name: to_common_format(each) for name, each in maps.items()}
 
     def read_masks(self, flag: str, paths: Sequence[str] | None, count: int) -> list[Tensor | None]:
         """A mask for each of `count` images, or `None` where there is none."""

@@ -22,7 +22,7 @@ from torchtex._ops.checks.masks import painted_mask
 from torchtex._ops.checks.tensors import from_amount
 from torchtex._optimization.module import TextureOptimization
 from torchtex._parallel.module import ParallelSynthesis
-from torchtex.io._meaning import alike, as_labels, as_target, without_redundant_channels
+from torchtex.io._convert import as_labels, as_target, to_common_format, without_redundant_channels
 from torchtex.io._video import VIDEO_SUFFIXES
 from torchtex.io._write import IMAGE_SUFFIXES
 
@@ -65,22 +65,24 @@ def _guided(files: Files) -> Call:
 
 
 def _detail(files: Files) -> Call:
-    sample, small = alike([files["others"], files["input"]])
+    sample, small = to_common_format([files["others"], files["input"]])
     return {"source": sample, "low_resolution": small}
 
 
 def _mixture(files: Files) -> Call:
     weights = without_redundant_channels(files["targets"]) if "targets" in files else None
-    return {"source": alike([files["input"], files["others"]]), "weights": weights}
+    return {"source": to_common_format([files["input"], files["others"]]), "weights": weights}
 
 
 def _merge(files: Files) -> Call:
     keep = [painted_mask(files[role]) for role in ("masks", "targets")]
-    return {"source": alike([files["input"], files["others"]]), "keep": keep}
+    return {"source": to_common_format([files["input"], files["others"]]), "keep": keep}
 
 
 def _replacement(files: Files) -> Call:
-    image, *textures = alike([files[role] for role in ("input", "others") if role in files])
+    image, *textures = to_common_format(
+        [files[role] for role in ("input", "others") if role in files]
+    )
     mask = painted_mask(files["masks"]) if "masks" in files else None
     return {"image": image, "mask": mask, "textures": textures or None}
 

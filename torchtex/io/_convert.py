@@ -8,7 +8,7 @@ from torch import Tensor
 from torchtex._ops.checks.tensors import from_amount, is_label, split_alpha, to_amount
 
 
-def alike(images: Sequence[Tensor]) -> list[Tensor]:
+def to_common_format(images: Sequence[Tensor]) -> list[Tensor]:
     """Images from different files in one depth and one set of channels, losing nothing."""
     dtype = max((each.dtype for each in images), key=lambda dtype: dtype.itemsize)
     if all(each.dtype == dtype and len(each) == len(images[0]) for each in images):
