@@ -25,8 +25,13 @@ def check_destination(
         raise IsADirectoryError(f"cannot write {path}: it names a folder; add a file name")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: there is no folder {target.parent}")
-    if target.exists():
-        _check_replaceable(target, inputs)
+    if target.exists() and not target.is_file():
+        raise ValueError(f"cannot write {path}: it is not a regular file")
+    for source in inputs:
+        if target.exists() and Path(source).exists() and target.samefile(source):
+            raise ValueError(
+                f"cannot write {path}: it is the same file as the input {source}; use another name"
+            )
     try:
         # Permission bits say too little about network shares, ACLs and the superuser.
         tempfile.TemporaryFile(dir=target.parent).close()
@@ -34,17 +39,6 @@ def check_destination(
         raise PermissionError(
             f"cannot write {path}: the folder {target.parent} is not writable ({error.strerror})"
         ) from error
-
-
-def _check_replaceable(path: Path, inputs: Iterable[str | os.PathLike[str]]) -> None:
-    if not path.is_file():
-        raise ValueError(f"cannot write {path}: it is not a regular file")
-    for source in inputs:
-        if Path(source).exists() and path.samefile(source):
-            raise ValueError(
-                f"cannot write {path}: it is the same file as the input {source}; "
-                "choose another name"
-            )
 
 
 def is_leftover(name: str) -> bool:
@@ -57,7 +51,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield an empty file beside `path` that replaces it if the block ends without an exception."""
     check_destination(path)
     target = Path(path).absolute()
-    # Not built from the target's name, which may already be as long as names can be.
+    # The target's name is not reused, since it may already be as long as a name can be.
     temporary = target.with_name(f".tmp-{secrets.token_hex(6)}{target.suffix}")
     try:
         temporary.touch(exist_ok=False)
@@ -65,7 +59,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
-        # Some writers swap in a private file of their own.
+        # Some writers replace the file with one that only its owner can read.
         if temporary.stat().st_mode != mode:
             temporary.chmod(stat.S_IMODE(mode))
         temporary.replace(target)

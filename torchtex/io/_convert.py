@@ -1,4 +1,4 @@
-"""What a picture from a file stands for: a source among others, or a control map."""
+"""Conversions of pictures that were read from files, for use as sources or control maps."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ from torchtex._ops.checks.tensors import from_amount, is_label, split_alpha, to_
 
 
 def to_common_format(images: Sequence[Tensor]) -> list[Tensor]:
-    """Images from different files in one depth and one set of channels, losing nothing."""
+    """The images `(C, H, W)` in their deepest dtype, with RGB and alpha if any has them."""
     dtype = max((each.dtype for each in images), key=lambda dtype: dtype.itemsize)
     if all(each.dtype == dtype and len(each) == len(images[0]) for each in images):
         return list(images)
@@ -26,7 +26,7 @@ def to_common_format(images: Sequence[Tensor]) -> list[Tensor]:
 
 
 def without_redundant_channels(image: Tensor) -> Tensor:
-    """Paint programs save a grey map as RGB or RGBA."""
+    """Drop an opaque alpha, and make grey RGB one channel. Paint programs save grey maps so."""
     values = to_amount(image)
     if len(image) in (2, 4) and (values[-1] == 1).all():
         image, values = image[:-1], values[:-1]
@@ -34,6 +34,7 @@ def without_redundant_channels(image: Tensor) -> Tensor:
 
 
 def as_labels(image: Tensor) -> Tensor:
+    """The image as int64, which the synthesizers take for classes and not for amounts."""
     if image.is_floating_point() and (image != image.round()).any():
         raise ValueError("a map of labels holds fractions; save it as integers, or drop 'labels'")
     return image.long()
@@ -47,3 +48,8 @@ def as_target(image: Tensor, control: Tensor, channels: int) -> Tensor:
     elif is_label(control):
         target = as_labels(target)
     return target.expand(channels, -1, -1) if len(target) == 1 else target
+
+
+def as_video_frames(frames: Tensor) -> Tensor:
+    """Frames `(..., C, H, W)` as a video holds them: in 8 bits, and without alpha."""
+    return from_amount(to_amount(split_alpha(frames)[0]), torch.uint8)

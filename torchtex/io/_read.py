@@ -7,6 +7,7 @@ Each decoder checks the declared size before decoding, and returns the pixels as
 import logging
 import math
 import os
+import re
 import struct
 import threading
 import warnings
@@ -30,56 +31,58 @@ from torchtex._ops.checks.limits import check_pixels
 _Decoded = tuple[np.ndarray, int]
 
 _ORIENTATION_TAG = 274
-_TGA_KINDS = {(1, 1), (1, 9), *((flag, kind) for flag in (0, 1) for kind in (2, 3, 10, 11))}
+# TGA has no signature, so look for a valid palette flag and image type in a whole header.
+_TGA_HEADER = rb".(\x01[\x01\x09]|[\x00\x01][\x02\x03\x0a\x0b]).{15}"
 _TRUNCATED = "the file is truncated"
 _LOCK = threading.Lock()  # warning and log filters belong to the whole process
 
 
 def read_image(path: str | os.PathLike[str]) -> Tensor:
-    """Read a PNG, JPEG, TIFF, WebP, BMP, TGA or GIF file, whatever its extension.
+    """Read a PNG, JPEG, TIFF, WebP, BMP, TGA or GIF file as a tensor `(C, H, W)`.
+
+    Values are not scaled, and colour profiles are not applied. Every synthesizer takes the tensor
+    as it is; divide by 255 if you need floats from an 8-bit file.
+
+    Args:
+        path: The file. Its content decides the format, whatever its extension.
 
     Returns:
-        The first frame or page, upright: (C, H, W), contiguous, on the CPU. It has the file's
-        depth (uint8, uint16, float32 or float64) and channels (1 grey, 2 grey and alpha, 3 RGB,
-        4 RGBA; any number from a TIFF). Palettes and CMYK become RGB.
+        The first frame or page, turned upright by its EXIF orientation, contiguous and on the CPU.
+        It has the file's depth (uint8, uint16, float32 or float64) and its channels: 1 for grey,
+        2 for grey and alpha, 3 for RGB, 4 for RGBA, or any number from a TIFF. Palettes and CMYK
+        become RGB.
 
     Raises:
         ValueError: The file is damaged, in another format, or past the pixel limit.
         OSError: The file cannot be opened; `FileNotFoundError` if it is missing.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "noise.jpg")
+    ...     tt.io.write_image(torch.rand(3, 24, 32), path)
+    ...     image = tt.io.read_image(path)
+    >>> image.shape, image.dtype
+    (torch.Size([3, 24, 32]), torch.uint8)
     """
     with Path(path).open("rb") as file:
-        name, decode = _identify(file.read(18), path)
+        name = _identify(file.read(18), path)
         try:
             file.seek(0)
-            pixels, orientation = decode(file)
+            pixels, orientation = _FORMATS[name][1](file)
         except MemoryError:
             raise
-        except Exception as error:  # decoders raise almost any type on damaged data
+        except Exception as error:  # Decoders raise almost any type on damaged data.
             reason = " ".join(str(error).split()) or type(error).__name__
             raise ValueError(f"cannot read {path} as {name}: {reason}") from error
     planes = _upright(np.atleast_3d(pixels), orientation).transpose(2, 0, 1)
-    # Always a copy: the pixels may be read-only, or flipped along a side of length one.
+    # Always copy: the pixels may be read-only, or flipped along a side of length one.
     return torch.from_numpy(planes.copy(order="C"))
 
 
-def _identify(
-    head: bytes, path: str | os.PathLike[str]
-) -> tuple[str, Callable[[BinaryIO], _Decoded]]:
-    if head.startswith(b"\x89PNG\r\n\x1a\n"):
-        return "PNG", _decode_png
-    if head.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
-        return "TIFF", _decode_tiff
-    if head.startswith(b"RIFF") and head[8:12] == b"WEBP":
-        return "WebP", _decode_webp
-    if head.startswith(b"\xff\xd8\xff"):
-        return "JPEG", partial(_decode_pillow, JpegImagePlugin.JpegImageFile)
-    if head.startswith((b"GIF87a", b"GIF89a")):
-        return "GIF", partial(_decode_pillow, _StillGif)
-    if head.startswith(b"BM"):
-        return "BMP", partial(_decode_pillow, BmpImagePlugin.BmpImageFile)
-    # TGA has no signature, so look for a valid palette flag and image type.
-    if len(head) == 18 and (head[1], head[2]) in _TGA_KINDS:
-        return "TGA", partial(_decode_pillow, TgaImagePlugin.TgaImageFile)
+def _identify(head: bytes, path: str | os.PathLike[str]) -> str:
+    for name, (signature, _) in _FORMATS.items():
+        if re.match(signature, head, re.DOTALL):
+            return name
     reason = "not a PNG, JPEG, TIFF, WebP, BMP, TGA or GIF image" if head else "empty"
     raise ValueError(f"cannot read {path}: the file is {reason}")
 
@@ -111,7 +114,7 @@ def _no_warnings() -> Iterator[None]:
 
 
 @contextmanager
-def _held_log(name: str) -> Iterator[list[logging.LogRecord]]:
+def _catch_log(name: str) -> Iterator[list[logging.LogRecord]]:
     """Collect what a library logs from this thread, which would otherwise reach stderr."""
     logger, thread = logging.getLogger(name), threading.get_ident()
     records: list[logging.LogRecord] = []
@@ -133,10 +136,10 @@ def _held_log(name: str) -> Iterator[list[logging.LogRecord]]:
 
 
 class _StillGif(GifImagePlugin.GifImageFile):
-    """A GIF whose first frame is never cleared away.
+    """A GIF reader that ignores the instruction to clear a frame before the next one.
 
-    Pillow prepares for clearing while it opens the file, which takes a frame's worth of memory
-    and applies Pillow's own size limit.
+    Only the first frame is read. Pillow would prepare to clear it while opening the file, which
+    takes a frame's worth of memory and applies Pillow's own size limit.
     """
 
     disposal_method = property(lambda self: 0, lambda self, value: None)
@@ -161,13 +164,13 @@ def _decode_png(file: BinaryIO) -> _Decoded:
         width, height = struct.unpack_from(">II", data, 16)
         check_pixels("the picture", height, width)
     chunks = dict(_png_chunks(memoryview(data)))
-    with _held_log("imagecodecs"):  # libpng remarks on every interlaced file
+    with _catch_log("imagecodecs"):  # libpng logs a warning for every interlaced file.
         pixels = imagecodecs.png_decode(data)
     return pixels, _exif_orientation(chunks.get(b"eXIf"))
 
 
 def _png_chunks(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
-    """Walk to the end of the file: libpng stops at the last row, and drops a corrupt tRNS."""
+    """Each chunk's type and data, checked: libpng misses a cut-off end and a corrupt tRNS."""
     start, kind = 8, b""
     while kind != b"IEND":
         end = start + 8 + int.from_bytes(data[start : start + 4])
@@ -183,7 +186,7 @@ def _png_chunks(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
 
 
 def _decode_webp(file: BinaryIO) -> _Decoded:
-    # Not through Pillow, whose WebP plugin applies its size limit however it is opened.
+    # Pillow's WebP plugin would apply Pillow's size limit, however the file is opened.
     data = file.read()
     chunks = dict(_webp_chunks(memoryview(data)))
     check_pixels("the picture", *_webp_size(data))
@@ -214,13 +217,13 @@ def _webp_size(data: bytes) -> tuple[int, int]:
 
 
 def _decode_tiff(file: BinaryIO) -> _Decoded:
-    with _held_log("tifffile") as log, _held_log("imagecodecs"), tifffile.TiffFile(file) as tiff:
+    with _catch_log("tifffile") as log, _catch_log("imagecodecs"), tifffile.TiffFile(file) as tiff:
         # tifffile logs a broken tag and goes on with a default, which can give wrong pixels.
         if not tiff.pages or any(record.levelno >= logging.ERROR for record in log):
             raise ValueError("the file is damaged or truncated (its tags cannot be read)")
         page = tiff.pages.first
         _check_tiff(page, tiff.filehandle.size)
-        # (planes, depth, H, W, samples), where planes or samples is 1.
+        # The shape is (planes, depth, H, W, samples), where planes or samples is 1.
         stored = page.asarray(squeeze=False, maxworkers=1)
         samples = np.moveaxis(stored[:, 0], 0, -1).reshape(*stored.shape[2:4], -1)
         return _tiff_colours(samples, page), int(page.tags.valueof(_ORIENTATION_TAG, 1))
@@ -323,3 +326,15 @@ def _from_unit(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 def _white(dtype: np.dtype) -> int:
     return np.iinfo(dtype).max if dtype.kind == "u" else 1
+
+
+# For each format, a pattern that matches the start of a file, and the decoder.
+_FORMATS: dict[str, tuple[bytes, Callable[[BinaryIO], _Decoded]]] = {
+    "PNG": (rb"\x89PNG\r\n\x1a\n", _decode_png),
+    "TIFF": (rb"II[*+]\0|MM\0[*+]", _decode_tiff),
+    "WebP": (rb"RIFF....WEBP", _decode_webp),
+    "JPEG": (rb"\xff\xd8\xff", partial(_decode_pillow, JpegImagePlugin.JpegImageFile)),
+    "GIF": (rb"GIF8[79]a", partial(_decode_pillow, _StillGif)),
+    "BMP": (rb"BM", partial(_decode_pillow, BmpImagePlugin.BmpImageFile)),
+    "TGA": (_TGA_HEADER, partial(_decode_pillow, TgaImagePlugin.TgaImageFile)),
+}

@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, product
 
-import numpy as np
 import tifffile
 import torch
 from torch import Tensor
@@ -21,35 +20,29 @@ def write_tiles(
     path: str | os.PathLike[str],
     progress: Callable[[float], object],
 ) -> None:
-    """As `write_image`, from tiles `(C, TILE, TILE)` row by row. A TIFF never holds two at once."""
+    """Write a picture of `shape` from its tiles `(C, TILE, TILE)`, which arrive row by row.
+
+    A TIFF is written tile by tile, in bounded memory. Other formats are assembled first.
+    """
     corners = list(product(*(range(0, side, TILE) for side in shape)))
     first = next(tiles)
 
-    def reported() -> Iterator[Tensor]:
+    def with_progress() -> Iterator[Tensor]:
         for number, tile in enumerate(chain([first], tiles), 1):
             progress(number / len(corners))
             yield tile
 
-    # The depth of labels depends on all of their values.
+    # Labels are assembled too, since their largest value decides the file's depth.
     labels = first.dtype.is_signed and not first.is_floating_point()
     if len(corners) == 1 or labels or not is_tiff(path):
         whole = torch.empty(*first.shape[:-2], *shape, dtype=first.dtype, device="cpu")
-        for tile, (top, left) in zip(reported(), corners, strict=True):
+        for tile, (top, left) in zip(with_progress(), corners, strict=True):
             whole[..., top : top + TILE, left : left + TILE] = tile
         write_image(whole, path)
         return
     pixel = stored_pixels(first[..., :1, :1], path)
-    channels = pixel.shape[2]
+    options = tiff_options(pixel.size, pixel.nbytes * shape[0] * shape[1])
+    options |= {"shape": (*shape, *pixel.shape[2:]), "dtype": pixel.dtype, "tile": (TILE, TILE)}
     with atomic_path(path) as temporary:
-        tifffile.imwrite(
-            temporary,
-            (
-                np.squeeze(p, 2) if channels == 1 else p
-                for p in (stored_pixels(t, path) for t in reported())
-            ),
-            shape=(*shape, channels) if channels > 1 else tuple(shape),
-            dtype=pixel.dtype,
-            tile=(TILE, TILE),
-            maxworkers=1,
-            **tiff_options(channels, pixel.nbytes * shape[0] * shape[1]),
-        )
+        stored = (stored_pixels(tile, path) for tile in with_progress())
+        tifffile.imwrite(temporary, stored, maxworkers=1, **options)

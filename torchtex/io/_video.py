@@ -13,9 +13,10 @@ from PIL import GifImagePlugin, Image
 from torch import Tensor
 
 from torchtex._ops.checks.limits import check_clip
+from torchtex._ops.checks.tensors import from_amount
 from torchtex.io._atomic import atomic_path, check_destination
 
-# Left alone, FFmpeg would follow playlists to other files, and play text as a video.
+# Without these lists, FFmpeg would follow playlists to other files, and play text as a video.
 _ONLY_VIDEO = {
     "format_whitelist": "asf,avi,flv,gif,h264,hevc,m4v,matroska,mov,mpeg,mpegts,mpegvideo,ogg",
     "protocol_whitelist": "none",
@@ -29,13 +30,27 @@ _DAMAGED = "the file is damaged or truncated"
 
 
 class Clip(NamedTuple):
-    """Frames, uint8 (T, 3, H, W), and how many of them are shown each second."""
+    """A video's frames with their rate, as `read_video` returns them. It unpacks as a pair.
+
+    The video synthesizers take `frames` alone; keep `frame_rate` for `write_video`.
+
+    Attributes:
+        frames: uint8 `(T, 3, H, W)`, in RGB.
+        frame_rate: Frames a second, as an exact fraction: NTSC's rate is 30000/1001.
+
+    >>> from fractions import Fraction
+    >>> clip = tt.io.Clip(torch.zeros(50, 3, 24, 32, dtype=torch.uint8), Fraction(25))
+    >>> float(len(clip.frames) / clip.frame_rate)  # seconds
+    2.0
+    """
 
     frames: Tensor
     frame_rate: Fraction
 
 
 class _File(io.FileIO):
+    """A file that reports a failed seek by returning -1, as FFmpeg expects."""
+
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         try:
             return super().seek(offset, whence)
@@ -44,11 +59,27 @@ class _File(io.FileIO):
 
 
 def read_video(path: str | os.PathLike[str]) -> Clip:
-    """Read every frame of a local video file or GIF: upright, contiguous, on the CPU.
+    """Read every frame of a video file into memory. Sound and alpha are ignored.
+
+    Args:
+        path: A local MP4, MOV, Matroska, WebM, AVI, MPEG, WMV, FLV, Ogg or GIF file. URLs and
+            playlists are not followed.
+
+    Returns:
+        The frames, uint8 `(T, 3, H, W)`, and their rate. They are turned upright by the file's
+        rotation, contiguous and on the CPU.
 
     Raises:
         ValueError: The file is damaged, not a video, or past the pixel limit over all its frames.
         OSError: The file cannot be opened; `FileNotFoundError` if it is missing.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "noise.mp4")
+    ...     tt.io.write_video(torch.rand(6, 3, 24, 32), path, frame_rate=24)
+    ...     frames, frame_rate = tt.io.read_video(path)
+    >>> frames.shape, frame_rate
+    (torch.Size([6, 3, 24, 32]), Fraction(24, 1))
     """
     import av
 
@@ -94,7 +125,7 @@ def _decode(file: BinaryIO) -> Clip:
                     raise ValueError(f"the picture changes size after {count} frames")
                 pixels += rgb.transpose(2, 0, 1).tobytes()
                 count, size = count + 1, rgb.shape[:2]
-        # The average is a mere default where the container does not count its frames.
+        # If the container does not count its frames, average_rate is only FFmpeg's default.
         rate = (stream.frames and stream.average_rate) or stream.guessed_rate
         if container.format.name == "gif" and ticks:
             rate = Fraction(100 * count, ticks)
@@ -113,8 +144,8 @@ def _ends_early(file: BinaryIO, container: str) -> bool:
         return file.read(length)
 
     if container == "gif":
-        return b"\0;" not in read(size - 64, 64)  # the trailer, perhaps padded
-    if container == "avi":  # here and in Matroska, a length of all ones means unknown
+        return b"\0;" not in read(size - 64, 64)  # Padding may follow the trailer.
+    if container == "avi":  # Here and in Matroska, a length of all ones means unknown.
         return size < 8 + int.from_bytes(read(4, 4), "little") < 2**32
     if container.startswith("matroska"):
         head, segment, rest = read(0, 128).partition(b"\x18\x53\x80\x67\x01")
@@ -122,23 +153,35 @@ def _ends_early(file: BinaryIO, container: str) -> bool:
     start = 0
     while container.startswith("mov") and (length := int.from_bytes(read(start, 4))) >= 8:
         if start + length > size:
-            return read(start + 4, 4) == b"mdat"  # the box of frames, not junk after it
+            return read(start + 4, 4) == b"mdat"  # Junk after the frames' box does no harm.
         start += length
     return False
 
 
 def write_video(frames: Tensor, path: str | os.PathLike[str], frame_rate: float | Fraction) -> None:
-    """Write a clip in the format its extension names, whole or not at all.
+    """Write frames as an H.264 video or a looping GIF, whichever the extension names.
+
+    Both formats are lossy. The write is atomic: if it fails or is interrupted, an existing file
+    stays as it was.
 
     Args:
-        frames: (T, C, H, W), C 1 or 3, on any device: uint8, or floats, clamped to [0, 1].
-        path: Ends in .mp4 or .gif, in any case.
+        frames: `(T, C, H, W)` with 1 or 3 channels on any device, or a video synthesizer's result.
+            They are uint8, or floats, which are clamped to [0, 1].
+        path: Ends in .mp4 or .gif, in any case. Its folder must exist.
         frame_rate: Frames a second, from 0.01 to 1000. Past 50, a GIF drops frames to keep time.
 
     Raises:
         ValueError: The extension, shape or frame rate is not allowed, or `frames` contains NaN.
         TypeError: An argument is not of one of the types above.
         OSError: The file cannot be written.
+
+    >>> import pathlib, tempfile
+    >>> fade = torch.linspace(0, 1, 5).view(5, 1, 1, 1).expand(5, 1, 24, 32)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "fade.gif")
+    ...     tt.io.write_video(fade, path, frame_rate=10)
+    ...     tt.io.read_video(path).frames[:, 0, 0, 0].tolist()
+    [0, 64, 128, 191, 255]
     """
     if not isinstance(frames, Tensor):
         raise TypeError(f"frames must be a tensor, got {type(frames).__name__}")
@@ -160,6 +203,10 @@ def write_video(frames: Tensor, path: str | os.PathLike[str], frame_rate: float 
         (_encode_gif if suffix == ".gif" else _encode_mp4)(frames, rate, file)
 
 
+def is_video(path: str | os.PathLike[str]) -> bool:
+    return Path(path).suffix.lower() in VIDEO_SUFFIXES
+
+
 def check_frame_rate(frame_rate: float | Fraction) -> None:
     if not isinstance(frame_rate, Real):
         raise TypeError(f"frame_rate must be a number, got {type(frame_rate).__name__}")
@@ -168,7 +215,7 @@ def check_frame_rate(frame_rate: float | Fraction) -> None:
 
 
 def check_video_writable(path: str | os.PathLike[str]) -> None:
-    """Raise what `write_video` would for this extension and destination."""
+    """Raise the errors of `write_video` that depend on the path alone."""
     if (suffix := Path(path).suffix).lower() not in _LONGEST_SIDE:
         raise ValueError(f"cannot write {path}: the extension must be .mp4 or .gif, got {suffix!r}")
     check_destination(path)
@@ -176,8 +223,7 @@ def check_video_writable(path: str | os.PathLike[str]) -> None:
 
 def _rgb(frame: Tensor) -> np.ndarray:
     frame = frame.detach().cpu()
-    if frame.is_floating_point():
-        frame = frame.float().clamp(0, 1).mul_(255).round_().to(torch.uint8)
+    frame = from_amount(frame.float(), torch.uint8) if frame.is_floating_point() else frame
     return frame.expand(3, -1, -1).permute(1, 2, 0).numpy().copy(order="C")
 
 
@@ -198,9 +244,9 @@ def _encode_mp4(frames: Tensor, rate: Fraction, file: BinaryIO) -> None:
 
 
 def _encode_gif(frames: Tensor, rate: Fraction, file: BinaryIO) -> None:
-    # Frame by frame, because Image.save would merge identical neighbours.
+    # Frames are written one by one, because Image.save would merge identical neighbours.
     total = max(round(100 * len(frames) / rate), 2)  # in hundredths of a second
-    count = min(len(frames), total // 2)  # players stretch delays under two hundredths to ten
+    count = min(len(frames), total // 2)  # Players show a delay under 20 ms as 100 ms.
     for index in range(count):
         image = Image.fromarray(_rgb(frames[index * len(frames) // count])).quantize()
         if index == 0:
