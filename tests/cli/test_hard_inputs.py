@@ -157,7 +157,7 @@ def test_masks_that_do_not_serve(run, name):
     assert_refused(run(name, None, flags), f"{height} x {width + 1}", f"{height} x {width}")
     pointwise = name in ("control", "orientation", "merge")
     write_image(noise(height, width) > (2 if pointwise else 0.8), "m.png")
-    assert_refused(run(name, None, flags), "source_mask")
+    assert_refused(run(name, None, flags), "--source-mask")
 
 
 MAY_BE_ZERO = {

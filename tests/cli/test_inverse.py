@@ -114,8 +114,7 @@ def test_the_curve(folder, capsys):
 
 @pytest.mark.parametrize("suffix", ["tif", "png"])
 def test_parallel_tiles_and_windows_agree(torchtex, monkeypatch, suffix):
-    for module in ("_cli.forward", "io._tiles"):
-        monkeypatch.setattr(f"torchtex.{module}.TILE", 32)
+    monkeypatch.setattr("torchtex.io._tiles.TILE", 32)
     line = "resynthesize x.png --parallel --source-control c.png --control target.png --size 75x50"
     assert torchtex(f"{line} --map height.png -o y.{suffix}")[0] == 0
     assert torchtex(f"{line} --window 20,10,55,40 -o w.png")[0] == 0
@@ -133,7 +132,7 @@ def test_a_parallel_tile_repeats(torchtex):
 
 def test_an_ageing_video_is_still_where_its_control_is(torchtex, monkeypatch):
     written = []
-    monkeypatch.setattr("torchtex._cli.forward.write_video", lambda *call: written.extend(call))
+    monkeypatch.setattr("torchtex.io.write_video", lambda *call: written.extend(call))
     young = torch.full((1, 20, 160), 0.2)
     tt.io.write_image(young, "young.png")
     tt.io.write_image(young.where(ramp(20, 160) > 0.25, 0.9), "old.png")
@@ -170,7 +169,7 @@ def test_an_ageing_video_is_still_where_its_control_is(torchtex, monkeypatch):
         ("age x.png c.png -o v.mp4", "no control map"),
         ("age x.png c.png target.png --source-control c.png -o v.mp4", "one size"),
         ("age x.png c.png --source-control c.png -o v.png", ".mp4 or .gif"),
-        ("age x.png c.png --source-control c.png --frame-rate 0 -o v.gif", "frame_rate"),
+        ("age x.png c.png --source-control c.png --frame-rate 0 -o v.gif", "--frame-rate"),
         ("resynthesize x.png --window 0,0,9,9 -o y.png", "needs --parallel"),
         ("resynthesize x.png --orientation nan -o y.png", "NaN"),
         ("resynthesize x.png -o x.png", "same file as the input"),

@@ -1,48 +1,46 @@
-"""The `torchtex` command. Nothing here imports torch until the arguments are known to be good."""
+"""The `torchtex` command. Torch is imported only after parsing, so that `--help` is quick."""
 
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
-from importlib import import_module
 
 from torchtex._cli.arguments import parse
+from torchtex._cli.messages import one_line, with_flag_names
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one subcommand and return the exit status."""
-    arguments = parse(argv)
-    module, function = arguments.job.split(":")
+    """Run one command and return the exit status."""
+    words = sys.argv[1:] if argv is None else argv
+    args = parse(words)
+
+    def say(kind: str, message: object) -> None:
+        # A batch job's config uses the library's own names.
+        text = message if args.command == "batch" else with_flag_names(str(message), args, words)
+        start = "\r" if sys.stderr.isatty() else ""  # to overwrite a progress bar
+        print(f"{start}torchtex: {kind}: {one_line(text)}", file=sys.stderr)
+
     try:
-        command = getattr(import_module(f"torchtex._cli.{module}"), function)
         with warnings.catch_warnings():
             warnings.filterwarnings("default", category=UserWarning, module="torchtex")
-            warnings.showwarning = _note
-            command(arguments)
+            warnings.showwarning = lambda message, *_, **__: say("note", message)
+            _run(args)
+        return 0
     except KeyboardInterrupt:
         print("torchtex: interrupted", file=sys.stderr)
         return 130
-    except (OSError, TypeError, ValueError) as error:
-        return _fail(error)
+    except OSError as error:
+        say("error", error if error.filename is None else f"{error.filename}: {error.strerror}")
+    except (TypeError, ValueError) as error:
+        say("error", error)
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and "memory" not in str(error):
             raise
-        return _fail("out of memory; use a smaller input or output")
-    return 0
-
-
-def _note(message: object, *_: object, **__: object) -> None:
-    # The carriage return leaves a progress bar's line.
-    start = "\r" if sys.stderr.isatty() else ""
-    print(f"{start}torchtex: note: {one_line(message)}", file=sys.stderr)
-
-
-def _fail(error: object) -> int:
-    if isinstance(error, OSError) and error.filename is not None:
-        error = f"{error.filename}: {error.strerror}"
-    print(f"torchtex: error: {one_line(error)}", file=sys.stderr)
+        say("error", "out of memory; use a smaller source or result")
     return 1
 
 
-def one_line(text: object) -> str:
-    """A file's name may hold line breaks or terminal escapes."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+def _run(args: Namespace) -> None:
+    from torchtex._cli.job import Job
+
+    args.run(args if args.command == "batch" else Job(args))

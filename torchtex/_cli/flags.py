@@ -1,149 +1,159 @@
-"""Flags that several subcommands share, and the parsers of their values."""
+"""How commands declare their arguments, and the flags that several of them share."""
 
 import argparse
 import re
-
-Parser = argparse._ActionsContainer  # a parser, or a group of its flags
-
-
-def output(parser: Parser, kind: str, description: str) -> None:
-    parser.add_argument("-o", "--output", required=True, metavar=kind, help=description)
+from collections.abc import Callable, Sequence
+from typing import Any
 
 
-def size(parser: Parser, description: str) -> None:
-    parser.add_argument(
-        "--size", type=sides, metavar="N", help=f"side, or HEIGHTxWIDTH, {description}"
-    )
+class Flags:
+    """Adds arguments to a command's parser, or to a group within it.
 
+    Each is stored under the name of the library's parameter that it feeds. By that name
+    `Job.build` passes it to a module, and an error from the module is reworded to name the flag.
+    Such a flag has no default here, so that the module's own applies.
+    """
 
-def tileable(parser: Parser) -> None:
-    group = parser.add_mutually_exclusive_group()
-    for flag, axes, description in (
-        ("--tileable", (True, True), "make the output repeat seamlessly"),
-        ("--tileable-x", (False, True), "only from left to right"),
-        ("--tileable-y", (True, False), "only from top to bottom"),
-    ):
-        group.add_argument(
-            flag, dest="tileable", action="store_const", const=axes, help=description
-        )
+    def __init__(self, parser: argparse._ActionsContainer) -> None:
+        self.parser = parser
 
+    def group(self, title: str) -> "Flags":
+        return Flags(self.parser.add_argument_group(title))
 
-def labels(parser: Parser) -> None:
-    parser.add_argument(
-        "--labels", action="store_true", help="each colour of a control is a class, not an amount"
-    )
+    def exclusive(self) -> "Flags":
+        return Flags(self.parser.add_mutually_exclusive_group())
 
+    def positional(self, name: str, shown: str, text: str, **settings: Any) -> None:
+        self.parser.add_argument(name, metavar=shown, help=text, **settings)
 
-def source_mask(parser: Parser, several: bool = False) -> None:
-    parser.add_argument(
-        "--source-mask",
-        action="append" if several else "store",
-        metavar="MASK",
-        help="white where the source may be used" + "; once for each, or 'none'" * several,
-    )
+    def option(self, usage: str, text: str, parse: Callable = str, **settings: Any) -> None:
+        """A flag that takes a value. `usage` is as in the help: `"-o --output FILE"`."""
+        *names, shown = usage.split()
+        settings.setdefault("metavar", shown)
+        self.parser.add_argument(*names, help=text, type=parse, **settings)
 
+    def repeated(self, usage: str, text: str, parse: Callable = str, **settings: Any) -> None:
+        """A flag that may be given several times, and collects its values in a list."""
+        self.option(usage, text, parse, action="append", default=[], **settings)
 
-def device(parser: Parser) -> None:
-    parser.add_argument("--device", default="cpu", help="cpu (default), cuda, cuda:1, ...")
+    def switch(self, names: str, text: str) -> None:
+        self.parser.add_argument(*names.split(), action="store_true", help=text)
 
+    def choice(self, name: str, choices: Sequence[str], text: str, **settings: Any) -> None:
+        self.parser.add_argument(name, choices=choices, help=text, **settings)
 
-def element_size(parser: Parser) -> None:
-    parser.add_argument(
-        "--element-size",
-        type=int,
-        metavar="PIXELS",
-        help="of a stone or petal (default: estimated)",
-    )
+    def output(self, shown: str, text: str, *, seed: bool = True) -> None:
+        """`-o`, and the other flags that every command on single files has."""
+        self.option(f"-o --output {shown}", text, required=True)
+        if seed:
+            self.option("--seed N", "picks the random sample (default: 0)", _seed, default=0)
+        self.option("--device DEVICE", "cpu (default), cuda, cuda:1, ...", default="cpu")
+        self.switch("-q --quiet", "show no progress bar")
 
+    def size(self, default: str) -> None:
+        self.option("--size N", f"the output's side, or HEIGHTxWIDTH (default: {default})", sides)
 
-def tuning(parser: Parser) -> None:
-    element_size(parser)
-    parser.add_argument(
-        "--neighborhood", type=int, metavar="PIXELS", help="side of the compared windows"
-    )
-    parser.add_argument(
-        "--control-weight", type=float, metavar="W", help="how much the control counts (default: 1)"
-    )
-    parser.add_argument("--iterations", type=int, metavar="N", help="steps of the solver")
+    def tileable(self) -> None:
+        add = self.exclusive().parser.add_argument
+        for flag, axes, text in (
+            ("--tileable", (True, True), "make the output repeat seamlessly"),
+            ("--tileable-x", (False, True), "make it repeat from left to right only"),
+            ("--tileable-y", (True, False), "make it repeat from top to bottom only"),
+        ):
+            add(flag, dest="tileable", action="store_const", const=axes, help=text)
 
+    def source_mask(self, *, several: bool = False) -> None:
+        text = "a mask that is white where the source may be used"
+        if several:
+            self.repeated("--source-mask MASK", f"{text}; give one, or 'none', for each source")
+        else:
+            self.option("--source-mask MASK", text, nargs=1, default=[])
 
-def synthesis(parser: Parser, map_description: str, several: bool = False) -> None:
-    parser.add_argument(
-        "--map",
-        action="append",
-        default=[],
-        dest="maps",
-        metavar="[NAME=]IMAGE",
-        help=f"{map_description}; may be repeated",
-    )
-    _normals(parser)
-    source_mask(parser, several)
-    parser.add_argument("--compare", metavar="PICTURE", help="also write a labelled comparison")
-    run(parser)
+    def sources(self, *, several: bool = True) -> None:
+        """The flags that `Sources` reads: aligned maps, masks and the comparison."""
+        text = "a map aligned with the source, to synthesize along with it as OUTPUT_NAME"
+        text += "; give each NAME once for each source" if several else "; may be repeated"
+        self.repeated("--map [NAME=]IMAGE", text, dest="maps")
+        text = "as --map, but the vectors turn with their patches"
+        self.repeated("--normal-map [NAME=]IMAGE", text, dest="normal_maps")
+        text = "whether green points up (opengl, the default) or down in normal maps"
+        self.choice("--normals", ("opengl", "directx"), text, default="opengl")
+        self.source_mask(several=several)
+        self.option("--compare PICTURE", "also write the inputs and the result side by side")
 
+    def element_size(self) -> None:
+        self.option("--element-size PIXELS", "width of a stone or petal (default: estimated)", int)
 
-def run(parser: Parser) -> None:
-    parser.add_argument("--seed", type=_seed, default=0, help="picks the sample (default: 0)")
-    device(parser)
-    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
+    def control_settings(self) -> None:
+        self.element_size()
+        self.switch("--labels", "read each colour of a control map as a class, not as an amount")
+        self.option("--neighborhood PIXELS", "the side of the windows that are compared", int)
+        self.option("--control-weight W", "how much the control counts (default: 1)", float)
+        self.option("--iterations N", "steps of the solver", int)
 
+    def marks(self) -> None:
+        text = "the grain's angle at a point, counter-clockwise from a row; may be repeated"
+        self.repeated("--mark ROW,COLUMN,DEGREES", text, numbers, dest="marks")
 
-def _normals(parser: Parser) -> None:
-    parser.add_argument(
-        "--normal-map",
-        action="append",
-        default=[],
-        dest="normal_maps",
-        metavar="[NAME=]IMAGE",
-        help="as --map, but its vectors turn with the patches",
-    )
-    parser.add_argument(
-        "--normals", choices=("opengl", "directx"), default="opengl", help="green is up, or down"
-    )
+    def inverse_synthesis(self) -> None:
+        """What `compact` and `curve` share."""
+        self.positional("images", "IMAGE", "pictures of one material", nargs="+")
+        text = "a map of what the look depends on; one for each IMAGE, or 'auto' to estimate them"
+        self.repeated("--control MAP", text)
+        self.switch("--sequence", "the images are aligned frames, and stay aligned")
+        self.option("--alpha W", "the weight of the forward term (default: 0.01)", float)
+        self.control_settings()
+        grain = self.group("straightening a grain")
+        start = grain.exclusive()
+        start.switch("--oriented", "estimate the grain's direction from the image")
+        start.repeated("--orientation FIELD", "read it from a field; give one for each IMAGE")
+        start.marks()
+        grain.option("--refinements N", "how often the field is refined (default: 1)", int)
 
+    def forward_synthesis(self) -> None:
+        """What `resynthesize` and `age` share."""
+        self.positional("file", "FILE", "a compaction, or any image")
+        self.option("--source-control MAP", "FILE's own control map, or 'auto' to estimate one")
+        self.size("the control map's, or else the original's")
+        self.option("--variety W", "how strongly repeats are avoided (default: 1)", float)
+        self.control_settings()
+        self.option("--frame-rate FPS", "frames a second in a video (default: 12)", float)
 
-def seams(parser: Parser) -> None:
-    parser.add_argument(
-        "--seam-cost", choices=("gradient", "difference"), help="gradient lets seams follow edges"
-    )
-    parser.add_argument("--blend", choices=("feather", "spline"), help="mix patches near a seam")
-    parser.add_argument("--blend-width", type=int, metavar="PIXELS", help="how far from the seam")
-    seam_picture(parser)
+    def constrained_synthesis(self) -> None:
+        """What `analogy` and `upscale` share."""
+        self.option("--neighborhood PIXELS", "smaller windows follow finer lines", int)
+        self.option("--rotations 0,90,...", "the quarter turns to use (default: all)", numbers)
+        self.switch("--mirror", "also use mirrored sources")
+        self.option("--iterations N", "rounds with each size of patch", int)
+        self.option("--seams FILE", "also write the result with its seams drawn")
+        self.sources()
 
+    def seams(self) -> None:
+        self.choice("--seam-cost", ("gradient", "difference"), "gradient lets seams follow edges")
+        self.choice("--blend", ("feather", "spline"), "how to mix the patches near a seam")
+        self.option("--blend-width PIXELS", "how far from a seam they are mixed", int)
+        self.option("--seams FILE", "also write the result with its seams drawn")
 
-def seam_picture(parser: Parser) -> None:
-    parser.add_argument(
-        "--seams", metavar="FILE", help="also write the result with its seams drawn"
-    )
+    def placement(self) -> None:
+        self.choice("--placement", ("sub-patch", "entire-patch", "random"), "what is matched")
+        self.option("--randomness K", "higher takes worse matches more often", float)
+        self.option("--iterations N", "rounds of seam repair", int)
 
+    def keep(self, further_help: str = "") -> None:
+        text = "a mask that is white where an image must stay; give one, or 'none', for each image"
+        self.repeated("--keep MASK", text + further_help)
+        text = "where an image's top left corner lies; give one for each image"
+        self.repeated("--offset ROW,COLUMN", text, _offset, dest="offsets")
 
-def placement(parser: Parser) -> None:
-    parser.add_argument(
-        "--placement",
-        choices=("sub-patch", "entire-patch", "random"),
-        help="how patches are matched",
-    )
-    parser.add_argument(
-        "--randomness", type=float, metavar="K", help="higher takes worse matches more often"
-    )
-    parser.add_argument("--iterations", type=int, metavar="N", help="rounds of seam repair")
-
-
-def pins(parser: Parser, other_values: str) -> None:
-    parser.add_argument(
-        "--keep",
-        action="append",
-        metavar="MASK",
-        help=f"white where an image must stay; once for each image, or {other_values}",
-    )
-    parser.add_argument(
-        "--offset",
-        action="append",
-        dest="offsets",
-        type=_place,
-        metavar="ROW,COLUMN",
-        help="where an image's top left corner lies; once for each image",
-    )
+    def weights(self) -> None:
+        """What `mix` and `fill` share."""
+        either = self.exclusive()
+        text = "a grey map for each texture; for two, one that is white for the second is enough"
+        either.repeated("--weights MAP", f"{text} (default: all equal)")
+        either.option("--paint MAP", "a map with one colour for each texture")
+        self.option("--colors RRGGBB,...", "each texture's paint (default: from dark to light)")
+        self.option("--element-size PIXELS", "the size of the pieces that interleave", int)
+        self.sources()
 
 
 def numbers(text: str) -> list[float]:
@@ -154,28 +164,25 @@ def numbers(text: str) -> list[float]:
 
 
 def whole_numbers(text: str) -> list[int]:
-    if not re.fullmatch(r"-?\d+(,-?\d+)*", text):
-        raise argparse.ArgumentTypeError(f"expected whole numbers with commas, got {text!r}")
-    return [int(part) for part in text.split(",")]
-
-
-def _place(text: str) -> tuple[int, int]:
-    match = re.fullmatch(r"(-?\d+),(-?\d+)", text)
-    if match is None:
-        raise argparse.ArgumentTypeError(f"expected ROW,COLUMN in pixels, got {text!r}")
-    return int(match[1]), int(match[2])
+    return _integers(text, r"-?\d+(,-?\d+)*", "whole numbers with commas")
 
 
 def sides(text: str) -> tuple[int, int]:
-    match = re.fullmatch(r"(\d+)(?:[xX,](\d+))?", text)
-    if match is None:
-        raise argparse.ArgumentTypeError(f"expected N or HEIGHTxWIDTH in pixels, got {text!r}")
-    return int(match[1]), int(match[2] or match[1])
+    given = _integers(text, r"\d+([xX,]\d+)?", "N or HEIGHTxWIDTH in pixels")
+    return given[0], given[-1]
+
+
+def _offset(text: str) -> list[int]:
+    return _integers(text, r"-?\d+,-?\d+", "ROW,COLUMN in pixels")
 
 
 def _seed(text: str) -> int:
     if not text.isdecimal() or int(text) >= 2**63:
-        raise argparse.ArgumentTypeError(
-            f"expected a whole number from 0 to 2^63 - 1, got {text!r}"
-        )
+        raise argparse.ArgumentTypeError(f"expected a whole number, 0 to 2^63 - 1, got {text!r}")
     return int(text)
+
+
+def _integers(text: str, pattern: str, expected: str) -> list[int]:
+    if not re.fullmatch(pattern, text):
+        raise argparse.ArgumentTypeError(f"expected {expected}, got {text!r}")
+    return [int(part) for part in re.split("[xX,]", text)]

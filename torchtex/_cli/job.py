@@ -1,118 +1,118 @@
-"""What every subcommand does around its module: read, check the outputs, show progress, write."""
+"""What every command does around its module: read files, check the outputs, show progress."""
 
 import os
-import re
 from argparse import Namespace
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from inspect import signature
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchtex._inverse.compaction import check_map_name
+from torchtex._inverse.compaction import load_compaction
 from torchtex._ops.checks.inputs import Progress
 from torchtex._ops.checks.masks import painted_mask
-from torchtex.io import read_image
+from torchtex.io import Clip, read_image, read_video
 from torchtex.io._atomic import check_destination
-from torchtex.io._convert import to_common_format
-from torchtex.io._write import check_writable, lossless_suffix
+from torchtex.io._video import check_frame_rate, check_video_writable
+from torchtex.io._write import check_writable
+
+Result = TypeVar("Result")
+_FRAME_RATE = 12
 
 
 class Job:
-    """One run. Read the inputs, then `claim` the outputs, and only then start the work."""
+    """One run of a command.
 
-    def __init__(self, arguments: Namespace) -> None:
-        self.arguments = arguments
-        self.device = usable_device(arguments.device)
-        check_destination(arguments.output)  # before even the reading, which may estimate a map
+    A command reads all its inputs, then checks its outputs, and only then starts the work. So a
+    mistake costs no time, and no output can overwrite an input or another output.
+    """
+
+    def __init__(self, args: Namespace) -> None:
+        self.args = args
+        self.device = usable_device(args.device)
+        check_destination(args.output)  # Even reading can be slow, if it estimates a control map.
+        self.frame_rate = _FRAME_RATE if args.frame_rate is None else args.frame_rate
+        check_frame_rate(self.frame_rate)
         self.inputs: list[str] = []
         self._outputs: set[str] = set()
+
+    def given(self, *names: str) -> dict[str, Any]:
+        """The values of the flags, among those named, that the user gave."""
+        values = {name: getattr(self.args, name, None) for name in names}
+        return {name: value for name, value in values.items() if value not in (None, [])}
+
+    def build(self, kind: Callable[..., Result], **settings: Any) -> Result:
+        """A module with `settings`, and with each flag that has a parameter's name."""
+        return kind(**self.given(*signature(kind).parameters) | settings)
 
     def read(self, path: str) -> Tensor:
         self.inputs.append(path)
         return read_image(path).to(self.device)
 
-    def read_mask(self, path: str | None) -> Tensor | None:
-        return None if path is None else painted_mask(self.read(path))
+    def read_video(self, path: str) -> Clip:
+        self.inputs.append(path)
+        frames, frame_rate = read_video(path)
+        return Clip(frames.to(self.device), frame_rate)
 
-    def read_map_lists(self, texts: Sequence[str], sources: int) -> dict[str, list[Tensor]]:
-        """For each name, one map for each source."""
-        maps: dict[str, list[Tensor]] = {}
-        for text in texts:
-            name, _, path = text.partition("=")
-            if not path or Path(text).exists():
-                name, path = re.sub(r"[^\w-]", "_", Path(text).stem), text
-            check_map_name(name)
-            maps.setdefault(name, []).append(self.read(path))
-        for name, each in maps.items():
-            if len(each) != sources:
-                raise ValueError(
-                    f"{len(each)} maps are named {name!r}, for {sources} images; use NAME=IMAGE, "
-                    "with each name once for each image"
-                )
-        return {name: to_common_format(each) for name, each in maps.items()}
+    def read_image_or_compaction(self, path: str) -> Tensor:
+        with Path(path).open("rb") as file:
+            is_safetensors = file.read(10)[8:] == b'{"'
+        if not is_safetensors and Path(path).suffix.lower() != ".safetensors":
+            return self.read(path)
+        self.inputs.append(path)
+        z = load_compaction(path)
+        if z.ndim == 4:
+            raise ValueError(f"{path} holds a batch of {len(z)} compactions; save one per file")
+        return z.to(self.device)
 
-    def read_masks(self, flag: str, paths: Sequence[str] | None, count: int) -> list[Tensor | None]:
-        """A mask for each of `count` images, or `None` where there is none."""
-        if paths is not None and len(paths) != count:
+    def read_masks(self, flag: str, paths: Sequence[str], count: int) -> list[Tensor | None]:
+        """A mask `(H, W)` for each of `count` images, or `None` where there is none."""
+        if paths and len(paths) != count:
             raise ValueError(
                 f"{flag} is given {len(paths)} times for {count} images; give it once for each, "
                 "with 'none' for an image that has no mask"
             )
-        return [self.read_mask(None if p == "none" else p) for p in paths or ["none"] * count]
+        paths = paths or ["none"] * count
+        return [None if path == "none" else painted_mask(self.read(path)) for path in paths]
 
-    def settings(self, *names: str) -> dict[str, Any]:
-        """The flags that were given, so that the defaults live in the modules alone."""
-        values = {name: getattr(self.arguments, name) for name in names}
-        return {name: value for name, value in values.items() if value is not None}
+    def read_source_mask(self) -> Tensor | None:
+        return self.read_masks("--source-mask", self.args.source_mask, 1)[0]
 
-    def generator(self) -> torch.Generator:
-        return torch.Generator().manual_seed(self.arguments.seed)
-
-    def claim(self, path: str | Path, like: Tensor | None = None) -> None:
-        """Fail now if `path` could not be written later; as an image of that kind, if `like`."""
+    def check_output(self, path: str | Path) -> None:
         check_destination(path, self.inputs)
-        if like is not None:
-            check_writable(path, dtype=like.dtype, channels=len(like) if like.ndim > 2 else 1)
         resolved = os.path.normcase(Path(path).resolve())
         if resolved in self._outputs:
             raise ValueError(f"two outputs would be written to {path}; give them different names")
         self._outputs.add(resolved)
 
-    def claim_maps(self, maps: Mapping[str, Tensor]) -> dict[str, Path]:
-        """The path of each map, beside the output and in a format that keeps its values."""
-        output = Path(self.arguments.output)
-        paths = {}
-        for name, each in maps.items():
-            paths[name] = output.with_name(f"{output.stem}_{name}{lossless_suffix(each)}")
-            self.claim(paths[name], each)
-        return paths
+    def check_image(self, path: str | Path, channels: int = 1, dtype: Any = torch.uint8) -> None:
+        """Check an output, and that its format holds such an image."""
+        self.check_output(path)
+        check_writable(path, dtype=dtype, channels=channels)
 
-    def claim_comparison(self) -> None:
-        if self.arguments.compare is not None:
-            self.claim(self.arguments.compare, torch.zeros(3, 1, 1, dtype=torch.uint8))
+    def check_video(self, path: str | Path) -> None:
+        self.check_output(path)
+        check_video_writable(path)
+
+    def generator(self) -> torch.Generator:
+        return torch.Generator().manual_seed(self.args.seed)
+
+    def run(self, label: str, module: Callable[..., Result], *args: Any, **kwargs: Any) -> Result:
+        """Call a module with the seed's generator, under a progress bar."""
+        with self.progress(label) as progress:
+            return module(*args, **kwargs, generator=self.generator(), progress=progress)
 
     @contextmanager
     def progress(self, label: str) -> Iterator[Progress]:
-        """A bar that appears with the first step, so an error in the input stays one line."""
-        bars: list[Any] = []
-
-        def show(done: float) -> None:
-            if not bars:
-                layout = "{l_bar}{bar}| {elapsed}"
-                bars.append(
-                    tqdm(desc=label, total=100, bar_format=layout, disable=self.arguments.quiet)
-                )
-            bars[0].update(round(100 * done) - bars[0].n)
-
-        try:
-            yield show
-        finally:
-            for bar in bars:
-                bar.close()
+        # With a delay, the bar waits for the first step, so an error in the input stays one line.
+        timing = {"delay": 1e-3, "mininterval": 0, "miniters": 1}
+        layout = "{l_bar}{bar}| {elapsed}"
+        with tqdm(None, label, 100, bar_format=layout, disable=self.args.quiet, **timing) as bar:
+            yield lambda done: bar.update(round(100 * done) - bar.n)
 
 
 def usable_device(name: str) -> torch.device:

@@ -22,10 +22,8 @@ def write_curve(
     widest, highest = max(*energies, *marks.values()), max(*energies.values(), 1e-6)
 
     def at(side: float, energy: float) -> tuple[float, float]:
-        across, up = (side / widest) ** 2, energy / highest
-        return _MARGIN + across * (_WIDTH - 2 * _MARGIN), _MARGIN + (1 - up) * (
-            _HEIGHT - 2 * _MARGIN
-        )
+        x = _MARGIN + (side / widest) ** 2 * (_WIDTH - 2 * _MARGIN)
+        return x, _MARGIN + (1 - energy / highest) * (_HEIGHT - 2 * _MARGIN)
 
     for step in range(5):
         x, y = at(0, highest * step / 4)

@@ -18,8 +18,7 @@ _CAPTION = 24
 
 def write_sheet(rows: Sequence[Mapping[str, Tensor | None]], path: str | os.PathLike[str]) -> None:
     """Lay out rows of captioned images in aligned columns; a `None` is left out."""
-    font = ImageFont.load_default(15)
-    panels = [[_panel(k, v, font) for k, v in row.items() if v is not None] for row in rows]
+    panels = [[_panel(k, v) for k, v in row.items() if v is not None] for row in rows]
     panels = [row for row in panels if row]
     columns = range(max(map(len, panels)))
     widths = [max(row[i].width for row in panels if i < len(row)) + _GAP for i in columns]
@@ -31,12 +30,9 @@ def write_sheet(rows: Sequence[Mapping[str, Tensor | None]], path: str | os.Path
     write_image(torch.from_numpy(np.array(sheet)).permute(2, 0, 1), path)
 
 
-def _panel(
-    caption: str, image: Tensor, font: ImageFont.FreeTypeFont | ImageFont.ImageFont
-) -> Image.Image:
-    picture = Image.fromarray(
-        _displayable(as_batch(image)[0].detach().cpu()).permute(1, 2, 0).numpy()
-    )
+def _panel(caption: str, image: Tensor) -> Image.Image:
+    pixels = _displayable(as_batch(image)[0].detach().cpu())
+    picture, font = Image.fromarray(pixels.permute(1, 2, 0).numpy()), ImageFont.load_default(15)
     width = max(picture.width, int(font.getlength(caption)) + 1)
     panel = Image.new("RGB", (width, picture.height + _CAPTION), "white")
     ImageDraw.Draw(panel).text((0, 2), caption, fill="black", font=font)

@@ -1,0 +1,143 @@
+"""The textures that a command copies from, and the files that it makes of them."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchtex._cli.job import Job
+from torchtex._cli.sheet import write_sheet
+from torchtex._inverse.compaction import Compaction, check_map_name
+from torchtex._ops.checks.maps import as_batch, fit_map
+from torchtex._ops.checks.tensors import split_alpha
+from torchtex._ops.results.sampling import check_normals
+from torchtex._ops.results.synthesis import Synthesis
+from torchtex.io import write_image, write_video
+from torchtex.io._convert import as_video_frames, to_common_format
+from torchtex.io._video import is_video
+from torchtex.io._write import lossless_suffix
+
+
+class Sources:
+    """Source images with their masks and aligned maps.
+
+    Attributes:
+        as_read: Each file's own image, or its compaction if `compactions` allows those.
+        images: The same with one dtype and one set of channels. A compaction is without its
+            control here, since only a command with a target needs it.
+        masks: Each image's usable pixels `(H, W)`, or `None` if no image has a mask.
+        maps: For each name, a map of each image. A compaction brings those that it stores.
+        normals: The convention of each of those names whose maps hold normals.
+        frames: How many frames of a sequence are stacked on the channels.
+    """
+
+    def __init__(self, job: Job, paths: Sequence[str], *, compactions: bool = False) -> None:
+        self._job, args = job, job.args
+        self.as_read = list(map(job.read_image_or_compaction if compactions else job.read, paths))
+        self.images = to_common_format(
+            [replace(x, control=None) if isinstance(x, Compaction) else x for x in self.as_read]
+        )
+        self.frames, *others = {getattr(each, "frames", 1) for each in self.as_read}
+        if others:
+            raise ValueError("the sources must all be stills, or all be sequences of one length")
+        self.masks = self._read_masks()
+        self.maps, self.normals = self._stored_maps()
+        plain, normal = self._read_maps(args.maps), self._read_maps(args.normal_maps)
+        for name, maps in normal.items():
+            check_normals(args.normals, maps[0][None])
+            if name in plain:
+                raise ValueError(f"a map and a normal map are both named {name!r}; use NAME=IMAGE")
+        self.maps |= plain | normal
+        self.normals |= dict.fromkeys(plain) | dict.fromkeys(normal, args.normals)
+
+    def fitted(self, names: Sequence[str], maps: Sequence[Tensor]) -> list[Tensor]:
+        """A map for each image, enlarged to that image's size. `names` are for the error."""
+        named = zip(names, maps, self.images, strict=True)
+        return [fit_map(name, each, image.shape[1:], "its image") for name, each, image in named]
+
+    def check_outputs(self) -> None:
+        """Check the files that `write` will make. Call it when every input has been read.
+
+        It sets `outputs`, which holds for each path the function from the result to its content.
+        """
+        job, args, output = self._job, self._job.args, Path(self._job.args.output)
+        self.outputs = self._texture_outputs(output)
+        for name, maps in self.maps.items():
+            # A map goes beside the output, in a format that keeps its values.
+            path = output.with_name(f"{output.stem}_{name}{lossless_suffix(maps[0])}")
+            job.check_image(path, len(maps[0]), maps[0].dtype)
+            self.outputs[path] = partial(Synthesis.apply, aligned=maps, normals=self.normals[name])
+        if args.compare is not None:
+            job.check_image(args.compare)
+        if args.seams is not None:
+            alpha = split_alpha(self.images[0])[1]
+            job.check_image(args.seams, 3 + len(alpha), alpha.dtype)
+            self.outputs[args.seams] = Synthesis.draw_seams
+
+    def write(self, y: Synthesis, guides: Mapping[str, Tensor | None] | None = None) -> None:
+        """Write every output. `guides` are the captioned maps in the comparison's second row."""
+        for path, content_of in self.outputs.items():
+            if (content := content_of(y)).ndim == 4:
+                write_video(content, path, self._job.frame_rate)
+            else:
+                write_image(content, path)
+        if self._job.args.compare is not None:
+            row = {f"source {n}": image for n, image in enumerate(self.images, 1)}
+            row = (row if len(row) > 1 else {"source": self.images[0]}) | {"result": y}
+            last_frames = {name: each.chunk(self.frames)[-1] for name, each in row.items()}
+            write_sheet([last_frames, guides or {}], self._job.args.compare)
+
+    def _texture_outputs(self, output: Path) -> dict[Path, Callable[[Synthesis], Tensor]]:
+        """A still becomes one image, and a sequence a video or numbered images."""
+        count = self.frames
+        if count > 1 and is_video(output):
+            self._job.check_video(output)
+            return {output: lambda y: as_video_frames(y.unflatten(0, (count, -1)))}
+        numbered = [output.with_stem(f"{output.stem}_{n:03}") for n in range(count)]
+        outputs: dict[Path, Callable[[Synthesis], Tensor]] = {}
+        for number, path in enumerate(numbered if count > 1 else [output]):
+            self._job.check_image(path, len(self.images[0]) // count, self.images[0].dtype)
+            outputs[path] = partial(lambda n, y: y.chunk(count)[n], number)
+        return outputs
+
+    def _read_masks(self) -> list[Tensor] | None:
+        masks = self._job.read_masks("--source-mask", self._job.args.source_mask, len(self.images))
+        if all(mask is None for mask in masks):
+            return None
+        whole = [torch.ones_like(image[0], dtype=torch.bool) for image in self.images]
+        filled = [b if a is None else a for a, b in zip(masks, whole, strict=True)]
+        return self.fitted(["--source-mask"] * len(filled), filled)
+
+    def _stored_maps(self) -> tuple[dict[str, list[Tensor]], dict[str, str | None]]:
+        """The maps that every source has stored, and their conventions."""
+        stored = [getattr(each, "maps", {}) for each in self.as_read]
+        names = [name for name in stored[0] if all(name in each for each in stored)]
+        maps = {k: to_common_format([as_batch(each[k])[0] for each in stored]) for k in names}
+        return maps, {name: getattr(self.as_read[0], "normals", {}).get(name) for name in names}
+
+    def _read_maps(self, values: Sequence[str]) -> dict[str, list[Tensor]]:
+        """The maps that are given as `NAME=IMAGE`, or as `IMAGE` to be named after the file."""
+        maps: dict[str, list[Tensor]] = {}
+        for value in values:
+            name, _, path = value.partition("=")
+            if not path or Path(value).exists():
+                name, path = re.sub(r"[^\w-]", "_", Path(value).stem), value
+            check_map_name(name)
+            maps.setdefault(name, []).append(self._job.read(path))
+        for name, each in maps.items():
+            if len(each) != len(self.images):
+                raise ValueError(
+                    f"{len(each)} maps are named {name!r}, for {len(self.images)} images; use "
+                    "NAME=IMAGE, with each name once for each image"
+                )
+            maps[name] = self.fitted([f"map {name}"] * len(each), to_common_format(each))
+        return maps
+
+
+def original_size(source: Tensor) -> Sequence[int]:
+    """An image's height and width, or those of the picture that a compaction was made from."""
+    return source.source_shapes[0] if isinstance(source, Compaction) else source.shape[1:]
