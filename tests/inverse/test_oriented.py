@@ -7,7 +7,7 @@ import torch.nn.functional as F
 import torchtex as tt
 from tests.helpers import blotches, noise, ramp, seeded, sharpness, stripes
 from tests.simulated_device import DEVICE, SimulatedDevice
-from torchtex._inverse.oriented.refine import best_angles, smoothed
+from torchtex._inverse.oriented.refine import best_angles, bilateral_filter
 from torchtex._ops.images.fields import resize_field, sample, wrap_angle
 
 ROWS, COLUMNS = torch.cartesian_prod(torch.arange(160.0), torch.arange(160.0)).T.view(2, 160, 160)
@@ -124,7 +124,9 @@ def test_the_angle_search_is_the_papers():
 def test_smoothing_keeps_edges_and_ignores_the_wrap():
     truth = torch.where(ramp(20, 30)[0] < 0.5, math.pi, math.pi / 2)
     noisy = wrap_angle(truth + 0.4 * (noise(20, 30) - 0.5))
-    after = smoothed(noisy + math.pi * (noise(20, 30, seed=1) > 0.5), torch.ones(20, 30), noisy, 3)
+    after = bilateral_filter(
+        noisy + math.pi * (noise(20, 30, seed=1) > 0.5), torch.ones(20, 30), noisy, 3
+    )
     assert degrees_off(after, truth).mean() < 0.4 * degrees_off(noisy, truth).mean()
     assert degrees_off(after, truth)[5:15, 14:16].max() < 8
     assert degrees_off(resize_field(torch.tensor([[0.1, 3.1]]), (1, 9)), 0).max() < 6

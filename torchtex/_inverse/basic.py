@@ -1,105 +1,119 @@
-"""The basic solver (Section 4.1): least squares and exhaustive search. Slow, and it blurs."""
+"""The basic solver (Section 4.1): least squares and exhaustive search. It is slow, and blurs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchtex._inverse.discrete import Settings
+from torchtex._inverse.analysis import CONTROL_WEIGHT, Settings
+from torchtex._inverse.compaction import Compaction
 from torchtex._inverse.objective import Objective, Votes, mean_vote
-from torchtex._ops.checks.inputs import Progress, Solution, Source
-from torchtex._ops.checks.tensors import from_amount, to_amount
+from torchtex._ops.checks.inputs import Inputs, Progress, Solution, Source, item_of
+from torchtex._ops.checks.maps import as_batch, match_channels
+from torchtex._ops.checks.tensors import from_amount, is_label, to_amount
 from torchtex._ops.images.atlas import Atlas, FeatureMap
-from torchtex._ops.images.features import Features
-from torchtex._ops.images.pyramid import coarse_to_fine, source_pyramid
+from torchtex._ops.images.features import Features, Weights
+from torchtex._ops.images.pyramid import source_pyramid
 from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.lattice import Lattice
 from torchtex._ops.search.window_index import window_distances
 
-_CHUNK = 2**14  # windows unfolded at a time
+_CHUNK = 2**14  # windows unfolded at a time, which bounds the memory
 
 
-class Average(NamedTuple):
-    """The last E-step, so that it can be repeated on the source's own values."""
+class Answer(NamedTuple):
+    """One item's solution, and the votes of its last E-step, which average the source's values.
 
-    votes: Votes
-    lattice: Lattice
-    sources: Sequence[Source]
+    The solution's coordinates are those of the forward matches.
+    """
 
-    def of(self, maps: Sequence[Tensor], copied: Tensor) -> Tensor:
-        """The mean vote `(C, H, W)` of one map per source; `copied` stands where none votes."""
-        feature_maps = [
-            FeatureMap(to_amount(each), torch.ones_like(each[0], dtype=torch.bool), source.wrap)
-            for each, source in zip(maps, self.sources, strict=True)
-        ]
-        mean, weight = mean_vote(
-            self.votes, Atlas(feature_maps, 4 * self.lattice.size), self.lattice
-        )
-        mean = mean.permute(2, 0, 1).where(weight[..., 0] > 0, to_amount(copied))
-        return from_amount(mean, copied.dtype)
+    solution: Solution
+    votes: Votes | None
+    objective: Objective
 
 
 def compact(
     sources: Sequence[Source], settings: Settings, rng: RandomStream, progress: Progress
-) -> tuple[Solution, Average | None]:
-    """Table 1, from a random start. After a step, the coordinates are the forward matches'."""
-    features = Features(sources, settings.weights(of_roughness=0), rng)
-    atlases = source_pyramid(sources, features, settings.neighborhood, settings.levels())
-    average: Average | None = None
-
-    def refine(level: int, index: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
-        nonlocal average
-        atlas, average = atlases[level], None
-        lattice = settings.lattice(level, atlas.pixels.device)
-        size, parts = lattice.size, settings.parts
-        windows = atlas.corners((size, size))
+) -> Answer:
+    """Minimise Equation 1 by Table 1 as it is printed: from a random start, coarse to fine."""
+    size, parts, steps = settings.neighborhood, settings.parts, 1 + settings.iterations
+    features = Features(sources, Weights(CONTROL_WEIGHT * settings.control_weight, 0), rng)
+    atlases = source_pyramid(sources, features, size, 2 if min(settings.shape) >= 4 * size else 1)
+    energies, levels = [], []
+    for level in reversed(range(len(atlases))):
+        x, shape = atlases[level], [-(-side >> level) for side in settings.shape]
+        lattice = Lattice(shape, size, (True, True), x.pixels.device)
+        windows = x.corners((size, size))
         samples = rng.sample(windows, max(len(windows) // 16, 4096))
-        shares = atlas.pixels.new_full(samples.shape, 1 / len(samples))
-        objective = Objective(atlas, lattice, samples, shares, settings.alpha)
-        if index is None:
+        shares = x.pixels.new_full(samples.shape, 1 / len(samples))
+        objective = Objective(x, lattice, samples, shares, settings.alpha)
+        if level == len(atlases) - 1:
             count = len(lattice.starts[0]) * len(lattice.starts[1])
-            index = _centres(windows[rng.integers(len(windows), count)], lattice, atlas)
-        pixels, matching = atlas.read(index), None
-        while True:
-            picture = lattice.atlas_of(pixels)
-            inverse = exhaustive(
-                atlas, samples, picture, picture.corners((size, size)), size, parts
-            )
-            forward = exhaustive(picture, lattice.corners(picture), atlas, windows, size, parts)
-            matching = objective.rematch(picture, inverse, forward, matching)
-            yield index, matching.energy
-            votes = objective.votes(matching, picture)
-            mean, weight = mean_vote(votes, atlas, lattice)
-            pixels = mean.where(weight > 0, pixels)
-            average = Average(votes, lattice, sources)
-            index = _centres(matching.forward, lattice, atlas)
-
-    steps = [1 + settings.iterations] * len(atlases)
-    solution = coarse_to_fine(atlases, settings.shape, steps, refine, progress)
-    return solution, average
+            index = _pasted(windows[rng.integers(len(windows), count)], lattice, x)
+        else:
+            index = _upsampled(index, atlases[level + 1], x)[: shape[0], : shape[1]]
+        pixels, matching, votes = x.read(index), None, None
+        for _ in range(steps):
+            if matching is not None:  # the E-step
+                votes, index = matching.votes, _pasted(matching.forward, lattice, x)
+                mean, weight = mean_vote(votes, x, lattice)
+                pixels = mean.where(weight > 0, pixels)
+            z = lattice.atlas_of(pixels)
+            z_p = exhaustive(x, samples, z, z.corners((size, size)), size, parts)  # inverse M-step
+            x_q = exhaustive(z, lattice.corners(z), x, windows, size, parts)  # forward M-step
+            matching = objective.rematch(z, z_p, x_q, matching)
+            energies.append(matching.energy)
+            levels.append(level)
+            progress(len(levels) / (steps * len(atlases) + 1))
+    solution = Solution(*x.coords(index), torch.stack(energies), index.new_tensor(levels))
+    return Answer(solution, votes, objective)
 
 
 def exhaustive(
-    picture: Atlas, corners: Tensor, source: Atlas, keys: Tensor, size: int, parts: Parts
+    image: Atlas, corners: Tensor, source: Atlas, keys: Tensor, size: int, parts: Parts
 ) -> Tensor:
-    """`(N, 1)`: the nearest of the source's windows `keys` to each window at `corners`."""
+    """`(N, 1)`: for each window of `image` at `corners`, the nearest of the source's at `keys`."""
     found = []
-    for part in corners.split(_CHUNK):
-        queries = parts.windows(picture, part, size)
+    for chunk in corners.split(_CHUNK):
+        queries = parts.windows(image, chunk, size)
         winners = [
             some[parts.nearest(queries, parts.windows(source, some, size))]
             for some in keys.split(_CHUNK)
         ]
         candidates = torch.cat(winners, 1)
-        best = window_distances(picture, part, source, candidates, size).argmin(1, keepdim=True)
+        best = window_distances(image, chunk, source, candidates, size).argmin(1, keepdim=True)
         found.append(candidates.gather(1, best))
     return torch.cat(found)
 
 
-def _centres(matches: Tensor, lattice: Lattice, atlas: Atlas) -> Tensor:
-    """Indices `(H, W)` in which each pixel copies from the window that it is most central to."""
+def render(inputs: Inputs, answers: Sequence[Answer]) -> Compaction:
+    """The compaction. Its values are the last E-step's averages, except for class labels."""
+    result = inputs.render(Compaction, [each.solution for each in answers], (True, True))
+    wraps = [source.wrap for source in inputs.items[0]]
+
+    def averaged(maps: list[Tensor], copied: Tensor) -> Tensor:
+        batches, items = match_channels("source", [as_batch(each) for each in maps]), []
+        for item, (_, votes, objective) in enumerate(answers):
+            if votes is None or is_label(copied):
+                return copied
+            values = [to_amount(item_of(each, item)) for each in batches]
+            usable = [torch.ones_like(each[0], dtype=torch.bool) for each in values]
+            atlas = Atlas(list(map(FeatureMap, values, usable, wraps)), objective.x.margin)
+            mean, weight = (x.permute(2, 0, 1) for x in mean_vote(votes, atlas, objective.lattice))
+            items.append(mean.where(weight > 0, to_amount(item_of(copied, item))))
+        return from_amount(torch.stack(items), copied.dtype).view(copied.shape)
+
+    with torch.autocast(inputs.device.type, enabled=False):
+        if inputs.controls is not None and result.control is not None:
+            result = replace(result, control=averaged(inputs.controls, result.control))
+        return replace(result, texture=averaged(inputs.images, result.texture))
+
+
+def _pasted(matches: Tensor, lattice: Lattice, atlas: Atlas) -> Tensor:
+    """Atlas indices `(H, W)`: each pixel copies the match of the window it is most central to."""
     windows, insides = [], []
     for starts, side in zip(lattice.starts, lattice.shape, strict=True):
         place = (torch.arange(side, device=matches.device) - lattice.size // 4) % side
@@ -107,3 +121,13 @@ def _centres(matches: Tensor, lattice: Lattice, atlas: Atlas) -> Tensor:
         insides.append(place - starts[windows[-1]] + lattice.size // 4)
     corners = matches.view(len(lattice.starts[0]), -1)[windows[0][:, None], windows[1]]
     return corners + insides[0][:, None] * atlas.width + insides[1]
+
+
+def _upsampled(index: Tensor, coarse: Atlas, fine: Atlas) -> Tensor:
+    """The indices `(2 H, 2 W)` in the `fine` atlas of the pixels `(H, W)` of the `coarse` one."""
+    source, place = coarse.locate(index)
+    corner = fine.index(source, 2 * place)[:, None, :, None]
+    step = torch.arange(2, device=index.device)
+    children = corner + (step * fine.width)[:, None, None] + step
+    # The last pixel of an odd side has only one child.
+    return children.where(fine.holds(children), corner).flatten(2).flatten(0, 1)

@@ -33,7 +33,9 @@ _FIELD = "orientation/"
 @public
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Compaction(Synthesis):
-    """A `Synthesis` that summarizes its source, and can be saved.
+    """The result of `InverseSynthesis`: a small tile that summarizes its source, and can be saved.
+
+    It is the `Z` of Wei et al. 2008, and has all the fields of a `Synthesis`.
 
     Attributes:
         maps: Further maps by name, aligned with `texture`; see `carry`.
@@ -53,7 +55,16 @@ class Compaction(Synthesis):
     frames: int = 1
 
     def carry(self, maps: Mapping[str, Maps], *, normals: str | None = None) -> Self:
-        """This compaction with maps of its source compacted along, by name, as by `apply`."""
+        """Compact further maps of the source in the same way, and keep them by name.
+
+        Args:
+            maps: Maps that are aligned with the source, as `apply` takes them. A name has letters,
+                digits, `_` and `-`.
+            normals: If the maps hold normals, their convention, as for `apply`.
+
+        Returns:
+            A copy of this compaction, whose `maps` include the new ones.
+        """
         for name in maps:
             check_map_name(name)
         carried = {name: self.apply(each, normals=normals) for name, each in maps.items()}
@@ -62,7 +73,11 @@ class Compaction(Synthesis):
         return replace(self, maps={**self.maps, **carried}, normals=known)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one safetensors file, atomically, for `load_compaction`."""
+        """Write one safetensors file for `load_compaction`.
+
+        Args:
+            path: The file to write. It is replaced atomically.
+        """
         tensors = {name: getattr(self, name) for name in _TENSORS}
         tensors |= {
             name: getattr(self, name) for name in _OPTIONAL if getattr(self, name) is not None
@@ -84,9 +99,15 @@ class Compaction(Synthesis):
             temporary.write_bytes(_with_sorted_header(safetensors.torch.save(copies, metadata)))
 
     def export(self, folder: str | os.PathLike[str]) -> list[Path]:
-        """Write the texture, the control and the maps as images, and return their paths.
+        """Write the texture, the control and the maps as images.
 
         Each is a PNG if that holds it exactly, and a TIFF otherwise.
+
+        Args:
+            folder: Where to write them. It is made if it is missing.
+
+        Returns:
+            The paths that were written.
         """
         if self.texture.ndim == 4:
             raise ValueError("a batch of compactions has no single picture; export each z[i]")
@@ -106,7 +127,7 @@ class Compaction(Synthesis):
 
 
 def _with_sorted_header(data: bytes) -> bytes:
-    """safetensors lists the metadata in a random order; equal compactions should be equal files."""
+    """Sort a file's header, whose order is random, so that equal compactions give equal files."""
     end = 8 + int.from_bytes(data[:8], "little")
     header = json.dumps(json.loads(data[8:end]), sort_keys=True, separators=(",", ":")).encode()
     header += b" " * (-len(header) % 8)
@@ -128,10 +149,13 @@ def check_map_name(name: str) -> None:
 
 
 def load_compaction(path: str | os.PathLike[str]) -> Compaction:
-    """The compaction in a file that `Compaction.save` wrote, on the CPU. No pickle is read.
+    """Read a file that `Compaction.save` wrote, onto the CPU. Nothing is unpickled.
 
     Args:
         path: A safetensors file of any format version so far.
+
+    Returns:
+        The compaction, with all its fields and maps.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -184,7 +208,7 @@ def _fields(z: Compaction) -> list[Tensor]:
     return [] if z.orientation is None else as_list(z.orientation)
 
 
-def _turns_are_whole(z: Compaction) -> bool:
+def _resampling_is_valid(z: Compaction) -> bool:
     if z.position is None or z.scale is None or z.angle is None or z.mirrored is None:
         return all(each is None for each in (z.position, z.scale, z.angle, z.mirrored))
     return (
@@ -213,7 +237,7 @@ def _checked(z: Compaction) -> Compaction:
         and all(name in z.maps and kind in NORMALS for name, kind in z.normals.items())
         and len(z.source_tileable) in (0, len(z.source_shapes))
         and [each.shape[-2:] for each in _fields(z)] in ([], list(z.source_shapes))
-        and _turns_are_whole(z)
+        and _resampling_is_valid(z)
     ):
         raise ValueError("its tensors do not agree in shape")
     for shape in z.source_shapes:

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._inverse.looks import contrasts
+from torchtex._inverse.contrast import contrasts
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Inputs, Source
 from torchtex._ops.checks.maps import resize
@@ -20,26 +20,27 @@ from torchtex._ops.random import RandomStream
 from torchtex._ops.search.clusters import grow_tree
 
 _CELLS_PER_ELEMENT = 3
-_SLOWNESS = 2.4  # the blur's sigma in cells; less draws the elements, and more loses small regions
-_LANDMARKS = 64
-_SAMPLED = 2**13
-_DETOUR = 1.5  # a long hop costs more than a chain of short ones, so paths follow the data
+_BLUR = 2.4  # sigma in cells; less outlines single elements, and more loses small regions
+# More landmarks, from more sampled cells, follow a winding progression better, and take longer.
+_LANDMARKS, _SAMPLED = 64, 2**13
+_HOP_POWER = 1.5  # more makes paths follow the data in short hops, but also follow its noise
 
 
 @eager
 def estimate_control(
     source: Tensor, *, smoothness: int | None = None, source_mask: Tensor | None = None
 ) -> Tensor:
-    """A degree map: a smooth ordering of the texture's local looks, from 0 (darker) to 1.
+    """Estimate a control map from the texture itself: the degree map of Wang et al. 2006.
 
-    The mean colour, roughness and contrast of each region lie near a curve, such as paint,
-    flaking, rust. A region's degree is its position along that curve (Isomap). By default regions
-    span several elements, so the map is as slow as a painted one. The result is deterministic.
+    Each region is described by its mean colour, roughness and contrast. These descriptions lie near
+    a curve, such as from paint through flaking to rust. A region's degree is its position along
+    that curve, found by Isomap, from 0 at the darker end to 1. By default a region spans several
+    elements, so the map is as smooth as a painted one. The result is deterministic.
 
     Args:
         source: `(C, H, W)` or `(B, C, H, W)`.
         smoothness: If given, regions are separate cells of this many pixels a side, described by
-            colour and roughness. About 8 draws the elements, which suits rebuilding the original.
+            colour and roughness. About 8 outlines the elements, for rebuilding the original.
         source_mask: True or 1 where the texture counts.
 
     Returns:
@@ -58,13 +59,14 @@ def estimate_control(
 
 
 def degree_maps(textures: Sequence[Tensor], masks: Sequence[Tensor] | None) -> list[Tensor]:
-    """`estimate_control` of several pictures `(C, H, W)` of one material, on one scale."""
+    """`estimate_control` of several images `(C, H, W)` of one material, on one scale."""
     inputs = Inputs(textures, None, masks)
     with solving(inputs.device):
         return _degrees(inputs.items[0], None)
 
 
 def _degrees(sources: Sequence[Source], cell: int | None) -> list[Tensor]:
+    """Each source's degree map `(1, H, W)`, from separate cells of `cell` pixels if given."""
     rng = RandomStream.fixed(sources[0].image.device)
     features = Features(sources, Weights(control=0, roughness=0.7), rng)
     colours = features.roughness.start
@@ -73,11 +75,11 @@ def _degrees(sources: Sequence[Source], cell: int | None) -> list[Tensor]:
         cells = [_regions(features.of_source(s), s.usable(), colours, element) for s in sources]
     else:
         cells = [_cells(features.of_source(source), source.mask, cell) for source in sources]
-    looks = torch.cat([means.flatten(1).T for means, _ in cells])
+    descriptors = torch.cat([means.flatten(1).T for means, _ in cells])
     known = torch.cat([usable.flatten() for _, usable in cells])
-    landmarks = _landmarks(rng.sample(looks[known], _SAMPLED), rng)
-    positions = _unroll(landmarks, colours)
-    chunks = looks.split(chunk_length(_LANDMARKS, looks.device))
+    landmarks = _landmarks(rng.sample(descriptors[known], _SAMPLED), rng)
+    positions = _isomap(landmarks, colours)
+    chunks = descriptors.split(chunk_length(_LANDMARKS, descriptors.device))
     degree = torch.cat([_interpolate(chunk, landmarks, positions) for chunk in chunks])
     low, high = degree[known].aminmax()
     degree = ((degree - low) / (high - low).clamp(min=1e-3)).clamp(0, 1)
@@ -89,12 +91,12 @@ def _degrees(sources: Sequence[Source], cell: int | None) -> list[Tensor]:
 
 
 def _regions(pixels: Tensor, usable: Tensor, colours: int, element: int) -> tuple[Tensor, Tensor]:
-    """As `_cells`, with the contrasts too, and averaged over several elements."""
+    """Like `_cells`, but with the contrasts too, and blurred over several elements."""
     cell = max(element // _CELLS_PER_ELEMENT, 1)
     means, known = _cells(pixels, usable, cell)
     octaves = contrasts(pixels[:colours].permute(1, 2, 0), usable, element)
-    looks = [means, *(_cells(each.permute(2, 0, 1) * usable, usable, cell)[0] for each in octaves)]
-    return blur_within(torch.cat(looks), _SLOWNESS, known[0]), known
+    pooled = (_cells(each.permute(2, 0, 1) * usable, usable, cell)[0] for each in octaves)
+    return blur_within(torch.cat([means, *pooled]), _BLUR, known[0]), known
 
 
 def _cells(pixels: Tensor, mask: Tensor | None, cell: int) -> tuple[Tensor, Tensor]:
@@ -105,17 +107,21 @@ def _cells(pixels: Tensor, mask: Tensor | None, cell: int) -> tuple[Tensor, Tens
     return sums / shares.clamp(min=1e-6), shares > 0
 
 
-def _landmarks(looks: Tensor, rng: RandomStream) -> Tensor:
-    leaves = grow_tree(looks, _LANDMARKS, rng)
-    totals = sum_by_index(F.pad(looks, (0, 1), value=1.0), leaves, _LANDMARKS)
+def _landmarks(descriptors: Tensor, rng: RandomStream) -> Tensor:
+    """The means `(L, F)` of clusters of the descriptors `(N, F)`."""
+    leaves = grow_tree(descriptors, _LANDMARKS, rng)
+    totals = sum_by_index(F.pad(descriptors, (0, 1), value=1.0), leaves, _LANDMARKS)
     totals = totals[totals[:, -1] > 0]
     return totals[:, :-1] / totals[:, -1:]
 
 
-def _unroll(landmarks: Tensor, colours: int) -> Tensor:
-    """Positions `(L,)` on a line whose gaps best match the path lengths between the landmarks."""
+def _isomap(landmarks: Tensor, colours: int) -> Tensor:
+    """Positions `(L,)` on a line, whose distances best match the landmarks' geodesic ones.
+
+    Shortest paths are found by Floyd and Warshall's algorithm, and embedded by classical scaling.
+    """
     lengths = torch.linalg.vector_norm(landmarks[:, None] - landmarks, dim=2)
-    costs = lengths**_DETOUR
+    costs = lengths**_HOP_POWER
     for via in range(len(landmarks)):
         through = costs[:, via, None] + costs[via]
         lengths = (lengths[:, via, None] + lengths[via]).where(through < costs, lengths)
@@ -128,7 +134,8 @@ def _unroll(landmarks: Tensor, colours: int) -> Tensor:
     return positions.where((positions * brightness).sum() >= 0, -positions)
 
 
-def _interpolate(looks: Tensor, landmarks: Tensor, positions: Tensor) -> Tensor:
-    distances = torch.linalg.vector_norm(looks[:, None] - landmarks, dim=2).square_()
+def _interpolate(descriptors: Tensor, landmarks: Tensor, positions: Tensor) -> Tensor:
+    """Each descriptor's position `(N,)`: a Gaussian-weighted mean of the landmarks' positions."""
+    distances = torch.linalg.vector_norm(descriptors[:, None] - landmarks, dim=2).square_()
     spacing = torch.cdist(landmarks, landmarks).sort().values[:, :3].square().mean()
     return (-distances / (2 * spacing + 1e-12)).softmax(1) @ positions

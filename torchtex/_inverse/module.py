@@ -7,15 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from torchtex._inverse import basic, discrete
-from torchtex._inverse.analysis import Analysis
+from torchtex._inverse.analysis import Analysis, Settings, analyse
 from torchtex._inverse.compaction import Compaction
-from torchtex._inverse.oriented import solver as along_field
+from torchtex._inverse.oriented.solver import Fields, straighten
 from torchtex._inverse.size import largest_side, suggested_side, warn_if_larger
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
-from torchtex._ops.checks.maps import as_batch, as_list, match_channels
+from torchtex._ops.checks.maps import as_list
 from torchtex._ops.checks.settings import Size
-from torchtex._ops.checks.tensors import is_label
 from torchtex._ops.execution import solving
 from torchtex._ops.images.fields import fit_field
 from torchtex._ops.images.periods import estimate_periods
@@ -27,31 +26,34 @@ from torchtex._released import public
 
 @public
 class InverseSynthesis(Method):
-    """A small, tileable compaction of a large texture, from which it can be synthesized again.
+    """Summarize a large texture in a small, tileable compaction, from which it can be synthesized.
 
-    It lowers Equation 1 of Wei et al. 2008,
+    It minimises Equation 1 of Wei et al. 2008, *Inverse Texture Synthesis*::
 
         mean_p |x_p - z_p|^2 + alpha * mean_q |x_q - z_q|^2
 
-    where `z_p` is the compaction's best match to the source's neighborhood `x_p` (is everything
-    there?), and `x_q` the source's best match to the compaction's `z_q` (is all of it real?).
-    It does so first with whole pieces of the source as the unknowns, for regions as well as small
-    neighborhoods (`energy_level` 1), and then pixel by pixel (level 0). `energy` is taken at the
-    start of each level and after each iteration, and never rises within a level. At level 0 it is
-    that sum per pixel, in units of the source's variance, over the clusters' centres, on colour,
-    roughness and control; so it exceeds `BidirectionalLoss` on the colours alone.
+    In the first (inverse) term, `z_p` is the compaction's best match to the source's neighborhood
+    `x_p`. It asks that every part of the source appear in the compaction. In the second (forward)
+    term, `x_q` is the source's best match to the compaction's neighborhood `z_q`. It asks that the
+    compaction hold nothing that the source lacks.
+
+    The solver first chooses whole patches of the source (`energy_level` 1), and then single pixels
+    (level 0). The result's `energy` is taken at the start of each level and after each iteration,
+    and never rises within a level. At level 0 it is the sum above per pixel, in units of the
+    source's variance. It counts roughness and control as well as colour, so it exceeds
+    `BidirectionalLoss` on the colours alone.
 
     Args:
         size: The compaction's side, `(height, width)`, or `"auto"` for `suggest_size`.
         element_size: How many pixels a stone, petal or crack spans; estimated if `None`. The
-            compaction is made of pieces that large, and a size too small for them is warned of.
+            compaction is made of patches that large. A size too small for them gives a warning.
         oriented: Straighten the grain along an orientation field, which the result carries and
             re-synthesis follows. Pixels are then resampled, not copied.
         refinements: How often that field is refined against a compaction; 0 keeps the first one.
-        alpha: The weight of the second term on small neighborhoods.
+        alpha: The weight of the forward term.
         neighborhood: The side of the neighborhoods, even.
         control_weight: Higher spends more of the compaction on covering the control's range.
-        iterations: Steps on neighborhoods, after half as many on pieces; 0 gives the start.
+        iterations: Steps on neighborhoods, after half as many on patches; 0 gives the start.
         solver: `"discrete"` copies every pixel from the source. `"basic"` is the paper's slow
             reference, by least squares and exhaustive search, whose colours are averages.
         features: A module from images `(B, C, H, W)` to `(B, F, h, w)`, in whose output
@@ -113,22 +115,30 @@ class InverseSynthesis(Method):
 
         Args:
             source: The texture.
-            control: What its look depends on: `(h, w)`, `(K, h, w)` or `(B, K, h, w)`.
+            control: What its appearance depends on: `(h, w)`, `(K, h, w)` or `(B, K, h, w)`.
             orientation: The field to start from, in radians counter-clockwise: `(h, w)` or
                 `(B, 1, h, w)`. It implies `oriented`, whose default is `estimate_orientation`'s.
             source_mask: True or 1 where the source counts and may be copied.
             generator: The source of randomness; torch's default one if `None`.
             progress: Called with the share of the work done, from 0 to 1.
+
+        Returns:
+            The compaction, whose `texture` is `(C, *size)` or `(B, C, *size)`.
         """
-        inputs, fields = _inputs(source, control, orientation, source_mask, self.features)
+        inputs, fields = self._inputs(source, control, orientation, source_mask)
         size = self._side(inputs, fields) if isinstance(self.size, str) else self.size
-        chosen = self._sized(size, fields)
+        chosen = self._solver_settings(size, fields[0])
         if largest_side(inputs.items[0]) >= self.neighborhood:  # Smaller sources are refused.
             warn_if_larger(inputs.items[0], chosen.shape)
         if chosen.straight:
-            return self._straightened(inputs, fields, chosen, generator, progress)
+            return self._along_fields(inputs, fields, chosen, generator, progress)
         if self.solver == "basic":
-            return _averaged(inputs, chosen, generator, progress)
+            answers = inputs.solve(
+                lambda _, sources, rng, report: basic.compact(sources, chosen, rng, report),
+                generator,
+                progress,
+            )
+            return basic.render(inputs, answers)
         solutions = inputs.solve(
             lambda _, sources, rng, report: discrete.compact(sources, chosen, rng, report),
             generator,
@@ -144,12 +154,18 @@ class InverseSynthesis(Method):
         orientation: Maps | None = None,
         source_mask: Maps | None = None,
     ) -> int:
-        """The side that `size="auto"` takes: near the knee of `energy_curve`, whatever the seed.
+        """The side that `size="auto"` takes, by the rule of Wei et al. 2008, Section 5.
 
-        It has room for the elements, and is never more than the source holds. A batch gets the
-        largest that any item needs.
+        It lies near the knee of `energy_curve`, has room for the elements, and is never larger
+        than the source. It depends on no seed. The arguments are those of `forward`.
+
+        Returns:
+            The side in pixels. For a batch, it is the largest that any item needs.
+
+        >>> InverseSynthesis().suggest_size(torch.rand(3, 20, 20))
+        20
         """
-        return self._side(*_inputs(source, control, orientation, source_mask, self.features))
+        return self._side(*self._inputs(source, control, orientation, source_mask))
 
     def energy_curve(
         self,
@@ -162,120 +178,98 @@ class InverseSynthesis(Method):
         generator: torch.Generator | None = None,
         progress: Progress | None = None,
     ) -> dict[int, float]:
-        """The discrete solver's final energy for each side, from one cluster tree (Figure 5).
+        """The discrete solver's final energy against the compaction's size (Figure 5).
 
-        The arguments are those of a call; a batch gives its mean. A field is not refined.
+        `sizes` are the sides to try, and the other arguments are those of `forward`. The source is
+        analysed only once, and an orientation field is not refined.
+
+        Returns:
+            The energy for each side. For a batch, it is the mean over the items.
+
+        >>> list(InverseSynthesis(iterations=0).energy_curve(torch.rand(3, 32, 32), sizes=[16, 8]))
+        [8, 16]
         """
         settings.numbers("sizes", sizes)
-        inputs, fields = _inputs(source, control, orientation, source_mask, self.features)
-        each = {side: self._sized(side, fields) for side in sorted(sizes)}
+        inputs, fields = self._inputs(source, control, orientation, source_mask)
+        by_side = {side: self._solver_settings(side, fields[0]) for side in sorted(sizes)}
 
         def solve(item: int, sources: list[Source], rng: RandomStream, report: Progress) -> Tensor:
-            sources, analysis = self._analysed(sources, _fields_of(fields, item), max(each), rng)
+            sources, analysis = self._analyse(sources, fields[item], rng)
             energies: list[Tensor] = []
-            for chosen in each.values():
-                report(len(energies) / len(each))
+            for chosen in by_side.values():
+                report(len(energies) / len(by_side))
                 found = discrete.compact(sources, chosen, rng, lambda _: None, analysis)
                 energies.append(found.energy[-1])
             return torch.stack(energies)
 
         means = torch.stack(inputs.solve(solve, generator, progress)).mean(0)
-        return dict(zip(each, means.tolist(), strict=True))
+        return dict(zip(by_side, means.tolist(), strict=True))
 
-    def _sized(self, size: Size, fields: list[Tensor] | None) -> discrete.Settings:
-        shape, straight = settings.height_width("size", size), self.oriented or fields is not None
-        return self._settings(discrete.Settings, shape=shape, straight=straight)
+    def _inputs(
+        self, source: Sources, control: Maps | None, orientation: Maps | None, mask: Maps | None
+    ) -> tuple[Inputs, list[Fields]]:
+        """The checked inputs, and each item's fields."""
+        given, images = (
+            [] if orientation is None else as_list(orientation),
+            Inputs.images_of(source),
+        )
+        if orientation is not None and len(given) != len(images):
+            raise ValueError(
+                f"orientation has {len(given)} fields for {len(images)} sources; "
+                "pass a list with one for each source"
+            )
+        pairs = zip(given, images, strict=False)
+        fields = [fit_field("orientation", f, image.shape[-2:], "its source") for f, image in pairs]
+        inputs = Inputs(source, control, mask, *given, features=self.features)
+        return inputs, [
+            [item_of(f, n)[0].clone() for f in fields] for n in range(len(inputs.items))
+        ]
 
-    def _side(self, inputs: Inputs, fields: list[Tensor] | None) -> int:
+    def _solver_settings(self, size: Size, fields: Fields) -> Settings:
+        shape = settings.height_width("size", size)
+        return self._settings(Settings, shape=shape, straight=self.oriented or bool(fields))
+
+    def _side(self, inputs: Inputs, fields: list[Fields]) -> int:
         sides = []
-        for item, sources in enumerate(inputs.items):
+        for sources, own_fields in zip(inputs.items, fields, strict=True):
             rng = RandomStream.fixed(inputs.device)
             with solving(inputs.device):
-                straight, analysis = self._analysed(sources, _fields_of(fields, item), 1, rng)
+                straight, analysis = self._analyse(sources, own_fields, rng)
                 periods = estimate_periods(colour_maps(straight[:1])[0], analysis.element_size)
                 sides.append(min(suggested_side(analysis, periods, rng), largest_side(sources)))
         return max(sides)
 
-    def _analysed(
-        self, sources: list[Source], fields: list[Tensor] | None, side: int, rng: RandomStream
+    def _analyse(
+        self, sources: list[Source], fields: Fields, rng: RandomStream
     ) -> tuple[list[Source], Analysis]:
-        chosen = self._sized(side, fields)
+        """The sources, straightened if they have a field, and their analysis for any size."""
+        chosen = self._solver_settings(1, fields)
         if chosen.straight:
-            sources = [along_field.straighten(sources, fields, 0, chosen, rng)[0].straight]
-        return sources, discrete.analyse(sources, chosen, rng)
+            sources = [straighten(sources, fields, 0, chosen, rng)[0].straight]
+        return sources, analyse(sources, chosen, rng)
 
-    def _straightened(
+    def _along_fields(
         self,
         inputs: Inputs,
-        fields: list[Tensor] | None,
-        chosen: discrete.Settings,
+        fields: list[Fields],
+        chosen: Settings,
         generator: torch.Generator | None,
         progress: Progress | None,
     ) -> Compaction:
+        """Straighten each item along its fields, and compact that."""
         if self.solver == "basic":
             raise ValueError("solver='basic' follows no orientation field; use 'discrete'")
 
         def solve(
             item: int, sources: list[Source], rng: RandomStream, report: Progress
-        ) -> tuple[Solution, Sequence[Tensor]]:
-            own = _fields_of(fields, item)
-            return along_field.compact(sources, own, self.refinements, chosen, rng, report)
+        ) -> Solution:
+            report(0.0)
+            charts, fields[item] = straighten(sources, fields[item], self.refinements, chosen, rng)
+            found = discrete.compact([charts.straight], chosen, rng, lambda x: report((1 + x) / 2))
+            return charts.to_sources(found)
 
-        solutions, found = zip(*inputs.solve(solve, generator, progress), strict=True)
-        each = [torch.stack(f)[:, None] if inputs.batch else f[0] for f in zip(*found, strict=True)]
-        result = inputs.render(Compaction, solutions, (True, True))
-        return replace(result, orientation=each[0] if len(each) == 1 else tuple(each))
-
-
-def _inputs(
-    source: Sources,
-    control: Maps | None,
-    orientation: Maps | None,
-    source_mask: Maps | None,
-    features: nn.Module | None,
-) -> tuple[Inputs, list[Tensor] | None]:
-    if orientation is None:
-        return Inputs(source, control, source_mask, features=features), None
-    given, images = as_list(orientation), Inputs.images_of(source)
-    if len(given) != len(images):
-        raise ValueError(
-            f"orientation has {len(given)} fields for {len(images)} sources; "
-            "pass a list with one for each source"
-        )
-    pairs = zip(given, images, strict=True)
-    fields = [fit_field("orientation", f, image.shape[-2:], "its source") for f, image in pairs]
-    return Inputs(source, control, source_mask, *given, features=features), fields
-
-
-def _fields_of(fields: list[Tensor] | None, item: int) -> list[Tensor] | None:
-    return None if fields is None else [item_of(each, item)[0].clone() for each in fields]
-
-
-def _averaged(
-    inputs: Inputs,
-    chosen: discrete.Settings,
-    generator: torch.Generator | None,
-    progress: Progress | None,
-) -> Compaction:
-    answers = inputs.solve(
-        lambda _, sources, rng, report: basic.compact(sources, chosen, rng, report),
-        generator,
-        progress,
-    )
-    result = inputs.render(Compaction, [solution for solution, _ in answers], (True, True))
-
-    def average(maps: list[Tensor] | None, copied: Tensor | None) -> Tensor | None:
-        if maps is None or copied is None or is_label(copied):
-            return copied
-        batches = match_channels("source", [as_batch(each) for each in maps])
-        items = [
-            step.of([item_of(each, number) for each in batches], item_of(copied, number))
-            for number, (_, step) in enumerate(answers)
-            if step is not None
+        result = inputs.render(Compaction, inputs.solve(solve, generator, progress), (True, True))
+        each = [
+            torch.stack(f)[:, None] if inputs.batch else f[0] for f in zip(*fields, strict=True)
         ]
-        return torch.stack(items).view(copied.shape) if items else copied
-
-    with torch.autocast(inputs.device.type, enabled=False):
-        texture = average(inputs.images, result.texture)
-        assert texture is not None
-        return replace(result, texture=texture, control=average(inputs.controls, result.control))
+        return replace(result, orientation=each[0] if len(each) == 1 else tuple(each))

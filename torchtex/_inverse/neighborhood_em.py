@@ -1,123 +1,118 @@
-"""The EM on small neighborhoods (Section 4.2), with expansion moves for its E-step."""
+"""The M-steps and the z E-step on small neighborhoods (Section 4.2).
+
+The paper's E-step picks each pixel alone, which follows the blurred mean of the votes. Here it
+copies coherent regions by graph cuts, which also count the cost of their seams.
+"""
 
 import torch
 from torch import Tensor
 
-from torchtex._inverse.analysis import Analysis
+from torchtex._inverse.analysis import ROUGHNESS_WEIGHT, Analysis, Settings
+from torchtex._inverse.fusion import Fusion
 from torchtex._inverse.objective import Matching, Objective, mean_vote
-from torchtex._inverse.seams import Torus
 from torchtex._ops.images.features import roughness
 from torchtex._ops.images.windows import corner_grid, window_pixels
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.lattice import Lattice
 from torchtex._ops.search.window_index import WindowIndex
 
-ROUGHNESS = 1.5  # its weight beside colour
 _SEAM_WEIGHT = 0.45  # more keeps patches large, and less covers the source better
-_WHOLE = 4  # times that where pieces hold whole elements, which small patches would chip
-_INERTIA = 0.3  # the weight of a pixel's present value in the search for a proposal
-_KEPT_ROUGHNESS = 1.1  # times the source's
-_ROUGHNESS_PULL = 2.0
+_ELEMENT_SEAM_WEIGHT = 1.8  # the same for patches of whole elements, which small moves would chip
+_INERTIA = 0.3  # the vote for a pixel's current value; more gives proposals that change less
+_TARGET_ROUGHNESS = 1.1  # over the source's; more gives sharper compactions, which cover less well
+_ROUGHNESS_PULL = 2.0  # how hard a deficit in roughness is corrected, with the same trade
 _SEAM_PULL = 8.0
-_CANDIDATES = 8
-_TILES = (4, 3, 2)  # lattice steps across the tiles of each move in an E-step
+_CANDIDATES = 8  # source regions tried for each tile; more finds better ones, and takes longer
+_TILE_SIDES = (4, 3, 2)  # of each move, in half neighborhoods; each further move costs a cut
 
 
 class NeighborhoodEM:
-    """The compaction is the atlas index `(H, W)` that each pixel copies."""
+    """The steps of Table 1. A compaction `z` `(H, W)` is the atlas index that each pixel copies."""
 
-    def __init__(self, source: Analysis, lattice: Lattice, alpha: float, rng: RandomStream) -> None:
-        self._analysis, self._lattice, self._rng = source, lattice, rng
-        self._source, self._atlas = source.windows, source.windows.atlas
-        self._torus = Torus(self._atlas, self._lattice.shape, source.windows.parts, rng)
-        self._seam_weight = _SEAM_WEIGHT * (_WHOLE if source.element_size else 1)
-        centres = self._source.corners[source.clusters.centres]
-        self._centres = WindowIndex(
-            self._atlas, self._lattice.size, centres, self._source.project, source.windows.parts
-        )
-        self.objective = Objective(
-            self._atlas, self._lattice, centres, source.clusters.shares, alpha
-        )
+    def __init__(self, analysis: Analysis, settings: Settings, rng: RandomStream) -> None:
+        self._analysis, self._rng, size = analysis, rng, settings.neighborhood
+        self._source, self._x = source, x = analysis.windows, analysis.atlas
+        self._lattice = Lattice(settings.shape, size, (True, True), x.pixels.device)
+        self._fusion = Fusion(x, settings.shape, settings.parts, rng)
+        centres, shares = source.corners[analysis.clusters.centres], analysis.clusters.shares
+        self._centres = WindowIndex(x, size, centres, source.project, source.parts)
+        self.objective = Objective(x, self._lattice, centres, shares, settings.alpha)
 
-    def windows_of(self, index: Tensor) -> WindowIndex:
-        """All the windows of a compaction, ready to be searched."""
+    def windows_of(self, z: Tensor) -> WindowIndex:
+        """A search index of all the compaction's windows."""
         source, size = self._source, self._lattice.size
-        picture = self._lattice.atlas_of(self._atlas.read(index))
-        corners = picture.corners((size, size))
-        return WindowIndex(picture, size, corners, source.project, source.parts)
+        atlas = self._lattice.atlas_of(self._x.read(z))
+        return WindowIndex(atlas, size, atlas.corners((size, size)), source.project, source.parts)
 
-    def inverse_m_step(self, compaction: WindowIndex) -> Tensor:
-        """`z_p` `(K, 1)`: the compaction's nearest window to each cluster centre `x_p`."""
-        return compaction.similar(self._centres.keys)
+    def inverse_m_step(self, windows: WindowIndex) -> Tensor:
+        """`z_p` `(K, 1)`: the nearest of the compaction's `windows` to each cluster centre."""
+        return windows.similar(self._centres.keys)
 
-    def forward_m_step(self, compaction: WindowIndex, index: Tensor) -> Tensor:
-        """Candidates `(N, 5)` for `x_q`, the source's nearest window to each `z_q` of the lattice.
+    def forward_m_step(self, windows: WindowIndex, z: Tensor) -> Tensor:
+        """Candidates `(N, 5)` for `x_q`, the nearest source window to each lattice window `z_q`.
 
-        They are the windows that its pixels come from (k-coherence), and its nearest centre.
+        They are the windows that four of its pixels come from (k-coherence), and the nearest
+        cluster centre.
         """
         (rows, columns), size = self._lattice.starts, self._lattice.size
-        similar = self._centres.similar(compaction.keys[corner_grid(rows, columns, index.shape[1])])
-        coherent = self._lattice.coherent(index, self._atlas, [size // 8, size - 1 - size // 8])
+        similar = self._centres.similar(windows.keys[corner_grid(rows, columns, z.shape[1])])
+        probes = z.new_tensor([size // 8, size - 1 - size // 8])
+        steps = torch.cartesian_prod(probes, probes)
+        places = self._lattice.places(self._lattice.origins[:, None] + steps)
+        coherent = self._x.shift(z.flatten()[places], -steps)
         return torch.cat([self._source.usable(coherent), similar], 1)
 
-    def e_step(self, index: Tensor, matching: Matching, pinned: Tensor) -> Tensor:
-        """The E-step: copy coherent regions of the source that lie nearer to the mean vote."""
-        pixels = self._atlas.read(index)
-        votes = self.objective.votes(matching, self._lattice.atlas_of(pixels))
-        mean, weight = mean_vote(votes, self._atlas, self._lattice)
-        # The mean is a blur, and smooth regions are nearest to it. So while the compaction is
-        # smoother than the source, the votes ask for more roughness and small patches cost more.
-        channels, usual = self._analysis.roughness, self._analysis.usual_roughness()
-        colours = pixels[..., : channels.start].permute(2, 0, 1)
-        present = ROUGHNESS * roughness(colours, None)
-        lack = (_KEPT_ROUGHNESS - present.mean() / usual).clamp(0, 0.2)
-        mean[..., channels] += (
-            _ROUGHNESS_PULL * lack * matching.energy / usual / (weight + _INERTIA)
+    def e_step(self, z: Tensor, matching: Matching, pinned: Tensor) -> Tensor:
+        """Copy regions of the source that are nearer to the mean vote. `pinned` pixels stay."""
+        mean, weight = mean_vote(matching.votes, self._x, self._lattice)
+        # The mean vote is blurred, so smooth regions are nearest to it. To counter that, ask for
+        # more roughness while the compaction is smoother than the source.
+        channels = self._analysis.roughness
+        of_source = self._x.read(self._source.corners)[:, channels].mean() + 1e-6
+        colours = self._x.read(z)[..., : channels.start].permute(2, 0, 1)
+        of_compaction = (ROUGHNESS_WEIGHT * roughness(colours, None)).mean()
+        deficit = (_TARGET_ROUGHNESS - of_compaction / of_source).clamp(0, 0.2)
+        pull = _ROUGHNESS_PULL * deficit * matching.energy / of_source
+        mean[..., channels] += pull / (weight + _INERTIA)
+        seam_weight = _ELEMENT_SEAM_WEIGHT if self._analysis.element_size else _SEAM_WEIGHT
+        data_weight = weight[..., 0] / (
+            seam_weight * (1 + _SEAM_PULL * deficit) * matching.energy.sqrt() + 1e-6
         )
-        seam_weight = self._seam_weight * (1 + _SEAM_PULL * lack) * matching.energy.sqrt()
-        in_seams = weight[..., 0] / (seam_weight + 1e-6)
 
         def data_cost(features: Tensor) -> Tensor:
-            return torch.linalg.vector_norm(features - mean, dim=-1).square_() * in_seams
+            return torch.linalg.vector_norm(features - mean, dim=-1).square_() * data_weight
 
-        for spacing in _TILES:
-            proposal = self._propose(index, mean, weight, spacing)
-            index = self._torus.fusion_move(index, index.where(pinned, proposal), data_cost)
+        for side in _TILE_SIDES:
+            proposal = self._propose(z, mean, weight, side * self._lattice.size // 2)
+            z = self._fusion.move(z, z.where(pinned, proposal), data_cost)
         reach = self._lattice.size // 2
         step = [self._rng.integer(2 * reach + 1) - reach for _ in range(2)]
-        return self._torus.fusion_move(
-            index, index.where(pinned, self._torus.extend(index, step, reach)), data_cost
-        )
+        return self._fusion.move(z, z.where(pinned, self._fusion.extend(z, step, reach)), data_cost)
 
-    def _propose(self, index: Tensor, mean: Tensor, weight: Tensor, spacing: int) -> Tensor:
-        """For tiles `spacing` lattice steps wide, the source region that best meets the votes."""
-        atlas, size, shape = self._atlas, self._lattice.size, self._lattice.shape
-        pull = weight + _INERTIA
-        wanted = (mean * weight + _INERTIA * atlas.read(index)) / pull
-        tile = [min(spacing * size // 2, side) for side in shape]
+    def _propose(self, z: Tensor, mean: Tensor, weight: Tensor, side: int) -> Tensor:
+        """A proposal `(H, W)`, in which each tile of `side` copies the region nearest its votes."""
+        x, size, shape = self._x, self._lattice.size, self._lattice.shape
+        total = weight + _INERTIA
+        wanted = (mean * weight + _INERTIA * x.read(z)) / total
+        tile = [min(side, length) for length in shape]
+        # The grid of tiles starts at random, so that successive moves have different seams.
         rows, columns = (
-            (
-                torch.arange(0, side - length + 1, length, device=index.device)
-                + self._rng.integer(side)
-            )
-            % side
-            for side, length in zip(shape, tile, strict=True)
+            (torch.arange(length // n, device=z.device) * n + self._rng.integer(length)) % length
+            for length, n in zip(shape, tile, strict=True)
         )
-        inset = [(length - size) // 2 for length in tile]
-        picture = self._lattice.atlas_of(wanted)
-        middles = corner_grid(
-            (rows + inset[0]) % shape[0], (columns + inset[1]) % shape[1], picture.width
-        )
-        similar = self._source.similar(self._source.describe(picture, middles), _CANDIDATES)
-        down, across = (torch.arange(tile[a], device=index.device) - inset[a] for a in (0, 1))
-        regions = atlas.clamp(similar[:, :, None] + corner_grid(down, across, atlas.width))
+        # Search with the window at each tile's centre, then compare the whole tiles.
+        inset, queries = [(n - size) // 2 for n in tile], self._lattice.atlas_of(wanted)
+        top, left = (rows + inset[0]) % shape[0], (columns + inset[1]) % shape[1]
+        described = self._source.describe(queries, corner_grid(top, left, queries.width))
+        similar = self._source.similar(described, _CANDIDATES)
+        down, across = (torch.arange(tile[a], device=z.device) - inset[a] for a in (0, 1))
+        regions = x.clamp(similar[:, :, None] + corner_grid(down, across, x.width))
         covered = window_pixels(corner_grid(rows, columns, shape[1]), tile, shape).flatten(1)
-        gaps = atlas.read(regions) - wanted.flatten(0, 1)[covered][:, None]
-        costs = (
-            torch.linalg.vector_norm(gaps, dim=-1).square_() * pull.flatten()[covered][:, None]
-        ).sum(2)
-        # The region that is there already would win, and change nothing.
-        same = (regions == index.flatten()[covered][:, None]).float().mean(2) > 0.7
+        gaps = x.read(regions) - wanted.flatten(0, 1)[covered][:, None]
+        errors = torch.linalg.vector_norm(gaps, dim=-1).square_()
+        costs = (errors * total.flatten()[covered][:, None]).sum(2)
+        # Exclude the region that a tile mostly holds already. It would win, and change nothing.
+        same = (regions == z.flatten()[covered][:, None]).float().mean(2) > 0.7
         best = costs.masked_fill_(same, torch.inf).argmin(1)
-        chosen = regions[torch.arange(len(best), device=index.device), best]
-        return index.flatten().index_put((covered,), chosen).view(shape)
+        chosen = regions[torch.arange(len(best), device=z.device), best]
+        return z.flatten().index_put((covered,), chosen).view(shape)

@@ -1,4 +1,4 @@
-"""Equation 1 at one level of the pyramid."""
+"""Equation 1, and the least-squares solution of its E-step."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,84 +9,93 @@ from torch import Tensor
 
 from torchtex._ops.checks.tensors import chunk_length
 from torchtex._ops.images.atlas import Atlas
-from torchtex._ops.images.windows import add_windows, corner_grid
+from torchtex._ops.images.windows import add_windows
 from torchtex._ops.search.lattice import Lattice
 from torchtex._ops.search.window_index import window_distances
 
 
-class Matching(NamedTuple):
-    """Both terms' matches, as corners, and the energy under them.
+class Votes(NamedTuple):
+    """The matches of both terms. Each votes that a part of the compaction equal a source window.
 
     Attributes:
-        inverse: `(K,)`: `z_p`, in the compaction's atlas, for each sample `x_p` of the source.
-        forward: `(N,)`: `x_q`, in the source's atlas, for each window `z_q` of the lattice.
+        windows: `(V,)`: the source windows' corners in their atlas.
+        corners: `(V,)`: where they lie on the compaction, as `row * W + column`.
+        weights: `(V,)`: scaled so that the inverse term's votes total 1 at an average pixel.
     """
-
-    inverse: Tensor
-    forward: Tensor
-    energy: Tensor
-
-
-class Votes(NamedTuple):
-    """Source windows `(V,)`, the flat corner in the compaction that each pulls on, and how hard."""
 
     windows: Tensor
     corners: Tensor
     weights: Tensor
 
 
-@dataclass(frozen=True)
-class Objective:
-    """`sum_p share_p |x_p - z_p|^2 + alpha * mean_q |x_q - z_q|^2`, per pixel of a window.
+class Matching(NamedTuple):
+    """The result of both M-steps.
 
-    `samples` `(K,)` are the corners of the `x_p`, and `shares` how much of the source each stands
-    for. The `z_q` are the windows of the `lattice`.
+    Attributes:
+        inverse: `(K,)`: the corner of `z_p` in the compaction's atlas, for each sample `x_p`.
+        forward: `(N,)`: the corner of `x_q` in the source's atlas, for each lattice window `z_q`.
+        energy: Equation 1 under these matches.
+        votes: The same matches, in the form that the E-step needs.
     """
 
-    atlas: Atlas
+    inverse: Tensor
+    forward: Tensor
+    energy: Tensor
+    votes: Votes
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Equation 1 per pixel: `sum_p share_p |x_p - z_p|^2 + alpha * mean_q |x_q - z_q|^2`.
+
+    Attributes:
+        x: The source.
+        lattice: The compaction's windows `z_q`.
+        samples: `(K,)`: the corners of the source's windows `x_p`.
+        shares: `(K,)`: the fraction of the source that each of them represents.
+        alpha: The weight of the forward term.
+    """
+
+    x: Atlas
     lattice: Lattice
     samples: Tensor
     shares: Tensor
     alpha: float
 
-    def rematch(
-        self, picture: Atlas, inverse: Tensor, forward: Tensor, previous: Matching | None
-    ) -> Matching:
-        """The best of the candidates `(K, i)` and `(N, j)`; a match stays until one is better."""
-        if previous is not None:
-            inverse = torch.cat([previous.inverse[:, None], inverse], 1)
-            forward = torch.cat([previous.forward[:, None], forward], 1)
-        size, corners = self.lattice.size, self.lattice.corners(picture)
-        inverse_term, p = window_distances(self.atlas, self.samples, picture, inverse, size).min(1)
-        forward_term, q = window_distances(picture, corners, self.atlas, forward, size).min(1)
-        energy = ((inverse_term * self.shares).sum() + self.alpha * forward_term.mean()) / size**2
-        return Matching(
-            inverse.gather(1, p[:, None])[:, 0], forward.gather(1, q[:, None])[:, 0], energy
-        )
+    def rematch(self, z: Atlas, z_p: Tensor, x_q: Tensor, previous: Matching | None) -> Matching:
+        """Choose the best of the candidates `z_p` `(K, i)` and `x_q` `(N, j)`.
 
-    def votes(self, matching: Matching, picture: Atlas) -> Votes:
-        """The matches as votes, weighted so that the inverse term's average 1 at a pixel."""
-        (height, width), (rows, columns) = self.lattice.shape, self.lattice.starts
-        inverse = matching.inverse // picture.width * width + matching.inverse % picture.width
-        forward = self.shares.new_full(matching.forward.shape, self.alpha / len(matching.forward))
-        return Votes(
-            torch.cat([self.samples, matching.forward]),
-            torch.cat([inverse, corner_grid(rows, columns, width)]),
-            torch.cat([self.shares, forward]) * (height * width / self.lattice.size**2),
+        The `previous` matches compete too, so an approximate search cannot raise the energy.
+        """
+        if previous is not None:
+            z_p = torch.cat([previous.inverse[:, None], z_p], 1)
+            x_q = torch.cat([previous.forward[:, None], x_q], 1)
+        size, z_q, (height, width) = self.lattice.size, self.lattice.corners(z), self.lattice.shape
+        inverse_term, p = window_distances(self.x, self.samples, z, z_p, size).min(1)
+        forward_term, q = window_distances(z, z_q, self.x, x_q, size).min(1)
+        energy = ((inverse_term * self.shares).sum() + self.alpha * forward_term.mean()) / size**2
+        z_p, x_q = z_p.gather(1, p[:, None])[:, 0], x_q.gather(1, q[:, None])[:, 0]
+        corners = torch.cat([z_p, z_q])
+        weights = F.pad(self.shares, (0, len(z_q)), value=self.alpha / len(z_q))
+        votes = Votes(
+            torch.cat([self.samples, x_q]),
+            corners // z.width * width + corners % z.width,
+            weights * (height * width / size**2),
         )
+        return Matching(z_p, x_q, energy, votes)
 
 
 def mean_vote(votes: Votes, atlas: Atlas, lattice: Lattice) -> tuple[Tensor, Tensor]:
-    """The mean `(H, W, F)` of the votes on each pixel, and their total weight `(H, W, 1)`.
+    """The weighted mean `(H, W, F)` of the votes on each pixel, and their weight `(H, W, 1)`.
 
-    Under fixed matches, Equation 1 is a constant plus a multiple of `sum weight |z - mean|^2`.
+    With the matches fixed, Equation 1 is a constant plus a multiple of `sum weight |z - mean|^2`.
+    So the mean is the least-squares E-step.
     """
     size = lattice.size
     totals = atlas.pixels.new_zeros(*lattice.shape, atlas.channels + 1)
     step = 8 * chunk_length(size * size * atlas.channels, totals.device)
     for windows, corners, weights in zip(*(each.split(step) for each in votes), strict=True):
-        values = F.pad(
-            atlas.windows(windows, size).view(len(windows), size, size, -1), (0, 1), value=1.0
-        )
-        totals = totals + add_windows(values * weights.view(-1, 1, 1, 1), corners, lattice.shape)
+        values = atlas.windows(windows, size).view(len(windows), size, size, -1)
+        weighted = F.pad(values, (0, 1), value=1.0) * weights.view(-1, 1, 1, 1)
+        totals = totals + add_windows(weighted, corners, lattice.shape)
     return totals[..., :-1] / totals[..., -1:].clamp(min=1e-12), totals[..., -1:]

@@ -1,4 +1,4 @@
-"""Pieces of the sources, resampled so that the grain runs along their rows."""
+"""Charts: rectangles of the sources, resampled so that the grain runs along their rows."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,18 +13,18 @@ from torchtex._ops.images.fields import sample, to_double_angle, trace
 from torchtex._ops.images.morphology import dilate, erode
 from torchtex._ops.random import RandomStream
 
-_MOST_PIXELS = 2**20
-_RARE_CLASSES = 32  # that get a chart of their own, however small a source's share is
+_MOST_PIXELS = 2**20  # in all charts; more represents a large source better, and takes longer
+_RARE_CLASSES = 32  # the most that get an extra chart when a source is only sampled
 
 
 class Charts(NamedTuple):
-    """A column of charts, whose windows are the `x_p(w_p)` of Equation 1.
+    """Charts stacked in one image, whose upright windows are the `x_p(w_p)` of Equation 1.
 
     Attributes:
-        straight: The column, as a source. An unusable row parts each chart from the next.
-        source_index: `(H, W)`: the source that each of its pixels shows,
-        position: `(H, W, 2)`: the place there,
-        angle: `(H, W)`: and the field's angle at that place.
+        straight: That image, as a source for the solver.
+        source_index: `(H, W)`: the source that each of its pixels comes from.
+        position: `(H, W, 2)`: the pixel's row and column in that source.
+        angle: `(H, W)`: the field's angle there.
     """
 
     straight: Source
@@ -32,8 +32,8 @@ class Charts(NamedTuple):
     position: Tensor
     angle: Tensor
 
-    def traced(self, found: Solution) -> Solution:
-        """An answer in the charts, as one in the sources."""
+    def to_sources(self, found: Solution) -> Solution:
+        """Convert a solution that copies from the charts to one that resamples the sources."""
         rows, columns = found.coords
         position = self.position[rows, columns].permute(2, 0, 1)
         coords = position.round().long().contiguous()
@@ -48,32 +48,31 @@ def chart(
     neighborhood: int,
     rng: RandomStream,
 ) -> Charts:
-    """Overlapping charts of everything, or of an even sample of large sources."""
+    """Overlapping charts that cover the sources, or an even sample of them if they are large."""
     reach, length = 4 * neighborhood, 6 * neighborhood  # from a chart's middle, down and along
-    area = sum(feature_map.usable.sum() for feature_map in colours)
+    area = sum(each.usable.sum() for each in colours)
     parts = []
-    for number, (source, feature_map, field) in enumerate(
-        zip(sources, colours, fields, strict=True)
-    ):
-        most = max(int(_MOST_PIXELS / (4 * reach * length) * feature_map.usable.sum() / area), 1)
-        every = _centres(feature_map.usable, 5 * reach // 4)
+    for number, (source, own, field) in enumerate(zip(sources, colours, fields, strict=True)):
+        most = max(int(_MOST_PIXELS / (4 * reach * length) * own.usable.sum() / area), 1)
+        every = _centres(own.usable, 5 * reach // 4)
         centres = rng.sample(every, most)
         if not len(centres):
             continue
         if len(centres) < len(every):
             missed = _missed_classes(source, centres)
             centres = torch.cat([centres, rng.sample(missed, max(most, _RARE_CLASSES))])
-        lines = to_double_angle(field)
-        spine = trace(lines, centres.float(), field[centres.unbind(1)], reach, across=True)
-        position, angle = trace(lines, *spine, length, across=False)
+        vectors = to_double_angle(field)
+        # Trace a spine across the field, then a row along the field from each of its points.
+        spine = trace(vectors, centres.float(), field[centres.unbind(1)], reach, across=True)
+        position, angle = trace(vectors, *spine, length, across=False)
         rows, columns = (
             position[..., a].round().long().clamp_(0, field.shape[a] - 1) for a in (0, 1)
         )
         usable = (torch.stack([rows, columns], -1) - position).abs().amax(-1) < 0.5
-        # Bicubic values reach two pixels.
-        usable &= ~dilate(~feature_map.usable, 2)[rows, columns]
-        usable[:, -1] = False
-        values = sample(feature_map.features, position, "bicubic")
+        # Bicubic interpolation reads up to two pixels away.
+        usable &= ~dilate(~own.usable, 2)[rows, columns]
+        usable[:, -1] = False  # separates each chart from the next
+        values = sample(own.features, position, "bicubic")
         part = [torch.full_like(rows, number), position, angle, usable, values]
         if source.control is not None:
             part.append(indexable(source.control).permute(1, 2, 0)[rows, columns])

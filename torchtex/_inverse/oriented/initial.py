@@ -1,4 +1,4 @@
-"""A first field: from the picture's edges, or from a few marked directions."""
+"""The initial orientation field: from the image's edges, or from a few marked directions."""
 
 import math
 from collections.abc import Sequence
@@ -19,9 +19,10 @@ from torchtex._ops.images.morphology import dilate
 from torchtex._ops.images.pyramid import colour_maps
 
 SMOOTHNESS = 8
-_OCTAVES = 5
-_FALLOFF = 0.5  # what each wider average counts beside the one before
-_COMBED = 24  # cells a side on which the field's front and back are settled
+# The structure tensor is averaged at several scales, each with this weight relative to the finer
+# one. More fills smooth areas more steadily, and flattens tight bends.
+_OCTAVES, _FALLOFF = 5, 0.5
+_SIGN_GRID = 24  # cells a side; more avoids more reversals, but the time grows with its sixth power
 
 
 @eager
@@ -31,7 +32,8 @@ def estimate_orientation(
     """The direction of the grain at each pixel, in radians counter-clockwise from that of a row.
 
     It is the direction of least change (the structure tensor). Where that is unclear, as in smooth
-    areas, wider averages take over. The result is deterministic.
+    areas, wider averages take over. It is the initial field `w` of Wei et al. 2008, Section 4.2.
+    The result is deterministic.
 
     Args:
         source: `(C, H, W)` or `(B, C, H, W)`.
@@ -49,14 +51,22 @@ def estimate_orientation(
     check_image("source", source)
     inputs = Inputs(source, None, source_mask)
     with solving(inputs.device):
-        fields = [field_of(colour_maps(sources)[0], width) for sources in inputs.items]
+        fields = [initial_field(colour_maps(sources)[0], width) for sources in inputs.items]
     return torch.stack(fields)[:, None] if inputs.batch else fields[0]
 
 
 def interpolate_orientation(marks: Sequence[Sequence[float]], size: Size) -> Tensor:
-    """A smooth field `(H, W)` through `marks` of `(row, column, angle in radians)`, on the CPU.
+    """Interpolate an orientation field from a few marked directions, by inverse distance.
 
-    A mark that points against its nearest fellow is taken the other way round.
+    This is the manual specification of Wei et al. 2008, Figure 12. A mark that points against its
+    nearest neighbor is reversed, since a line has no front or back.
+
+    Args:
+        marks: `(row, column, angle)` for each mark, in radians counter-clockwise from a row.
+        size: The field's side, or `(H, W)`.
+
+    Returns:
+        float32 `(H, W)`, on the CPU.
 
     >>> interpolate_orientation([(0, 0, 0.2), (0, 4, 0.4)], (1, 5))[0, ::2]
     tensor([0.2000, 0.3000, 0.4000])
@@ -68,7 +78,7 @@ def interpolate_orientation(marks: Sequence[Sequence[float]], size: Size) -> Ten
         table = torch.zeros(0, device="cpu")
     if table.ndim != 2 or table.shape[1] != 3 or not len(table) or not table.isfinite().all():
         raise ValueError(f"marks must be a list of finite (row, column, angle), got {marks!r}")
-    places, directions = table[:, :2], _agreeing(table)
+    places, directions = table[:, :2], _consistent_directions(table)
     rows, columns = (torch.arange(side, device="cpu") for side in (height, width))
     bands = []
     for band in rows.split(chunk_length(width * len(table), rows.device)):
@@ -78,8 +88,8 @@ def interpolate_orientation(marks: Sequence[Sequence[float]], size: Size) -> Ten
     return torch.cat(bands)
 
 
-def _agreeing(marks: Tensor) -> Tensor:
-    """The marks' directions `(N, 2)`, each in turn made to agree with the nearest one before."""
+def _consistent_directions(marks: Tensor) -> Tensor:
+    """The marks' directions `(N, 2)`, each reversed if it opposes the nearest earlier one."""
     directions = torch.stack([marks[:, 2].cos(), marks[:, 2].sin()], 1)
     gaps = torch.cdist(marks[:, :2], marks[:, :2])
     done = torch.arange(len(marks), device="cpu") == 0
@@ -91,50 +101,51 @@ def _agreeing(marks: Tensor) -> Tensor:
     return directions
 
 
-def field_of(feature_map: FeatureMap, smoothness: int) -> Tensor:
-    """`(H, W)` from a source's colours."""
-    shape = feature_map.usable.shape
+def initial_field(colours: FeatureMap, smoothness: int) -> Tensor:
+    """The field `(H, W)` of a source, from its structure tensor at several scales."""
+    shape = colours.usable.shape
     cell = max(min(smoothness // 2, *shape), 1)
-    tensor = F.avg_pool2d(structure_tensor(feature_map), cell, ceil_mode=True)
-    grid, lines = tensor.shape[1:], torch.zeros_like(tensor[:2])
+    tensor = F.avg_pool2d(structure_tensor(colours), cell, ceil_mode=True)
+    grid, vectors = tensor.shape[1:], torch.zeros_like(tensor[:2])
     for octave in range(_OCTAVES):
         mean = blur_within(tensor, smoothness / cell)
-        clarity = mean[:2].square().sum(0) / (mean[2].square() + 1e-12)
-        lines += (
-            _FALLOFF**octave * F.interpolate((mean[:2] * clarity)[None], grid, mode="bilinear")[0]
+        confidence = mean[:2].square().sum(0) / (mean[2].square() + 1e-12)
+        vectors += (
+            _FALLOFF**octave
+            * F.interpolate((mean[:2] * confidence)[None], grid, mode="bilinear")[0]
         )
         tensor = F.avg_pool2d(tensor, [min(2, side) for side in tensor.shape[1:]], ceil_mode=True)
-    return resize_field(_combed(lines), shape)
+    return resize_field(_consistent_angles(vectors), shape)
 
 
-def structure_tensor(feature_map: FeatureMap) -> Tensor:
-    """`(3, H, W)`: the edges' doubled direction and their strength, with strong edges damped."""
-    tensor = feature_map.features.new_zeros(3, *feature_map.usable.shape)
-    for plane in feature_map.features:
+def structure_tensor(colours: FeatureMap) -> Tensor:
+    """`(3, H, W)`: the edges' double-angle vectors and their strength, locally normalised."""
+    tensor = colours.features.new_zeros(3, *colours.usable.shape)
+    for plane in colours.features:
         smooth = F.pad(blur(plane, 0.7, 2), (1, 1, 1, 1))
         down, across = smooth[2:] - smooth[:-2], smooth[:, 2:] - smooth[:, :-2]
         # Scharr's weights make the direction right at every angle.
         down = 3 * (down[:, 2:] + down[:, :-2]) + 10 * down[:, 1:-1]
         across = 3 * (across[2:] + across[:-2]) + 10 * across[1:-1]
         tensor += torch.stack([down**2 - across**2, 2 * down * across, down**2 + across**2])
-    tensor *= ~dilate(F.pad(~feature_map.usable, (1, 1, 1, 1), value=True), 3)[1:-1, 1:-1]
+    tensor *= ~dilate(F.pad(~colours.usable, (1, 1, 1, 1), value=True), 3)[1:-1, 1:-1]
     return tensor / (blur_within(tensor[2:], 2) + 0.1 * tensor[2].mean() + 1e-12)
 
 
-def _combed(lines: Tensor) -> Tensor:
-    """Angles `(h, w)` for doubled vectors, with as few reversals between neighbors as can be.
+def _consistent_angles(vectors: Tensor) -> Tensor:
+    """Angles `(h, w)` for double-angle vectors, with few jumps of pi between neighbors.
 
-    The signs are those of the least eigenvector of the signed Laplacian of a coarse grid.
+    Each vector allows two opposite angles. The choice is made on a coarse grid, by the signs of the
+    smallest eigenvector of its signed Laplacian.
     """
-    grid = [min(side, _COMBED) for side in lines.shape[1:]]
-    coarse = F.interpolate(F.normalize(lines, dim=0)[None], grid, mode="bilinear", antialias=True)[
-        0
-    ]
+    grid = [min(side, _SIGN_GRID) for side in vectors.shape[1:]]
+    unit = F.normalize(vectors, dim=0)[None]
+    coarse = F.interpolate(unit, grid, mode="bilinear", antialias=True)[0]
     angles = (torch.atan2(coarse[1], coarse[0]) / 2).flatten()
-    places = torch.cartesian_prod(*(torch.arange(side, device=lines.device) for side in grid))
+    places = torch.cartesian_prod(*(torch.arange(side, device=vectors.device) for side in grid))
     adjacent = (places[:, None] - places).abs().sum(2) == 1
-    clarity = coarse.square().sum(0).flatten() + 1e-3
-    ties = (angles[:, None] - angles).cos() ** 3 * adjacent * clarity[:, None] * clarity
-    signs = torch.linalg.eigh(torch.diag(ties.abs().sum(1)) - ties).eigenvectors[:, 0]
+    confidence = coarse.square().sum(0).flatten() + 1e-3
+    couplings = (angles[:, None] - angles).cos() ** 3 * adjacent * confidence[:, None] * confidence
+    signs = torch.linalg.eigh(torch.diag(couplings.abs().sum(1)) - couplings).eigenvectors[:, 0]
     angles = angles + math.pi * (signs * signs.sum() < 0)
-    return from_double_angle(lines, resize_field(angles.view(grid), lines.shape[1:]))
+    return from_double_angle(vectors, resize_field(angles.view(grid), vectors.shape[1:]))

@@ -1,14 +1,16 @@
 """The atlas: all sources packed into one image, so that one integer names any source pixel."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchtex._ops.checks.tensors import take
 from torchtex._ops.images.morphology import erode
 from torchtex._ops.images.packing import Packing
-from torchtex._ops.images.windows import take_windows, wrap_pad
+from torchtex._ops.images.windows import corner_grid, take_windows, wrap_pad
 
 
 class FeatureMap(NamedTuple):
@@ -45,7 +47,7 @@ class Atlas:
             for each, extra in zip(feature_maps, margins, strict=True)
         ]
         self._packing = packing = Packing(shapes, 0, first.device)
-        self.width, self.channels = packing.grid[1], len(first)
+        self.width, self.channels, self.margin = packing.grid[1], len(first), margin
         self.pixels = first.new_zeros(*packing.grid, self.channels)
         self.usable = first.new_zeros(packing.grid, dtype=torch.bool)
         self._outside_margins = torch.zeros_like(self.usable)
@@ -65,6 +67,12 @@ class Atlas:
         usable = torch.ones_like(pixels[..., 0], dtype=torch.bool)
         return cls([FeatureMap(pixels.permute(2, 0, 1), usable, wrap)], margin)
 
+    def with_pixels(self, pixels: Tensor) -> "Atlas":
+        """An atlas with the same indices, but other features `(H, W, F)`."""
+        atlas = copy(self)
+        atlas.pixels, atlas.channels = pixels.contiguous(), pixels.shape[2]
+        return atlas
+
     def holds(self, index: Tensor) -> Tensor:
         """Whether each index, which may be out of range, is that of a usable pixel."""
         return self.usable.flatten()[self.clamp(index)] & (index >= 0)
@@ -74,11 +82,15 @@ class Atlas:
 
     def read(self, index: Tensor) -> Tensor:
         """The features `(*index.shape, F)` of pixels."""
-        return self.pixels.flatten(0, 1).index_select(0, index.flatten()).view(*index.shape, -1)
+        return take(self.pixels.flatten(0, 1), index)
 
     def windows(self, corners: Tensor, size: int) -> Tensor:
         """The features `(N, size * size * F)` of the windows at `corners` `(N,)`."""
         return take_windows(self.pixels, corners, (size, size))
+
+    def window_index(self, corners: Tensor, steps: Tensor) -> Tensor:
+        """The indices `(..., S * S)` of the pixels at rows and columns `steps` of each window."""
+        return corners[..., None] + corner_grid(steps, steps, self.width)
 
     def fits(self, size: Sequence[int]) -> Tensor:
         """Bool `(H * W,)`: whether each index is the corner of a wholly usable window of `size`."""
@@ -94,6 +106,11 @@ class Atlas:
         """The source `(...)` of each index, and its row and column `(..., 2)` there."""
         source, places = self._packing.locate(index)
         return source, torch.stack(places, -1) % self._shapes[source]
+
+    def coords(self, index: Tensor) -> tuple[Tensor, Tensor]:
+        """`locate` for an image `(H, W)`, as a result's `source_index` and `coords` `(2, H, W)`."""
+        source, place = self.locate(index)
+        return source, place.movedim(-1, 0).contiguous()
 
     def index(self, source: Tensor, place: Tensor) -> Tensor:
         """The inverse of `locate`. A place outside its source wraps, or else is clamped."""

@@ -1,12 +1,11 @@
-"""Pyramids, and the coarse-to-fine loop over them."""
+"""The sources as feature maps, and as pyramids of atlases."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.checks.inputs import Progress, Solution, Source
+from torchtex._ops.checks.inputs import Source
 from torchtex._ops.checks.tensors import layout_hint
 from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.features import Features, Weights
@@ -14,22 +13,16 @@ from torchtex._ops.random import RandomStream
 
 FEWEST_WINDOWS = 64  # in a coarse level; fewer allows deeper pyramids, which repeat more
 
-Refine = Callable[[int, Tensor | None], Iterator[tuple[Tensor, Tensor]]]
-
 
 def halve(values: Tensor) -> Tensor:
     """Means `(F, ceil(H / 2), ceil(W / 2))` over blocks of 2 x 2."""
     return F.avg_pool2d(values, 2, ceil_mode=True)
 
 
-def level_shape(shape: Sequence[int], level: int) -> tuple[int, int]:
-    return -(-shape[0] >> level), -(-shape[1] >> level)
-
-
 def source_pyramid(
     sources: Sequence[Source], features: Features, window: int, levels: int
 ) -> list[Atlas]:
-    """Up to `levels` atlases, finest first; a coarser one only if it has windows enough."""
+    """`atlas_pyramid` of the sources' `features`."""
     remedy = "a larger source or a smaller neighborhood"
     return atlas_pyramid(feature_maps_of(sources, features), sources, window, levels, remedy)
 
@@ -79,43 +72,6 @@ def colour_maps(sources: Sequence[Source]) -> list[FeatureMap]:
     sources = [source.unguided() for source in sources]
     features = Features(sources, Weights(0, 0), RandomStream.fixed(sources[0].image.device))
     return feature_maps_of(sources, features)
-
-
-def coarse_to_fine(
-    atlases: Sequence[Atlas],
-    shape: Sequence[int],
-    steps: Sequence[int],
-    refine: Refine,
-    progress: Progress,
-) -> Solution:
-    """Solve for a picture of `shape`, level by level, in `steps[level]` steps each.
-
-    `refine(level, index)` starts from the atlas indices `(h, w)` of the coarser level's answer
-    (`None` at the coarsest), and yields the indices and their energy after each step.
-    """
-    index, energies, levels = None, [], []
-    for level in reversed(range(len(atlases))):
-        if index is not None:
-            index = _upsample(index, atlases[level + 1], atlases[level], level_shape(shape, level))
-        for _, state in zip(range(steps[level]), refine(level, index), strict=False):
-            index = state[0]
-            energies.append(state[1])
-            levels.append(level)
-            progress(len(energies) / (sum(steps) + 1))
-    assert index is not None
-    source, place = atlases[0].locate(index)
-    energy_level = torch.tensor(levels, device=index.device)
-    return Solution(source, place.movedim(-1, 0).contiguous(), torch.stack(energies), energy_level)
-
-
-def _upsample(index: Tensor, coarse: Atlas, fine: Atlas, shape: Sequence[int]) -> Tensor:
-    source, place = coarse.locate(index)
-    corner = fine.index(source, 2 * place)
-    step = torch.arange(2, device=index.device)
-    children = corner[:, None, :, None] + (step * fine.width)[:, None, None] + step
-    # The last pixel of an odd side has only one child.
-    children = children.where(fine.holds(children), corner[:, None, :, None])
-    return children.flatten(2).flatten(0, 1)[: shape[0], : shape[1]]
 
 
 def _halve_mask(usable: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ class Lattice:
 
     Attributes:
         starts: The windows' first rows, and their first columns.
+        origins: `(N, 2)`: the first row and column of each window, in row-major order.
     """
 
     def __init__(
@@ -25,6 +26,7 @@ class Lattice:
         self.starts = [
             _starts(side, size, wraps, device) for side, wraps in zip(shape, wrap, strict=True)
         ]
+        self.origins = torch.cartesian_prod(*self.starts)
 
     def atlas_of(self, pixels: Tensor) -> Atlas:
         """The image `(H, W, F)` as an atlas, in which windows can cross the borders that wrap."""
@@ -34,21 +36,13 @@ class Lattice:
         """`(N,)`: the windows' corners in an atlas from `atlas_of`, in row-major order."""
         return corner_grid(self.starts[0], self.starts[1], output.width)
 
-    def coherent(self, index: Tensor, atlas: Atlas, probes: Sequence[int]) -> Tensor:
-        """Coherence candidates `(N, P * P)`: source windows that continue what a window copies.
-
-        Args:
-            index: `(H, W)`: the atlas index that each pixel of the image copies.
-            atlas: The sources.
-            probes: `P` rows and columns in a window. Each pixel there gives one candidate.
-        """
-        steps = torch.tensor(probes, device=index.device)
+    def places(self, points: Tensor) -> Tensor:
+        """The flat pixels at rows and columns `(..., 2)`, which wrap or else are clamped."""
         rows, columns = (
-            (starts[:, None] + steps) % side
-            for starts, side in zip(self.starts, self.shape, strict=True)
+            along % side if wraps else along.clamp(0, side - 1)
+            for along, side, wraps in zip(points.unbind(-1), self.shape, self.wrap, strict=True)
         )
-        probed = index[rows[:, None, :, None], columns[None, :, None, :]].flatten(2).flatten(0, 1)
-        return atlas.shift(probed, -torch.cartesian_prod(steps, steps).view(-1, 2))
+        return rows * self.shape[1] + columns
 
 
 def _starts(side: int, size: int, wraps: bool, device: torch.device) -> Tensor:

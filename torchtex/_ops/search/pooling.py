@@ -6,7 +6,6 @@ from torch import Tensor
 from torchtex._ops.checks.tensors import take
 from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.images.blur import box_means
-from torchtex._ops.images.windows import corner_grid
 
 
 def sample_steps(length: int, count: int, device: torch.device) -> Tensor:
@@ -30,7 +29,6 @@ class PooledWindows:
         self.steps = sample_steps(size, samples, atlas.pixels.device)
         self.box = round(size / len(self.steps))
         self._means = box_means(atlas.pixels, self.box, atlas.usable).flatten(0, 1)
-        self._offsets = corner_grid(self.steps, self.steps, atlas.width)
 
     def at(self, index: Tensor) -> Tensor:
         """The local means `(*index.shape, F)` around pixels of the atlas."""
@@ -38,7 +36,7 @@ class PooledWindows:
 
     def read(self, corners: Tensor) -> Tensor:
         """The samples `(*corners.shape, S * S, F)` of the windows at `corners`."""
-        return self.at(corners[..., None] + self._offsets)
+        return self.at(self.atlas.window_index(corners, self.steps))
 
     def usable(self, corners: Tensor, otherwise: Tensor) -> Tensor:
         """The `corners`, with `otherwise` in place of those whose windows are not wholly usable."""

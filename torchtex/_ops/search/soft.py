@@ -73,7 +73,7 @@ def add_soft_matches(
             runners_up, is_worse = runners_up.gather(1, order), excess.isfinite()
         logits = (-excess_of(runners_up) / temperature).where(is_worse, -torch.inf)
         shares = torch.cat([torch.zeros_like(hard_distance), logits], 1).softmax(1)[:, 1:]
-        taps = runners_up[:, :, None] + corner_grid(steps, steps, atlas.width)
+        taps = atlas.window_index(runners_up, steps)
         source_index, place = atlas.locate(taps.flatten())
         blend = Blend(
             pixels[:, None].expand_as(taps).flatten(),

@@ -1,4 +1,4 @@
-"""The compaction's pieces: the exchange against enumeration, and whole elements."""
+"""The compaction's patches: the exchange against enumeration, and whole elements."""
 
 import re
 import warnings
@@ -8,25 +8,26 @@ import torch
 
 import torchtex as tt
 from tests.helpers import PARTS, blotches, discs, noise, ramp, seeded, whole_discs
-from torchtex._inverse.analysis import analyse
-from torchtex._inverse.grid import Grid
-from torchtex._inverse.pieces import Pieces
+from torchtex._inverse.analysis import Settings, analyse
+from torchtex._inverse.patch_em import PatchEM
+from torchtex._inverse.patch_grid import PatchGrid
 from torchtex._ops.checks.inputs import Source
-from torchtex._ops.images.features import Weights
 from torchtex._ops.random import RandomStream
 
 
 @pytest.mark.parametrize("shape", [(16, 24), (8, 16)])
 def test_an_exchange_takes_the_piece_of_least_energy(shape):
     rng = RandomStream(seeded(), torch.device("cpu"))
-    source = analyse([Source(blotches(), ramp(32, 40))], Weights(0.25, 1.5), 4, 8, PARTS, rng)
-    grid = Grid.fitted(source.windows.atlas, shape, 8, 4, False)
-    pieces = Pieces(source, grid, 1, rng)
-    chosen = rng.integers(len(pieces.pool), 1, *grid.counts)
-    every = chosen.repeat(len(pieces.pool), 1, 1)
+    source = analyse(
+        [Source(blotches(), ramp(32, 40))], Settings(shape, 0.01, 4, 1, 1, False, 8, PARTS), rng
+    )
+    grid = PatchGrid.fitted(source.atlas, shape, 8, 4, False)
+    patches = PatchEM(source, grid, 1, rng)
+    chosen = rng.integers(len(patches.pool), 1, *grid.counts)
+    every = chosen.repeat(len(patches.pool), 1, 1)
     every[:, 0, 1] = torch.arange(len(every))
-    exchanged = pieces._exchange(chosen, 1, afresh=False)
-    torch.testing.assert_close(pieces.energy(exchanged)[0], pieces.energy(every).min())
+    exchanged = patches._exchange(chosen, 1, ignore_later=False)
+    torch.testing.assert_close(patches.energy(exchanged)[0], patches.energy(every).min())
 
 
 def test_a_compaction_keeps_whole_elements_and_the_whole_range():

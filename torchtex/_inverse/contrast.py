@@ -1,4 +1,4 @@
-"""Statistics of a texture's look, whose means tell regions apart wherever their elements lie."""
+"""Band-pass contrast, whose mean tells apart regions that have the same mean colour."""
 
 from collections.abc import Iterator
 
@@ -8,13 +8,13 @@ from torch import Tensor
 from torchtex._ops.images.blur import box_means
 
 _OCTAVES = 4
-_CONTRAST = 2.0  # beside colour
+_WEIGHT = 2.0  # relative to colour; more separates regions by their grain, and less by their colour
 
 
 def contrasts(colour: Tensor, usable: Tensor, element_size: int) -> Iterator[Tensor]:
-    """The local contrast `(H, W, 1)` of `colour` `(H, W, C)` in the octaves below an element."""
+    """The contrast `(H, W, 1)` of `colour` `(H, W, C)` in each octave below the element size."""
     finer = colour
     for octave in reversed(range(_OCTAVES)):
         coarser = box_means(colour, 2 * (element_size // 3 >> octave) + 1, usable)
-        yield _CONTRAST * torch.linalg.vector_norm(finer - coarser, dim=2, keepdim=True)
+        yield _WEIGHT * torch.linalg.vector_norm(finer - coarser, dim=2, keepdim=True)
         finer = coarser
