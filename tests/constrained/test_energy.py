@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 import torch
 
+from tests.graphcut.scenes import table_of
 from tests.helpers import PARTS, noise, seeded
 from torchtex._constrained.candidates import CandidateSearch
-from torchtex._constrained.labelling import ChannelWeight, Expansion, Labelling, Labels
-from torchtex._constrained.solver import worst_locations
+from torchtex._constrained.labelling import CutWeight, Labelling, Labels, Move
 from torchtex._ops.cuts.source_table import SourceTable
 from torchtex._ops.cuts.transformed import Transform, TransformedSources
 from torchtex._ops.images.atlas import Atlas, FeatureMap
+from torchtex._ops.images.boxes import Box
 from torchtex._ops.random import RandomStream
 
 SHAPE = (4, 9)
@@ -26,14 +27,12 @@ class Case:
             2 * noise(2, *SHAPE, seed=8),
         )
         self.n = neighborhood
-        mapped = SourceTable([torch.cat([self.q, torch.ones(1, 20, 20)])], "difference")
-        self.state = Labelling(
-            SourceTable([self.s], "difference"), mapped, self.c, neighborhood, PARTS
-        )
+        mapped = SourceTable([torch.cat([self.q, torch.ones(1, 20, 20)])])
+        self.labelling = Labelling(table_of(self.s), mapped, self.c, neighborhood, PARTS)
         self.offsets = -3 - torch.randint(2, (*SHAPE, 2), generator=seeded(seed))
         pixels = torch.cartesian_prod(*map(torch.arange, SHAPE))
         labels = Labels(torch.zeros(len(pixels), dtype=torch.int64), self.offsets.flatten(0, 1))
-        self.state.make(pixels, self.state.proposal(pixels, 1, labels))
+        self.labelling.apply(pixels, self.labelling.proposal(pixels, 1, labels))
 
     def agreement(self, offsets):
         s, q, c, before = np.zeros(SHAPE), self.q.numpy(), self.c.numpy(), (self.n - 1) // 2
@@ -62,15 +61,15 @@ class Case:
 def test_the_costs_equal_the_formulas(neighborhood):
     case = Case(neighborhood, 0)
     offsets = case.offsets.numpy()
-    np.testing.assert_allclose(case.state.agreement, case.agreement(offsets), rtol=1e-4)
-    assert case.state.energy().item() * 36 == pytest.approx(case.energy(offsets), rel=1e-5)
+    np.testing.assert_allclose(case.labelling.agreement, case.agreement(offsets), rtol=1e-4)
+    assert case.labelling.energy().item() * 36 == pytest.approx(case.energy(offsets), rel=1e-5)
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_expansions_in_two_boxes_equal_enumeration(seed):
     case, corners, offsets = Case(2, seed), torch.tensor([[1, 1], [2, 5]]), [(-7, -3), (-3, -8)]
     old = case.offsets.numpy()
-    expansion = case.state.expansion(
+    expansion = case.labelling.expansion(
         corners, 2, Labels(torch.tensor([0, 0]), torch.tensor(offsets))
     )
     before, gains = case.energy(old), []
@@ -82,53 +81,50 @@ def test_expansions_in_two_boxes_equal_enumeration(seed):
             energies.append(case.energy(new))
         gains.append(before - min(energies))
     np.testing.assert_allclose(expansion.gain, gains, atol=1e-4)
-    case.state.make(corners, expansion)
+    case.labelling.apply(corners, expansion)
     assert sum(gains) > 0
-    assert case.state.energy().item() * 36 == pytest.approx(before - sum(gains), rel=1e-5)
+    assert case.labelling.energy().item() * 36 == pytest.approx(before - sum(gains), rel=1e-5)
 
 
-def test_shares_weigh_each_channel_at_each_place():
+def test_cut_weights_weigh_each_channel_at_each_place():
     source, weights = torch.cat([noise(2, *SHAPE), torch.ones(1, *SHAPE)]), noise(2, *SHAPE, seed=1)
-    source_table, shares = (
-        SourceTable([source], "difference"),
-        [ChannelWeight(1, each) for each in weights],
+    table, cut_weights = (
+        table_of(source),
+        [CutWeight(1, each) for each in weights],
     )
-    state = Labelling(source_table, source_table, torch.zeros(2, *SHAPE), 1, PARTS, shares)
+    labelling = Labelling(table, table, torch.zeros(2, *SHAPE), 1, PARTS, cut_weights)
     corner = torch.zeros(1, 2, dtype=torch.int64)
     # The only label costs more than nothing, and must still replace the dummy label.
-    state.make(corner, state.expansion(corner, 9, Labels(corner[:, 0], corner)))
+    labelling.apply(corner, labelling.expansion(corner, 9, Labels(corner[:, 0], corner)))
     expected = (weights * source[:2].square()).sum(0)
-    torch.testing.assert_close(state.agreement, expected)
-    torch.testing.assert_close(state.match_errors(), expected)
+    torch.testing.assert_close(labelling.agreement, expected)
+    torch.testing.assert_close(labelling.match_errors(), expected)
 
 
 def test_the_report_keeps_each_box_s_best():
-    a, b = (Expansion(*[torch.full((2, 1, 1), n)] * 2, torch.tensor([n, 1 - n])) for n in (0, 1))
-    assert a.or_better(b).copies.flatten().tolist() == [1, 0]
+    a, b = (Move(*[torch.full((2, 1, 1), n)] * 2, torch.tensor([n, 1 - n])) for n in (0, 1))
+    assert a.or_better(b).indices.flatten().tolist() == [1, 0]
 
 
 def test_candidates_begin_with_the_best_label_and_lie_apart():
     source = torch.nn.functional.avg_pool2d(noise(2, 42, 42), 3, 1) * 20
     atlas = Atlas([FeatureMap(source, torch.ones(40, 40, dtype=torch.bool), (False, False))], 0)
-    search = CandidateSearch([atlas], 0, 8, PARTS, RandomStream(seeded(), "cpu"))
-    unused = torch.zeros(0, dtype=torch.int64), torch.zeros(2, 0, dtype=torch.int64)
-    labels = search.best(source[:, 11:27, 5:21], unused, torch.tensor([[4, 4]]), 3)
+    labelling = Labelling(table_of(source), table_of(source), source[:, :16, :16], 1, PARTS)
+    labelling.canvas.index[:] = labelling.canvas.sources.indices(0, Box((24, 24), (16, 16)))
+    labelling.features = lambda: source[:, 11:27, 5:21]
+    search = CandidateSearch(labelling, [atlas], 0, 8, RandomStream(seeded(), "cpu"))
+    labels = search.best(torch.tensor([[4, 4]]), 3)
     offsets = torch.cat([each.offsets for each in labels])
     assert offsets[0].tolist() == [-11, -5]
     assert torch.pdist(offsets.float(), torch.inf).min() >= 2
 
 
-def test_worst_locations():
-    errors = np.array([[1, 9, 8, 0, 7, 0, 0, 2.0]])
-    assert worst_locations(errors, 3, 2).tolist() == [[0, 1], [0, 4]]
-
-
 @pytest.mark.parametrize("mirrored", [False, True])
 @pytest.mark.parametrize("degrees", [0, 90, 180, 270])
-def test_a_turned_sheet_traces_back_to_its_pixels(mirrored, degrees):
+def test_a_rotated_source_traces_back_to_its_pixels(mirrored, degrees):
     source = noise(2, 5, 7)
-    sheet = FeatureMap(source, torch.ones(5, 7, dtype=torch.bool), (True, False))
-    variants = TransformedSources([sheet], [Transform(0, mirrored, degrees)], "difference")
-    index = variants.source_table.windows(torch.tensor([0]), torch.tensor([[1, 1]]), 5)[0]
-    rows, columns = variants.lookup(index).coords
-    assert torch.equal(variants.source_table.read(index), source[:, rows, columns])
+    original = FeatureMap(source, torch.ones(5, 7, dtype=torch.bool), (True, False))
+    table = TransformedSources([original], [Transform(0, mirrored, degrees)])
+    index = table.windows(torch.tensor([0]), torch.tensor([[1, 1]]), 5)[0]
+    rows, columns = table.sampling_map(index).coords
+    assert torch.equal(table.read(index), source[:, rows, columns])

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from tests.helpers import noise, seeded
-from torchtex._constrained.initialization import Blocks, BlockSearch, waves
+from torchtex._constrained.initialization import Blocks, BlockSearch, wavefronts
 from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.pyramid import halve
 from torchtex._ops.random import RandomStream
@@ -23,9 +23,9 @@ def overlap(side):
 
 
 @pytest.mark.parametrize(("shape", "span"), [((5, 40), 8), ((37, 50), 9), ((70, 61), 20)])
-def test_waves_cover_the_picture_with_blocks_that_do_not_touch(shape, span):
+def test_wavefronts_cover_the_picture_with_blocks_that_do_not_touch(shape, span):
     covered = torch.zeros(shape, dtype=torch.bool)
-    for corners in waves(shape, span, 0.45, RandomStream(seeded(), "cpu")):
+    for corners in wavefronts(shape, span, 0.45, RandomStream(seeded(), "cpu")):
         assert (torch.pdist(corners.float(), torch.inf) > span).all()
         for row, column in corners.tolist():
             covered[max(row, 0) : row + span, max(column, 0) : column + span] = True

@@ -7,7 +7,6 @@ import torch.nn.functional as F
 import torchtex as tt
 from tests.helpers import noise, photograph, ramp, seeded
 from torchtex._constrained.smooth import attainable, smoothness
-from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.blur import blur_within
 from torchtex._ops.random import RandomStream
 
@@ -23,8 +22,8 @@ def standard(guide):
     return (guide - guide.mean()) / guide.std().clamp(min=1e-6)
 
 
-def sheets(guide):
-    return [FeatureMap(guide, torch.ones_like(guide[0], dtype=torch.bool), (False, False))]
+def unmasked(guide):
+    return [torch.ones_like(guide[0], dtype=torch.bool)]
 
 
 @pytest.mark.parametrize(
@@ -41,12 +40,12 @@ def sheets(guide):
     ids=["ramp", "8 bits", "clouds", "paints", "flat", "grain", "tiny"],
 )
 def test_smooth_maps_are_told_from_paints_and_pictures(guide, expected):
-    assert smoothness(sheets(guide), [standard(guide)], 20) == expected
+    assert smoothness([standard(guide)], unmasked(guide), 20) == expected
 
 
 def test_only_values_in_short_supply_give_way():
     def moved(guide, target):
-        return attainable(sheets(guide), [guide], target, 1, RandomStream(seeded(), "cpu"))
+        return attainable([guide], unmasked(guide), target, 1, RandomStream(seeded(), "cpu"))
 
     bell = torch.randn(1, 64, 64, generator=seeded())
     assert (moved(bell, bell.flip(1)) - bell.flip(1)).abs().mean() < 0.1
@@ -105,6 +104,6 @@ def test_a_module_pickled_without_an_element_size_runs():
 
 def test_a_mask_with_soft_edges_draws_shapes_as_paints_do():
     mask = torch.sigmoid(24 * (SLOPE - 0.5))
-    everywhere, mostly = smoothness(sheets(mask), [standard(mask)], 20)
+    everywhere, piecewise = smoothness([standard(mask)], unmasked(mask), 20)
     assert everywhere == 0
-    assert mostly > 0.9
+    assert piecewise > 0.9

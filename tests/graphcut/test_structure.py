@@ -5,15 +5,13 @@ import torch
 import torch.nn.functional as F
 
 import torchtex as tt
-from tests.graphcut.scenes import pebbles, wall
-from tests.helpers import PARTS, noise, seeded
+from tests.graphcut.scenes import canvas_of, pebbles, wall
+from tests.helpers import noise, seeded
 from tests.simulated_device import DEVICE, SimulatedDevice
 from torchtex._graphcut.element_seams import ElementSeamCost, valley_depth
 from torchtex._graphcut.patch_size import TextureScale
 from torchtex._ops.checks.inputs import Source
-from torchtex._ops.cuts.canvas import Patch, PatchCanvas, seam_edges
-from torchtex._ops.cuts.transformed import Transform, TransformedSources
-from torchtex._ops.images.atlas import FeatureMap
+from torchtex._ops.cuts.canvas import Patch, seam_edges
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.images.pyramid import colour_maps
 
@@ -83,7 +81,7 @@ def test_seams_go_round_objects():
     assert cut() < cut(seam_cost="difference") / 4
 
 
-def test_crevices_are_dark_unless_the_light_parts_are_the_net():
+def test_valleys_are_dark_unless_the_light_parts_are_the_net():
     image, distance = pebbles()
     everywhere = distance >= 0
     for picture, gaps in (
@@ -94,19 +92,15 @@ def test_crevices_are_dark_unless_the_light_parts_are_the_net():
         assert valley_depth(picture, everywhere, 22)[gaps].mean() > 0.5
 
 
-def test_the_cut_s_crevice_costs_equal_those_of_each_edge():
-    sheet = FeatureMap(noise(2, 16, 16), torch.ones(16, 16, dtype=torch.bool), (False, False))
-    variants, box = TransformedSources([sheet], [Transform(0)], "difference"), Box((0, 0), (6, 6))
-    source_table, work = (
-        variants.source_table,
-        PatchCanvas(variants.source_table, (6, 6), (False, False), PARTS),
-    )
-    source_table.own_cost = ElementSeamCost(variants, [8])
-    work.fill(Patch(0, (-2, -3), box))
-    old, new = work.index, work.proposal(Patch(0, (-7, -5), box), box)
-    down = seam_edges(source_table, old, new, (False, False))[0]
-    torch.testing.assert_close(down.q_switches[:-1], source_table.seam(old[:-1], new[1:], 0))
-    torch.testing.assert_close(down.p_switches[:-1], source_table.seam(new[:-1], old[1:], 0))
+def test_the_cut_s_element_costs_equal_those_of_each_edge():
+    canvas, box = canvas_of(noise(2, 16, 16), (6, 6)), Box((0, 0), (6, 6))
+    table = canvas.sources
+    table.custom_cost = ElementSeamCost(table, [8])
+    canvas.fill(Patch(0, (-2, -3), box))
+    old, new = canvas.index, canvas.proposal(Patch(0, (-7, -5), box), box)
+    down = seam_edges(table, old, new, (False, False))[0]
+    torch.testing.assert_close(down.q_switches[:-1], table.seam_cost(old[:-1], new[1:], 0))
+    torch.testing.assert_close(down.p_switches[:-1], table.seam_cost(new[:-1], old[1:], 0))
 
 
 def test_twice_the_resolution_has_patches_twice_as_large():

@@ -116,7 +116,7 @@ def test_masked_pixels_and_blending():
 
 @pytest.mark.parametrize("most", [256, 4])
 def test_the_best_transition_is_that_of_the_direct_sums(monkeypatch, most):
-    monkeypatch.setattr("torchtex._graphcut.loop._FIRSTS", most)
+    monkeypatch.setattr("torchtex._graphcut.loop._MOST_STARTS", most)
     clip, window = noise(2, 40, 3, 3), 11
     costs = {
         (first, length): (clip[:, first + 1 :][:, :9] - clip[:, first + length + 1 :][:, :9])

@@ -8,7 +8,7 @@ import torch
 import torchtex as tt
 from tests.graphcut.scenes import pebbles, wall
 from tests.helpers import noise, photograph, ramp, seeded, sharpness
-from torchtex._mixture.contours import _BENDING, _painted, best_cycles
+from torchtex._mixture.contours import _BENDING, best_cycles, rasterize
 
 
 def mix(*inputs, **settings):
@@ -29,7 +29,7 @@ def test_painted_contours_equal_discs_laid_from_the_last_to_the_first():
     expected = torch.full((20, 20), 5)
     for number in reversed(range(5)):
         expected[(places - centres[number]).norm(dim=2) < radii[number]] = number
-    found = _painted(centres, radii[:, None].expand(5, 8), expected >= 0, 6)
+    found = rasterize(centres, radii[:, None].expand(5, 8), expected >= 0, 6)
     assert torch.equal(found, expected)
 
 
@@ -41,7 +41,7 @@ def test_small_weights_get_their_share(weight):
 
 
 @pytest.mark.parametrize("weight", [0.15, 0.85])
-def test_objects_are_strewn_or_taken_away_whole(weight):
+def test_objects_are_scattered_or_taken_away_whole(weight):
     image, distance = pebbles()
     y = mix([noise(1, 128, 128), image], torch.full((160, 160), weight))
     objects = y.source_index == 1

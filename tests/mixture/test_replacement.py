@@ -6,7 +6,7 @@ import torch
 import torchtex as tt
 from tests.helpers import blotches, noise, ramp, seeded
 from tests.simulated_device import DEVICE, SimulatedDevice, is_remote
-from torchtex._mixture.holes import clusters, dilate, surroundings
+from torchtex._mixture.holes import dilate, hole_groups, surroundings
 from torchtex._ops.images.blur import blur
 from torchtex._ops.images.boxes import Box
 
@@ -111,7 +111,7 @@ def test_transparent_pixels_and_their_slivers_are_the_default_hole():
 def test_far_holes_are_worked_apart_within_their_surroundings():
     hole = torch.zeros(900, 1200, dtype=torch.bool)
     hole[60:70, 60:70] = hole[700:705, 1000:1010] = True
-    boxes = list(clusters(hole))
+    boxes = list(hole_groups(hole))
     assert boxes == [Box((60, 60), (10, 10)), Box((700, 1000), (5, 10))]
     assert surroundings(boxes[0], ~hole) == Box((0, 0), (262, 262))
     y = fill(noise(1, 900, 1200).where(~hole, torch.nan), hole)
@@ -136,15 +136,13 @@ def test_bad_requests(inputs, call, message):
         fill(*inputs, call=call)
 
 
-@pytest.mark.parametrize(
-    "specks", [noise(48, 56) < 0.3, (torch.arange(56) % 4 == 0).expand(48, 56)]
-)
-def test_dust_and_nets(specks):
-    hole = specks | HOLE
+@pytest.mark.parametrize("thin", [noise(48, 56) < 0.3, (torch.arange(56) % 4 == 0).expand(48, 56)])
+def test_dust_and_nets(thin):
+    hole = thin | HOLE
     y = fill(X.where(~hole, torch.nan), hole)
     assert not y.apply(hole).any()
     assert torch.equal(y.texture[:, ~hole], X[:, ~hole])
-    assert (y.texture - X)[:, specks & ~HOLE].abs().mean() < 0.5 * (X - X.mean()).abs().mean()
+    assert (y.texture - X)[:, thin & ~HOLE].abs().mean() < 0.5 * (X - X.mean()).abs().mean()
 
 
 def test_masks_that_only_look_marked():

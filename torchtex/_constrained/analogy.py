@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchtex._constrained.appearance import ADDED, COPIED, TRANSFERRED
+from torchtex._constrained.appearance import ANALOGY_PRIOR, RESIDUAL_PRIOR, TRANSFER_PRIOR
 from torchtex._constrained.base import QUARTER_TURNS, ConstrainedMethod
 from torchtex._constrained.luminance import (
-    filter_parts,
-    local,
+    high_pass,
     luminance,
+    split_filter,
     standardized,
-    transfer,
+    transfer_constraint,
     with_luminance,
 )
 from torchtex._constrained.paint import check_paints
@@ -33,38 +33,40 @@ from torchtex._released import public
 
 @public
 class ConstrainedSynthesis(ConstrainedMethod):
-    """An output that is to `target_control` as the source is to `control`.
+    """An image analogy: an output that is to `target_control` as the source is to `control`.
 
-    It lowers Equation 6 of Ramanarayanan and Bala (2007) by expansion moves: the agreement cost
-    `A'` of each pixel's label, plus the boundary cost `B` of each seam. `energy` is that sum per
-    pixel after each round, and never rises.
+    This is the method of Ramanarayanan and Bala 2007, for texture-by-numbers, artistic filters and
+    texture transfer. It copies patches as large as the target allows. Expansion moves lower their
+    Equation 6, which adds up how far each pixel's source is from the target (the agreement cost)
+    and how visible the seams are (the boundary cost). The result's `energy` is that sum per pixel
+    after each round, and never rises.
 
     Args:
         size: The output's side, or `(height, width)`; by default the largest target's.
-        control_weight: The paper's `K`, as a multiple of what the data suggest; or one for each
-            named constraint. Higher follows the target more closely, and lower hides seams better.
+        control_weight: The paper's `K`, as a multiple of a value that is derived from the data; or
+            a dict with one for each constraint. Higher follows the target more closely, and lower
+            hides seams better.
         element_size: The side of the texture's stones, petals or cells in pixels; by default it is
             estimated. Larger copies larger patches, and follows a smooth control more loosely.
-        neighborhood: The paper's `N`, the side over which agreement is measured; by default 1 to 7.
-            Smaller follows fine lines, and larger keeps the source's structures.
-        match_luminance: Compare luminance alone, and paint in the target's colours: for filters.
-            Colours are then computed, so `apply(source)` is not the texture.
+        neighborhood: The paper's `N`: the side over which agreement is measured; by default
+            from 1 to 7. Smaller follows fine lines, and larger keeps the source's structures.
+        match_luminance: Compare luminance alone, and keep the target's colours, as a filter should.
+            Colours are then computed and not copied, so `apply(source)` is not the texture.
         rotations: The quarter turns to use, in degrees.
         mirror: Also use each source mirrored left to right.
-        iterations: The most rounds with each size of box.
-        candidates: How many labels are expanded at each location.
-        keep_best: Keep only the best of those expansions, as the authors' 2005 report does.
-        placement: `"matched"` ranks labels by Equation 8; `"random"` is the paper's baseline.
+        iterations: The greatest number of rounds with each size of patch.
+        candidates: The paper's `c`: how many patches are tried at each location.
+        keep_best: Use only the best of those patches, as the authors' 2005 report does.
+        placement: `"matched"` ranks patches by Equation 8; `"random"` is the paper's baseline.
         tolerance: A location is given up when a round removes less than this share of its error.
         search: A module that is called as `PatchSearch` is, to use in its place.
         expansion: A module that is called as `AlphaExpansion` is, to use in its place.
 
     >>> labels = (torch.arange(32) >= 16).expand(32, 32)
-    >>> ConstrainedSynthesis()(torch.rand(3, 32, 32), labels, labels.T[:, :20]).texture.shape
+    >>> y = tt.ConstrainedSynthesis()(torch.rand(3, 32, 32), labels, labels.T[:, :20])
+    >>> y.texture.shape
     torch.Size([3, 32, 20])
     """
-
-    _PARTS = ("neighborhoods", "search", "expansion")
 
     def __init__(
         self,
@@ -107,18 +109,21 @@ class ConstrainedSynthesis(ConstrainedMethod):
         generator: torch.Generator | None = None,
         progress: Progress | None = None,
     ) -> Synthesis:
-        """Synthesize from `source` `(C, H, W)`, a batch, an earlier result, or a list of those.
+        """Synthesize a picture that follows the target.
 
         Args:
-            source: What to copy from.
-            control: The source's map: painted colours, labels, or an unfiltered photograph. Without
-                one, the target is a picture to render in the source's texture. Several constraints
-                are a dict by name, of which the first gives the result's `control`.
-            target_control: The map that the output should have, or a dict with the same names. Each
-                may be coarser than the output.
-            source_mask: True or 1 where the source may be copied.
+            source: A picture `(C, H, W)`, a batch, an earlier result, or a list of those.
+            control: The source's map `(K, H, W)`: painted colours, labels, or the photograph before
+                a filter. Without one, the target is a picture to render in the source's texture.
+                Several constraints are a dict by name; the first gives the result's `control`.
+            target_control: The map `(K, h, w)` that the output should have, or a dict with the same
+                names. It may be coarser than the output.
+            source_mask: `(H, W)`: True or 1 where the source may be copied.
             generator: The source of randomness; torch's default one if `None`.
             progress: Called with the share of the work done, from 0 to 1.
+
+        Returns:
+            The texture `(C, *size)`, with where each pixel came from and its `seams`.
         """
         names, controls, targets = _by_name(control, target_control)
         weights = self._weights(names)
@@ -131,18 +136,14 @@ class ConstrainedSynthesis(ConstrainedMethod):
             item: int, sources: list[Source], rng: RandomStream, report: Progress
         ) -> Solution:
             constraints = [
-                self._constraint(own.items[item], item_of(target, item), weight, number == 0)
-                for number, (own, target, weight) in enumerate(
-                    zip(inputs, targets, weights, strict=True)
-                )
+                self._constraint(each.items[item], item_of(targets[n], item), weights[n], n == 0)
+                for n, each in enumerate(inputs)
             ]
+            prior = TRANSFER_PRIOR if inputs[0].controls is None else ANALOGY_PRIOR
             if self.match_luminance:
-                parts, _ = _filter_parts(inputs[0], item, targets[0])
-                sources = [replace(s, image=part) for s, part in zip(sources, parts, strict=True)]
-            look = TRANSFERRED if inputs[0].controls is None else COPIED
-            return self._solve(
-                sources, constraints, ADDED if self.match_luminance else look, rng, report
-            )
+                residuals, prior = _split_filter(inputs[0], item, targets[0])[0], RESIDUAL_PRIOR
+                sources = [replace(s, image=x) for s, x in zip(sources, residuals, strict=True)]
+            return self._solve(sources, constraints, prior, rng, report)
 
         y = inputs[0].render(Synthesis, inputs[0].solve(solve, generator, progress), (False, False))
         return _recoloured(y, inputs[0], targets[0]) if self.match_luminance else y
@@ -157,6 +158,7 @@ class ConstrainedSynthesis(ConstrainedMethod):
         return [self.control_weight.get(name, 1.0) for name in names]
 
     def _fitted(self, target: Tensor, inputs: Inputs, shape: Sequence[int]) -> Tensor:
+        """A target, checked against its control and brought to the output's shape."""
         check_pixels("target_control", *shape)
         if inputs.controls and (is_label(inputs.controls[0]) or not self.match_luminance):
             return fit_target(target.detach(), shape, inputs)
@@ -174,21 +176,22 @@ class ConstrainedSynthesis(ConstrainedMethod):
         masks = [each.mask for each in sources]
         mapped = [each.control for each in sources if each.control is not None]
         if not mapped:
-            return transfer([each.image for each in sources], masks, target, weight)
+            return transfer_constraint([each.image for each in sources], masks, target, weight)
         if not (self.match_luminance and first):
             if not is_label(target):
                 check_paints(mapped, masks, target)
-            return Constraint(mapped, target, weight, picture=False)
+            return Constraint(mapped, target, weight, is_picture=False)
         if is_label(target):
             raise TypeError(
                 f"match_luminance needs pictures, but control has labels ({target.dtype})"
             )
         own = standardized([luminance(each) for each in mapped], masks)
         wanted = standardized([luminance(target)], [None])[0]
-        return Constraint(list(map(local, own, masks)), local(wanted), weight)
+        return Constraint(list(map(high_pass, own, masks)), high_pass(wanted), weight)
 
 
 def _by_name(control: Any, target: Any) -> tuple[list[str], list[Any], list[Tensor]]:
+    """The constraints' names, controls and targets, whether they came as dicts or alone."""
     if target is None:
         raise ValueError("target_control is missing; for an unguided texture use GraphcutSynthesis")
     if not isinstance(control, Mapping) and not isinstance(target, Mapping):
@@ -203,18 +206,18 @@ def _by_name(control: Any, target: Any) -> tuple[list[str], list[Any], list[Tens
     return names[0], list(control.values()), targets
 
 
-def _filter_parts(inputs: Inputs, item: int, target: Tensor) -> tuple[list[Tensor], Tensor]:
+def _split_filter(inputs: Inputs, item: int, target: Tensor) -> tuple[list[Tensor], Tensor]:
     sources, images = inputs.items[item], [item_of(each, item) for each in inputs.images]
     guides = [each.image if each.control is None else each.control for each in sources]
-    return filter_parts(images, guides, [each.mask for each in sources], item_of(target, item))
+    return split_filter(images, guides, [each.mask for each in sources], item_of(target, item))
 
 
 def _recoloured(y: Synthesis, inputs: Inputs, target: Tensor) -> Synthesis:
-    items = (_filter_parts(inputs, item, target) for item in range(len(inputs.items)))
-    parts, bases = zip(*items, strict=True)
-    wanted = y.apply([inputs.stack(each) for each in zip(*parts, strict=True)]) + inputs.stack(
-        bases
-    )
+    """The result of a filter: the predicted plus the copied luminance, in the target's colours."""
+    items = (_split_filter(inputs, item, target) for item in range(len(inputs.items)))
+    residuals, predictions = zip(*items, strict=True)
+    copied = y.apply([inputs.stack(each) for each in zip(*residuals, strict=True)])
+    wanted = copied + inputs.stack(predictions)
     pictures = [
         with_luminance(item_of(y.texture, item), item_of(target, item), item_of(wanted, item))
         for item in range(len(inputs.items))

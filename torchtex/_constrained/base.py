@@ -1,15 +1,13 @@
-"""The settings and the run that constrained synthesis and detail synthesis share."""
+"""What `ConstrainedSynthesis` and `DetailSynthesis` share."""
 
 from collections.abc import Sequence
 
 from torchtex._constrained.appearance import AppearancePrior
-from torchtex._constrained.problem import pose
-from torchtex._constrained.solver import Settings, minimize
+from torchtex._constrained.problem import Settings, build_problem
+from torchtex._constrained.solver import minimize
 from torchtex._constrained.weighting import Constraint
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Progress, Solution, Source
-from torchtex._ops.cuts.transformed import all_transforms
-from torchtex._ops.images.elements import estimate_element_size
 from torchtex._ops.random import RandomStream
 from torchtex._parts.method import Method
 
@@ -17,6 +15,9 @@ QUARTER_TURNS = (0, 90, 180, 270)
 
 
 class ConstrainedMethod(Method):
+    """A module that checks the solver's settings, and runs it on a subclass's constraints."""
+
+    _PARTS = ("neighborhoods", "search", "expansion")
     element_size: int | None = None
 
     def __init__(
@@ -53,13 +54,11 @@ class ConstrainedMethod(Method):
         self,
         sources: Sequence[Source],
         constraints: Sequence[Constraint],
-        look: AppearancePrior,
+        prior: AppearancePrior,
         rng: RandomStream,
         report: Progress,
     ) -> Solution:
-        element = self.element_size or estimate_element_size(sources)
-        variants = all_transforms(len(sources), self.mirror, self.rotations)
-        problem = pose(
-            sources, constraints, look, variants, element, self.neighborhood, self._parts(), rng
+        chosen = self._settings(Settings)
+        return minimize(
+            build_problem(sources, constraints, prior, chosen, rng), chosen, rng, report
         )
-        return minimize(problem, self._settings(Settings), rng, report)

@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchtex._constrained.appearance import ADDED, DETAILED
+from torchtex._constrained.appearance import DETAIL_PRIOR, RESIDUAL_PRIOR
 from torchtex._constrained.base import QUARTER_TURNS, ConstrainedMethod
-from torchtex._constrained.luminance import local, luminance
+from torchtex._constrained.luminance import high_pass, luminance
 from torchtex._constrained.weighting import Constraint
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
@@ -26,37 +26,38 @@ from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
 from torchtex._released import public
 
-_LARGEST_SCALE = 16
-_BLURS = (0.0, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6, 8.0)
-_CONTRAST = 0.72
+_BLURS = (0.0, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6, 8.0)  # those that `estimate_blur` tries
+# The nearest patches have less contrast than the picture, so it is sharpened by this much first.
+# More gives firmer outlines, and then halos.
+_SHARPENING = 0.72
 
 
 @public
 class DetailSynthesis(ConstrainedMethod):
     """A picture enlarged or restored with the detail of sharp samples.
 
-    It is `ConstrainedSynthesis` whose control is the samples degraded as the picture was. The
-    samples must show the material at the output's magnification.
+    This is the detail synthesis of Ramanarayanan and Bala 2007. It lowers the same Equation 6 as
+    `ConstrainedSynthesis`, with the picture as the target, and as the control the samples blurred
+    and reduced as the picture was. The samples must show the same material at the output's
+    magnification. The detail is plausible, not true.
 
     Args:
         scale: The enlargement, from 1 to 16.
-        blur: The picture's Gaussian blur, as a deviation in output pixels. By default it is
-            estimated at `scale=1`, and is 0 otherwise.
+        blur: The picture's Gaussian blur, as a standard deviation in output pixels. By default it
+            is estimated at `scale=1`, and is 0 otherwise.
         match_colors: Keep the picture's own colours, and add only the samples' detail. Colours are
-            then computed, so `apply(source)` is not the texture.
+            then computed and not copied, so `apply(source)` is not the texture.
         control_weight: Higher follows the picture more closely, and lower hides seams better.
         neighborhood: The side over which agreement is measured; by default 1 to 7.
         rotations: The quarter turns of the samples to use, in degrees.
         mirror: Also use each sample mirrored left to right.
-        iterations: The most rounds with each size of box.
+        iterations: The greatest number of rounds with each size of patch.
         search: A module that is called as `PatchSearch` is, to use in its place.
         expansion: A module that is called as `AlphaExpansion` is, to use in its place.
 
-    >>> DetailSynthesis(scale=3)(torch.rand(3, 32, 32), torch.rand(3, 8, 10)).texture.shape
+    >>> tt.DetailSynthesis(scale=3)(torch.rand(3, 32, 32), torch.rand(3, 8, 10)).texture.shape
     torch.Size([3, 24, 30])
     """
-
-    _PARTS = ("neighborhoods", "search", "expansion")
 
     def __init__(
         self,
@@ -75,8 +76,8 @@ class DetailSynthesis(ConstrainedMethod):
         super().__init__(neighborhood, rotations, mirror, iterations)
         self.scale = settings.amount("scale", scale)
         self.blur = None if blur is None else settings.amount("blur", blur)
-        if not 1 <= self.scale <= _LARGEST_SCALE:
-            raise ValueError(f"scale must be from 1 to {_LARGEST_SCALE}, got {scale}")
+        if not 1 <= self.scale <= 16:
+            raise ValueError(f"scale must be from 1 to 16, got {scale}")
         if (self.blur or 0) > 64:
             raise ValueError(f"blur must be at most 64 pixels, got {blur}")
         self.match_colors = settings.flag("match_colors", match_colors)
@@ -93,15 +94,18 @@ class DetailSynthesis(ConstrainedMethod):
         generator: torch.Generator | None = None,
         progress: Progress | None = None,
     ) -> Synthesis:
-        """Add detail from `source` `(C, H, W)`, a batch, an earlier result, or a list of those.
+        """Enlarge or restore a picture.
 
         Args:
-            source: The sharp samples.
+            source: A sharp sample `(C, H, W)`, a batch, an earlier result, or a list of those.
             low_resolution: The picture `(C, h, w)`, or a batch; it may be grey.
-            control: Maps of the samples to carry along, as `control` of the result.
-            source_mask: True or 1 where a sample may be copied.
+            control: A map `(K, H, W)` of each sample, to be copied into the result's `control`.
+            source_mask: `(H, W)`: True or 1 where a sample may be copied.
             generator: The source of randomness; torch's default one if `None`.
             progress: Called with the share of the work done, from 0 to 1.
+
+        Returns:
+            The picture `(C, scale * h, scale * w)`, with where each pixel came from.
         """
         small = check_tensor("low_resolution", low_resolution, {3: "(C, h, w)", 4: "(B, C, h, w)"})
         shape = [round(side * self.scale) for side in small.shape[-2:]]
@@ -114,49 +118,52 @@ class DetailSynthesis(ConstrainedMethod):
                 f"low_resolution has {small.shape[-3]} channels, but source has {channels}; give "
                 "both the same channels"
             )
-        items: list[tuple[list[Tensor], Tensor]] = []
+        unsharpened: list[Constraint] = []
 
         def solve(
             item: int, sources: list[Source], rng: RandomStream, report: Progress
         ) -> Solution:
             picture = to_amount(item_of(small, item))
             mapped, blur = self._mapped(sources, picture)
-            items.append((mapped, _enlarged(picture, shape)))
-            # The nearest patches have less contrast than the picture, so more of it is asked for.
-            target = items[-1][1] + _CONTRAST * local(items[-1][1], None, 1, self.scale + blur)
-            if self.match_colors:
-                sources = [
-                    replace(s, image=_plus(s.image, -q))
-                    for s, q in zip(sources, mapped, strict=True)
-                ]
-                sigma = 2 * (self.scale + blur)
-                mapped = [
-                    local(q, s.mask, sigma=sigma) for s, q in zip(sources, mapped, strict=True)
-                ]
-                target = local(target, sigma=sigma)
-            constraints = [Constraint(mapped, target, self.control_weight)]
-            return self._solve(
-                sources, constraints, ADDED if self.match_colors else DETAILED, rng, report
-            )
+            plain = Constraint(mapped, _enlarged(picture, shape), self.control_weight)
+            unsharpened.append(plain)
+            return self._add_detail(sources, plain, self.scale + blur, rng, report)
 
         y = inputs.render(Synthesis, inputs.solve(solve, generator, progress), (False, False))
         if not self.match_colors:
             return y
-        mapped, targets = zip(*items, strict=True)
-        missed = inputs.stack(targets) - y.apply(list(map(inputs.stack, zip(*mapped, strict=True))))
-        return replace(y, texture=from_amount(_plus(y.texture, missed), y.texture.dtype))
+        mapped = map(inputs.stack, zip(*(each.mapped for each in unsharpened), strict=True))
+        error = inputs.stack([each.target for each in unsharpened]) - y.apply(list(mapped))
+        return replace(y, texture=from_amount(_plus(y.texture, error), y.texture.dtype))
 
     def _mapped(self, sources: list[Source], picture: Tensor) -> tuple[list[Tensor], float]:
-        """The samples degraded as the picture was, and the blur that this took."""
+        """The samples degraded as the picture was, and the blur that was used for that."""
         samples = [to_amount(each.image) for each in sources]
         samples = [luminance(each) if len(picture) == 1 else each for each in samples]
-        masks = [each.mask for each in sources]
-        blur = self.blur or 0.0
+        masks, blur = [each.mask for each in sources], self.blur or 0.0
         if self.blur is None and self.scale == 1:
             blur = estimate_blur(samples, masks, picture)
-        return [
-            degraded(*each, blur, self.scale) for each in zip(samples, masks, strict=True)
-        ], blur
+        mapped = [degraded(*each, blur, self.scale) for each in zip(samples, masks, strict=True)]
+        return mapped, blur
+
+    def _add_detail(
+        self,
+        sources: list[Source],
+        plain: Constraint,
+        lost: float,
+        rng: RandomStream,
+        report: Progress,
+    ) -> Solution:
+        """Solve for a picture that has lost the detail below about `lost` pixels."""
+        mapped, prior = plain.mapped, DETAIL_PRIOR
+        target = plain.target + _SHARPENING * high_pass(plain.target, None, lost)
+        if self.match_colors:
+            # Only the samples' detail is copied, and patches are chosen whatever their colour.
+            pairs, prior = list(zip(sources, mapped, strict=True)), RESIDUAL_PRIOR
+            sources = [replace(s, image=_plus(s.image, -q)) for s, q in pairs]
+            mapped = [high_pass(q, s.mask, 2 * lost) for s, q in pairs]
+            target = high_pass(target, None, 2 * lost)
+        return self._solve(sources, [Constraint(mapped, target, plain.weight)], prior, rng, report)
 
 
 def degraded(sample: Tensor, mask: Tensor | None, blur: float, scale: float) -> Tensor:
@@ -171,20 +178,24 @@ def degraded(sample: Tensor, mask: Tensor | None, blur: float, scale: float) -> 
 def estimate_blur(
     samples: Sequence[Tensor], masks: Sequence[Tensor | None], picture: Tensor
 ) -> float:
-    """The blur that gives the samples the picture's ratio of short steps to long ones."""
+    """The blur that makes the samples as sharp as the picture.
 
-    def crispness(images: Sequence[Tensor], usable: Sequence[Tensor | None]) -> Tensor:
+    Sharpness is the ratio of the mean differences across 2 and 8 pixels, which ignores contrast.
+    """
+
+    def sharpness(images: Sequence[Tensor], usable: Sequence[Tensor | None]) -> Tensor:
         lags = [_mean_step(images, usable, lag) for lag in (2, 8)]
         return (lags[0] / lags[1]).nan_to_num(0, 0)
 
     blurred = (
         [blur_within(x, blur, m) for x, m in zip(samples, masks, strict=True)] for blur in _BLURS
     )
-    ratios = torch.stack([crispness(each, masks) for each in blurred])
-    return _BLURS[int((ratios - crispness([picture], [None])).abs().argmin())]
+    ratios = torch.stack([sharpness(each, masks) for each in blurred])
+    return _BLURS[int((ratios - sharpness([picture], [None])).abs().argmin())]
 
 
 def _mean_step(images: Sequence[Tensor], masks: Sequence[Tensor | None], lag: int) -> Tensor:
+    """The mean absolute difference between usable pixels that lie `lag` apart."""
     steps = []
     for image, mask in zip(images, masks, strict=True):
         known = image if mask is None else image.where(mask, torch.nan)
@@ -193,7 +204,7 @@ def _mean_step(images: Sequence[Tensor], masks: Sequence[Tensor | None], lag: in
 
 
 def _plus(image: Tensor, change: Tensor) -> Tensor:
-    """The sum, in which a grey `change` leaves alpha alone."""
+    """`image + change`, except that a grey `change` leaves any alpha channel as it is."""
     channels = image.shape[-3]
     if change.shape[-3] == 1 and channels in (2, 4):
         change = torch.cat([change] * (channels - 1) + [torch.zeros_like(change)], -3)

@@ -10,19 +10,19 @@ from torchtex._ops.checks.tensors import to_amount
 from torchtex._ops.images.blur import blur_within
 
 Masks = Sequence[Tensor | None]
-_BLUR = 1.0
+_GUIDE_BLUR = 1.0  # higher leaves more of a filter's outlines to the patches, which may miss them
 
 
 def luminance(image: Tensor) -> Tensor:
-    """`(1, H, W)` from `(C, H, W)`; alpha has no part in it."""
+    """The luminance `(1, H, W)` of a picture `(C, H, W)`, ignoring any alpha channel."""
     values = to_amount(image)
     if len(values) in (3, 4):
         return 0.299 * values[:1] + 0.587 * values[1:2] + 0.114 * values[2:3]
     return values[: 1 if len(values) == 2 else None].mean(0, keepdim=True)
 
 
-def moments(maps: Sequence[Tensor], masks: Masks) -> tuple[Tensor, Tensor]:
-    """The mean and the deviation of the usable pixels; a deviation of 1 if they are flat."""
+def _moments(maps: Sequence[Tensor], masks: Masks) -> tuple[Tensor, Tensor]:
+    """The mean and the standard deviation of the usable pixels; 1 for the latter if it is 0."""
     values = _usable(maps, masks)
     peak = values.abs().max().clamp(min=1e-30)
     deviation = (values / peak).std(correction=0)
@@ -30,54 +30,53 @@ def moments(maps: Sequence[Tensor], masks: Masks) -> tuple[Tensor, Tensor]:
 
 
 def standardized(maps: Sequence[Tensor], masks: Masks) -> list[Tensor]:
-    mean, deviation = moments(maps, masks)
+    """The maps `(1, H, W)`, shifted and scaled together to a mean of 0 and a variance of 1."""
+    mean, deviation = _moments(maps, masks)
     return [(each - mean) / deviation for each in maps]
 
 
-def local(values: Tensor, mask: Tensor | None = None, share: float = 1, sigma: float = 5) -> Tensor:
-    """`(C, H, W)` less a `share` of its broad tone, so that patches are chosen by shape."""
-    return values - share * blur_within(values, sigma, mask)
+def high_pass(values: Tensor, mask: Tensor | None = None, sigma: float = 5) -> Tensor:
+    """`(C, H, W)` less its blur, so that patches are chosen by their shapes and not their tone."""
+    return values - blur_within(values, sigma, mask)
 
 
-def transfer(
+def transfer_constraint(
     textures: Sequence[Tensor], masks: Masks, picture: Tensor, weight: float
 ) -> Constraint:
-    """The constraint that renders a picture's tones in the textures' local mean brightness."""
+    """Texture transfer: the textures' local brightness should follow the picture's."""
     mapped = [blur_within(luminance(x), 1.5, mask) for x, mask in zip(textures, masks, strict=True)]
-    # Edges are stressed and broad areas eased, and the slack is wide, so that the texture survives.
-    wanted = 1.5 * local(standardized([luminance(picture)], [None])[0], None, 0.4, 12)
-    return Constraint(standardized(mapped, masks), wanted, 1.5 * weight, slack=1)
+    # Edges are stressed over broad areas, and the tolerance is wide, so that the texture survives.
+    tones = standardized([luminance(picture)], [None])[0]
+    target = 1.5 * (tones - 0.4 * blur_within(tones, 12))
+    return Constraint(standardized(mapped, masks), target, 1.5 * weight, tolerance=1)
 
 
-def filter_parts(
+def split_filter(
     images: Sequence[Tensor], guides: Sequence[Tensor], masks: Masks, target: Tensor
 ) -> tuple[list[Tensor], Tensor]:
-    """A filter's luminance, as a part to copy from each source and a part that the target gives.
+    """A filter's luminance in two parts: each source's residual, and a prediction for the target.
 
-    Sources are remapped so that their guides have the target's mean and deviation. The target
-    gives what a blurred guide predicts, so patches that miss its tone leave no blocks.
+    `images` are the filtered `guides`. A linear fit predicts an image's luminance from its blurred
+    guide. The output gets that prediction from the `target`, and copies only the residual, so
+    patches that miss the tone leave no blocks. Both parts have the target's contrast.
     """
-    own, guides, wanted = (
-        [luminance(x) for x in images],
-        [luminance(x) for x in guides],
-        luminance(target),
-    )
-    (mean, deviation), (new_mean, new_deviation) = moments(guides, masks), moments([wanted], [None])
+    own, guides = [luminance(x) for x in images], [luminance(x) for x in guides]
+    target = luminance(target)
+    mean, deviation = _moments(guides, masks)
+    new_mean, new_deviation = _moments([target], [None])
     own, guides = ([(each - mean) / deviation for each in maps] for maps in (own, guides))
     slope = (_usable(own, masks) * _usable(guides, masks)).mean()
-    copied = [
-        local(each - slope * blur_within(guide, _BLUR, mask), mask) * new_deviation
+    residuals = [
+        high_pass(each - slope * blur_within(guide, _GUIDE_BLUR, mask), mask) * new_deviation
         for each, guide, mask in zip(own, guides, masks, strict=True)
     ]
-    return copied, new_mean + slope * (blur_within(wanted, _BLUR) - new_mean)
+    return residuals, new_mean + slope * (blur_within(target, _GUIDE_BLUR) - new_mean)
 
 
 def with_luminance(copied: Tensor, target: Tensor, wanted: Tensor) -> Tensor:
-    """A picture like `copied` with that luminance, in the target's colours if both have any."""
-    copied, colours = (
-        to_amount(copied),
-        3 if len(copied) in (3, 4) else 1 if len(copied) == 2 else len(copied),
-    )
+    """`copied` with the luminance `wanted`, and with the target's colours if both have colours."""
+    colours = len(copied) - (len(copied) in (2, 4))  # the channels before any alpha
+    copied = to_amount(copied)
     base = to_amount(target[:3]) if colours == 3 and len(target) in (3, 4) else copied[:colours]
     return torch.cat([(base + wanted - luminance(base)).to(copied.dtype), copied[colours:]])
 

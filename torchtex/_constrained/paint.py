@@ -1,4 +1,4 @@
-"""Painted guides: checks that a target uses no colours that the sources lack."""
+"""Checks that a painted target uses no colours that the sources' controls lack."""
 
 from collections.abc import Sequence
 
@@ -9,20 +9,22 @@ from torchtex._ops.checks.tensors import split_alpha, to_amount
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.nearest import nearest
 
-_LEVELS = 16  # of each channel: JPEG noise stays within one or two
-_PAINTS = 24  # a painting has nine tenths of its pixels in this many colours
-_LEAST_SHARE = 0.005  # of the target; an anti-aliased edge has less of any one colour
-_FAR = 4  # levels
-_FOREIGN = 0.02  # of the variance; like guides give under 0.001, and unlike photographs over 0.04
+# These decide between a missed warning and a false one.
+_LEVELS = 16  # that each channel is rounded to; JPEG noise stays within one or two
+_PAINTS = 24  # a painted map has nine tenths of its pixels in this many colours
+_LEAST_SHARE = 0.005  # of the target for a paint; an anti-aliased edge has less of any one colour
+_FAR = 4  # levels between a paint and the sources' nearest colour, for it to count as missing
+_FOREIGN = 0.02  # of the variance; similar maps give under 0.001, and unrelated photographs 0.04
 
 
 def check_paints(guides: Sequence[Tensor], masks: Sequence[Tensor | None], target: Tensor) -> None:
-    """Raise if `target` has a flat area of a colour that painted `guides` do not come near."""
+    """Raise if a painted `target` has a flat area far in colour from all the painted `guides`."""
     # Grey floats are measurements, and a target may well go beyond the source's range of those.
     measured = len(target) < 3 and target.is_floating_point()
     if measured or len(target) > 4 or min(target.shape[1:]) < 5:
         return
     wanted, values = _rgb(target), [_rgb(each) for each in guides]
+    # Masked pixels take the colour of a usable one.
     values = [
         v if m is None else v.where(m, v[:, m][:, :1, None])
         for v, m in zip(values, masks, strict=True)
@@ -32,20 +34,15 @@ def check_paints(guides: Sequence[Tensor], masks: Sequence[Tensor | None], targe
     if min(known.min(), wanted.min()) < 0 or max(known.max(), wanted.max()) > 1:
         return
     have, bins = _bins(known).bincount(), _bins(wanted)
-    if not (
-        _is_painted(have)
-        and _is_painted(bins.flatten().bincount())
-        and all(map(_is_smooth, values))
-    ):
+    painted = _is_painted(have) and _is_painted(bins.flatten().bincount())
+    if not (painted and all(map(_is_flat, values))):
         return
     flat = (bins[2:-2, 2:-2] == bins[4:, 4:]) & (bins[2:-2, 2:-2] == bins[:-4, :-4])
     used = (bins[2:-2, 2:-2][flat].bincount() > _LEAST_SHARE * flat.numel()).nonzero()[:, 0]
     away = (_levels(used)[:, None] - _levels(have.nonzero()[:, 0])).abs().amax(2).amin(1)
     for missing in used[away >= _FAR][:1]:
         where = bins == missing
-        name = "".join(
-            f"{round(255 * value):02x}" for value in (float(x[where].median()) for x in wanted)
-        )
+        name = "".join(f"{round(255 * float(x[where].median())):02x}" for x in wanted)
         row, column = where.nonzero()[0].tolist()
         raise ValueError(
             f"target_control has the colour #{name} (from row {row}, column {column}), which no "
@@ -68,19 +65,22 @@ def _rgb(guide: Tensor) -> Tensor:
     return to_amount(split_alpha(guide)[0]).expand(3, -1, -1)
 
 
-def _is_smooth(colours: Tensor) -> bool:
-    """Whether the typical step is tiny beside the contrast, as it is not in a dim photograph."""
+def _is_flat(colours: Tensor) -> bool:
+    """Whether most steps are tiny beside the contrast. A dim photograph also has few colours."""
     return bool(colours.diff().abs().mean(0).median() <= 0.02 * (colours.max() - colours.min()))
 
 
 def _is_painted(counts: Tensor) -> bool:
+    """Whether a histogram of colours has nearly all its pixels in a few bins."""
     return bool(counts.topk(min(_PAINTS, len(counts))).values.sum() >= 0.9 * counts.sum())
 
 
 def _bins(colours: Tensor) -> Tensor:
+    """The histogram bin `(...)` of each colour `(3, ...)`."""
     red, green, blue = (colours * (_LEVELS - 1)).round().long()
     return (red * _LEVELS + green) * _LEVELS + blue
 
 
 def _levels(bins: Tensor) -> Tensor:
+    """The rounded colour `(N, 3)` of each bin `(N,)`."""
     return torch.stack([bins // _LEVELS**2, bins // _LEVELS % _LEVELS, bins % _LEVELS], 1)

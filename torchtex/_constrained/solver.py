@@ -1,133 +1,103 @@
-"""The minimization (Section IV-C), from large boxes to small ones."""
+"""The minimization (Section IV-C): cover the output, then refine it with ever smaller boxes."""
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._constrained.candidates import SAMPLING, CandidateSearch
-from torchtex._constrained.initialization import Blocks, BlockSearch, waves
-from torchtex._constrained.labelling import Expansion, Labelling, Labels
-from torchtex._constrained.problem import WINDOW, Problem
+from torchtex._constrained.candidates import CandidateSearch
+from torchtex._constrained.initialization import Blocks, BlockSearch, wavefronts
+from torchtex._constrained.labelling import Labelling, Labels, Move
+from torchtex._constrained.problem import Problem, Settings
+from torchtex._constrained.weighting import WINDOW
 from torchtex._ops.checks.inputs import Progress, Solution
-from torchtex._ops.cuts.solution import finish
+from torchtex._ops.cuts.canvas import worst_locations
+from torchtex._ops.cuts.solution import to_solution
 from torchtex._ops.images.blur import box_sums
 from torchtex._ops.random import RandomStream
 
-_HISTORY = 5  # locations in a row that must fail before a stage ends
-_WIDE = 32  # windows from this side up visit faint seams too
-_CHUNK = 2**19  # pixels in one cut
-
-
-class Settings(NamedTuple):
-    candidates: int
-    keep_best: bool
-    placement: str
-    iterations: int
-    tolerance: float
+_HISTORY = 5  # the paper's h: locations in a row that must fail before a stage ends
+_WIDE = 32  # windows from this side up visit faint seams too; lower is slower, and hides more
+_CHUNK = 2**19  # pixels in one cut; more take more memory, and fewer more calls
 
 
 def minimize(
     problem: Problem, settings: Settings, rng: RandomStream, progress: Progress
 ) -> Solution:
-    state, atlases = problem.labelling, problem.atlases
-    # The last stage's windows are nearly pixels, and follow thin strokes and tight curves.
+    """Lower Equation 6. The answer has an energy for step 0, and `iterations` for each stage."""
+    labelling, atlases = problem.labelling, problem.atlases
+    # The last stage's windows are so small that they follow thin strokes and tight curves.
     stages = [(level, WINDOW) for level in reversed(range(len(atlases)))] + [(0, WINDOW // 2)]
-    _grow(problem, settings.placement, rng)
-    energies = [state.energy()]
+    _initialize(problem, settings.placement, rng)
+    energies = [labelling.energy()]
     for level, size in stages:
-        stage = Refinement(
-            state, CandidateSearch(atlases, level, size, state.work.parts, rng), settings
-        )
-        rounds = stage.improve()
+        rounds = refine(CandidateSearch(labelling, atlases, level, size, rng), settings)
         for _ in range(settings.iterations):
             energies.append(next(rounds, energies[-1]))
             progress(len(energies) / (len(stages) * settings.iterations + 2))
-    return finish(state.work, problem.variants, energies, None, None)
+    return to_solution(labelling.canvas, energies)
 
 
-def _grow(problem: Problem, placement: str, rng: RandomStream) -> None:
+def _initialize(problem: Problem, placement: str, rng: RandomStream) -> None:
     """Step 0: expand a label over each block in turn, until no pixel has the dummy label."""
-    state, guides = problem.labelling, len(problem.labelling.constraint)
-    search = BlockSearch(problem.atlases, problem.block, guides, rng)
-    for wave in waves(state.work.shape, search.span, problem.overlap, rng):
-        for corners in wave.split(max(_CHUNK // search.span**2, 1)):
+    labelling, channels = problem.labelling, len(problem.labelling.constraint)
+    search = BlockSearch(problem.atlases, problem.block, channels, rng)
+    for front in wavefronts(labelling.canvas.shape, search.span, problem.overlap, rng):
+        for corners in front.split(max(_CHUNK // search.span**2, 1)):
             if placement == "random":
                 labels = search.random(corners)
             else:
-                blocks = Blocks(*state.blocks(problem.atlases[0], corners, search.span), guides)
-                labels = search.best(blocks, corners)
-            state.make(corners, state.expansion(corners, search.span, labels))
+                features, weights = labelling.blocks(problem.atlases[0], corners, search.span)
+                labels = search.best(Blocks(features, weights, channels), corners)
+            labelling.apply(corners, labelling.expansion(corners, search.span, labels))
 
 
-class Refinement:
-    """The steps with windows of one size; a label expands within a box of twice that."""
+def refine(search: CandidateSearch, settings: Settings) -> Iterator[Tensor]:
+    """Steps 1 to 4 with the search's size of window, at all the worst locations at once.
 
-    def __init__(self, state: Labelling, search: CandidateSearch, settings: Settings) -> None:
-        self._state, self._search, self._settings = state, search, settings
-        self._span, self._device = search.span, state.agreement.device
-
-    def improve(self) -> Iterator[Tensor]:
-        """Steps 1 to 4, at all the worst locations at once; yields the energy after each round."""
-        state, span, step = self._state, self._span, self._span // 4
-        given_up, failures = None, 0
-        while failures < _HISTORY:
-            errors = F.avg_pool2d(state.match_errors()[None], step, ceil_mode=True)[0] * step**2
-            table = box_sums(errors, [min(cells, 4) for cells in errors.shape]).cpu().numpy()
-            total = float(errors.sum())
-            given_up = np.zeros_like(table, dtype=bool) if given_up is None else given_up
-            least = max(table.mean() * (span < _WIDE), 1e-3)
-            cells = worst_locations(np.where(given_up, 0, table), 9, least)
-            if not len(cells):
-                return
-            corners = torch.from_numpy(cells * step).to(self._device)
-            candidates = self._labels(corners, self._settings.candidates)
-            gains = self._expand(corners - span // 2, 2 * span, candidates).cpu().numpy()
-            failed = gains <= self._settings.tolerance * table[tuple(cells.T)]
-            for row, column in cells[failed]:
-                given_up[max(row - 2, 0) : row + 3, max(column - 2, 0) : column + 3] = True
-            failures = failures + len(cells) if failed.all() else 0
-            yield state.energy()
-            # Small boxes are many, so their rounds must also be worth it as a whole.
-            if span < _WIDE and gains.sum() < 2 * self._settings.tolerance * total:
-                return
-
-    def _labels(self, corners: Tensor, count: int) -> list[Labels]:
-        if self._settings.placement == "random":
-            return self._search.random(corners, count)
-        work = self._state.work
-        sample = work.index[::SAMPLING, ::SAMPLING].flatten()
-        used = work.source_table.locate(
-            sample if self._state.domain is None else sample[sample >= 0]
-        )
-        return self._search.best(self._state.features(), used, corners, count)
-
-    def _expand(self, corners: Tensor, side: int, candidates: Sequence[Labels]) -> Tensor:
-        """Expand every box's candidates in turn, or only its best; returns the gains `(N,)`."""
-        state, step = self._state, max(_CHUNK // side**2, 1)
-        gains = state.agreement.new_zeros(len(corners))
-        for part in (slice(first, first + step) for first in range(0, len(corners), step)):
-            tried = (state.expansion(corners[part], side, each.of(part)) for each in candidates)
-            for made in [reduce(Expansion.or_better, tried)] if self._settings.keep_best else tried:
-                state.make(corners[part], made)
-                gains[part] += made.gain
-        return gains
+    Yields the energy after each round. Locations lie on a grid of a quarter of a window, and a
+    label expands within a box of twice a window's side.
+    """
+    labelling, span, step = search.labelling, search.span, search.span // 4
+    find_labels = search.random if settings.placement == "random" else search.best
+    given_up, failures = None, 0
+    for _ in range(settings.iterations):
+        # Step 1: the windows with the highest MatchErr, so far apart that their boxes do not touch.
+        errors = F.avg_pool2d(labelling.match_errors()[None], step, ceil_mode=True)[0] * step**2
+        match_errors = box_sums(errors, [min(cells, 4) for cells in errors.shape]).cpu().numpy()
+        given_up = np.zeros_like(match_errors, dtype=bool) if given_up is None else given_up
+        least = max(match_errors.mean() * (span < _WIDE), 1e-3)
+        cells = worst_locations(np.where(given_up, 0, match_errors), 9, least)
+        if not len(cells):
+            return
+        # Steps 2 and 3: find candidate labels, and expand them.
+        corners = torch.from_numpy(cells * step).to(errors.device)
+        candidates = find_labels(corners, settings.candidates)
+        gains = _expand(labelling, corners - span // 2, 2 * span, candidates, settings.keep_best)
+        yield labelling.energy()
+        # Step 4: give up on the locations that gained too little.
+        failed = gains <= settings.tolerance * match_errors[tuple(cells.T)]
+        for row, column in cells[failed]:
+            given_up[max(row - 2, 0) : row + 3, max(column - 2, 0) : column + 3] = True
+        failures = failures + len(cells) if failed.all() else 0
+        # Small boxes are many, so their rounds must also be worth it as a whole.
+        stalled = span < _WIDE and gains.sum() < 2 * settings.tolerance * float(errors.sum())
+        if stalled or failures >= _HISTORY:
+            return
 
 
-def worst_locations(errors: np.ndarray, apart: int, least: float) -> np.ndarray:
-    """The cells `(N, 2)` of highest error above `least`, at least `apart` from each other."""
-    order = np.argsort(-errors, axis=None, kind="stable")[: np.count_nonzero(errors > least)]
-    taken, found = np.zeros_like(errors, dtype=bool), []
-    flat = taken.reshape(-1)
-    for cell in order.tolist():
-        if not flat[cell]:
-            row, column = divmod(cell, errors.shape[1])
-            found.append((row, column))
-            taken[
-                max(row - apart + 1, 0) : row + apart, max(column - apart + 1, 0) : column + apart
-            ] = True
-    return np.array(found, dtype=np.int64).reshape(-1, 2)
+def _expand(
+    labelling: Labelling, corners: Tensor, side: int, candidates: Sequence[Labels], keep_best: bool
+) -> np.ndarray:
+    """Expand each box's candidates in turn, or only the best of them; returns the gains `(N,)`."""
+    gains, step = labelling.agreement.new_zeros(len(corners)), max(_CHUNK // side**2, 1)
+    for part in (slice(first, first + step) for first in range(0, len(corners), step)):
+        labels = (Labels(each.sources[part], each.offsets[part]) for each in candidates)
+        moves = (labelling.expansion(corners[part], side, each) for each in labels)
+        for move in [reduce(Move.or_better, moves)] if keep_best else moves:
+            labelling.apply(corners[part], move)
+            gains[part] += move.gain
+    return gains.cpu().numpy()

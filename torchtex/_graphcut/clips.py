@@ -1,4 +1,4 @@
-"""Clips as a synthesizer's input."""
+"""Validation of video clips as a synthesizer's input."""
 
 from collections.abc import Sequence
 
@@ -15,7 +15,9 @@ from torchtex.io import Clip
 
 
 class Clips(Inputs):
-    """Clips `(T, C, H, W)`, checked as tall pictures with their frames one below another.
+    """A call's clips `(T, C, H, W)`, checked as `Inputs` checks pictures.
+
+    For that, each clip becomes one tall picture, with its frames one below another.
 
     Attributes:
         shapes: Each clip's `(T, H, W)`.
@@ -43,21 +45,22 @@ class Clips(Inputs):
 
     @staticmethod
     def images_of(source: Sources) -> list[Tensor]:
-        # The limit on a picture's side is not for a column of frames.
+        # This skips the limit on a picture's side, which a column of frames may exceed.
         tall = source if isinstance(source, list) else []
         return [each for each in tall if isinstance(each, Tensor)] or Inputs.images_of(source)
 
-    def sheets(self, sources: Sequence[Source]) -> list[FeatureMap]:
-        """One item's features `(F, T, H, W)` for each clip."""
+    def colour_maps(self, sources: Sequence[Source]) -> list[FeatureMap]:
+        """The colours `(C, T, H, W)` of one item's clips, with a total variance of 1."""
         return [
-            FeatureMap(sheet.features.view(-1, *shape), sheet.usable.reshape(shape), (False,) * 3)
-            for sheet, shape in zip(colour_maps(sources), self.shapes, strict=True)
+            FeatureMap(tall.features.view(-1, *shape), tall.usable.reshape(shape), (False,) * 3)
+            for tall, shape in zip(colour_maps(sources), self.shapes, strict=True)
         ]
 
     def _originals(self) -> tuple[list[Tensor], list[Tensor] | None, tuple[tuple[int, ...], ...]]:
         return self._clips, self._controls, self.shapes
 
     def _tall(self, name: str, maps: list[Tensor] | None) -> list[Tensor] | None:
+        """Each clip's map as a tall picture. One still mask may stand for all frames."""
         if maps is None or len(maps) != len(self.shapes):
             return maps  # Inputs reports the count
         tall = []

@@ -1,120 +1,113 @@
-"""The order in which an empty picture is covered, and where each box lies."""
+"""The order in which an empty canvas is covered, and where each new patch lies."""
 
 import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from torchtex._ops.cuts.canvas import PatchCanvas
 from torchtex._ops.images.boxes import Box, cell_sums
 
+# A wider overlap gives seams more room, but needs more patches.
 _OVERLAP = 0.3  # of a box's side, where the elements' size is not known
 _ELEMENTS, _OVERLAPS = 2, (0.2, 0.4)  # otherwise this many elements, within these shares
-_RUN_BACK = 1.5  # elements
-_RUN_ON = 0.6  # of a box's side
+_BACKWARD = 1.5  # elements; further lets a seam go round larger ones, but the cut is slower
+_FORWARD = 0.6  # of a box's side; further makes fewer seams, but repeats larger pieces
 
 
 class FillFront:
-    """Which cells of the picture are full. It is kept on the host, where boxes are decided."""
+    """Tracks which cells of the canvas are filled, and places the box of the next patch.
 
-    def __init__(
-        self, work: PatchCanvas, smallest: Sequence[int], element_size: int | None = None
-    ) -> None:
+    It lives on the host, so that placing a box never waits for the device.
+
+    Attributes:
+        done: The share of the cells that have had their turn.
+    """
+
+    def __init__(self, canvas: PatchCanvas, smallest: Sequence[int], element_size: int = 0) -> None:
         """`smallest` is the least size that a box will have."""
-        self._shape, self._wrap, self._element_size = work.shape, work.wrap, element_size
+        self._shape, self._wrap, self._element_size = canvas.shape, canvas.wrap, element_size
         self._cell = [max(side // 10, 1) for side in smallest]
-        self._full = (~cell_sums(work.index < 0, self._cell)).cpu().numpy()
+        self._filled = (~cell_sums(canvas.index < 0, self._cell)).cpu().numpy()
         self.done = 0.0
 
-    def gaps(self) -> Iterator[tuple[int, ...]]:
-        """The first pixels of cells that are still empty when their turn comes."""
-        full = self._full.reshape(-1)
-        for number, flat in enumerate(_outward(self._full).tolist()):
-            if not full[flat]:
-                self.done = number / len(full)
-                cell = np.unravel_index(flat, self._full.shape)
-                yield tuple(int(a * b) for a, b in zip(cell, self._cell, strict=True))
+    def empty_places(self) -> Iterator[list[int]]:
+        """The first pixel of each cell that is empty at its turn, outward from the filled ones."""
+        filled = self._filled.reshape(-1)
+        for number, flat in enumerate(_by_distance(self._filled).tolist()):
+            if not filled[flat]:
+                self.done = number / len(filled)
+                yield np.multiply(np.unravel_index(flat, self._filled.shape), self._cell).tolist()
 
-    def frame(self, gap: Sequence[int], size: Sequence[int]) -> tuple[Box, Box]:
-        """A box that holds the gap and overlaps what is full, and how far a patch may run on."""
-        spans = [self._span(gap, axis, side) for axis, side in enumerate(size)]
+    def next_box(self, place: Sequence[int], size: Sequence[int]) -> tuple[Box, Box]:
+        """A box to match, which holds the empty `place` and overlaps filled pixels; and its limit.
+
+        The limit is a larger box, to which the matched patch may be extended.
+        """
+        spans = [self._span(place, axis, side) for axis, side in enumerate(size)]
         starts, lows, highs = zip(*spans, strict=True)
         return Box.of(starts, size), Box.of(lows, np.subtract(highs, lows))
 
-    def cover(self, box: Box) -> None:
-        self._full[np.ix_(*(self._covered(box, axis) for axis in range(len(box.size))))] = True
+    def mark_filled(self, box: Box) -> None:
+        self._filled[np.ix_(*(self._covered(box, axis) for axis in range(len(box.size))))] = True
 
-    def _span(self, gap: Sequence[int], axis: int, size: int) -> tuple[int, int, int]:
-        side, step, wraps, first = self._shape[axis], self._cell[axis], self._wrap[axis], gap[axis]
+    def _span(self, place: Sequence[int], axis: int, size: int) -> tuple[int, int, int]:
+        """On one axis, the start of the box, and both ends of its limit."""
+        side, cell, wraps, at = self._shape[axis], self._cell[axis], self._wrap[axis], place[axis]
         if size >= side:
             return 0, 0, size
-        low, high = self._run(gap, axis)
+        low, high = self._empty_run(place, axis)
         overlap = size * _OVERLAP
-        if self._element_size is not None:
+        if self._element_size:
             overlap = float(np.clip(_ELEMENTS * self._element_size, *np.multiply(_OVERLAPS, size)))
         if math.isfinite(high - low):
-            # The last box of the run needs its share of overlap at both ends.
+            # The run has two ends, so its boxes share their overlaps evenly, the last one too.
             count = math.ceil((high - low + overlap) / (size - overlap))
             overlap = (count * size - (high - low)) / (count + 1)
-        if first - low <= high - first and first - low < size / 2:
+        # The box overlaps the nearer end of the run, and must cover the cell at `place`.
+        if at - low <= high - at and at - low < size / 2:
             start = low - overlap
-        elif high - first < size / 2:
+        elif high - at < size / 2:
             start = high + overlap - size
         else:
-            start = first - overlap * (first > 0)
-        start = min(max(round(start), min(first + step, side) - size), first)
-        # Beyond its box a patch is not matched, so it stops short of meeting anything there.
-        spare = min(int(size * _RUN_ON), max(side - size - 2 * step, 0) // 2 if wraps else side)
-        least, most = max(start - spare, low + step), min(start + size + spare, high - step)
-        # It also runs back over what is full, so that a seam can go round an element there.
-        back = min(int(_RUN_BACK * (self._element_size or 0)), spare)
+            start = at - overlap * (at > 0)
+        start = min(max(round(start), min(at + cell, side) - size), at)
+        # An extension is not matched, so it stops short of the filled pixels ahead of it.
+        ahead = min(int(size * _FORWARD), max(side - size - 2 * cell, 0) // 2 if wraps else side)
+        least, most = max(start - ahead, low + cell), min(start + size + ahead, high - cell)
+        # It does reach back over the filled ones behind, so that a seam can go round an element.
+        back = min(int(_BACKWARD * self._element_size), ahead)
         least, most = min(least, start - back), max(most, start + size + back)
         if not wraps and self._element_size:
             least, most = max(least, min(start, 0)), min(most, max(start + size, side))
         return start, int(least), int(most)
 
-    def _run(self, gap: Sequence[int], axis: int) -> tuple[float, float]:
-        """The ends of the empty run through the gap; infinite on a side with nothing full."""
-        side, step = self._shape[axis], self._cell[axis]
-        others = np.delete(np.floor_divide(gap, self._cell), axis)
-        starts = np.flatnonzero(np.moveaxis(self._full, axis, -1)[tuple(others)]) * step
-        ends = np.minimum(starts + step, side)
+    def _empty_run(self, place: Sequence[int], axis: int) -> tuple[float, float]:
+        """The ends of the run of empty pixels through `place`; infinite where nothing ends it."""
+        side, cell = self._shape[axis], self._cell[axis]
+        others = np.delete(np.floor_divide(place, self._cell), axis)
+        starts = np.flatnonzero(np.moveaxis(self._filled, axis, -1)[tuple(others)]) * cell
+        ends = np.minimum(starts + cell, side)
         if self._wrap[axis]:
             starts, ends = np.append(starts, starts + side), np.append(ends - side, ends)
-        before, after = ends[ends <= gap[axis]], starts[starts > gap[axis]]
+        before, after = ends[ends <= place[axis]], starts[starts > place[axis]]
         return max(before.tolist(), default=-math.inf), min(after.tolist(), default=math.inf)
 
     def _covered(self, box: Box, axis: int) -> NDArray[np.bool_]:
         """Which cells along an axis lie wholly in the box."""
-        side, step, start = self._shape[axis], self._cell[axis], box.start[axis]
-        firsts = np.arange(0, side, step)
-        lengths = np.minimum(firsts + step, side) - firsts
+        side, cell, start = self._shape[axis], self._cell[axis], box.start[axis]
+        firsts = np.arange(0, side, cell)
+        lengths = np.minimum(firsts + cell, side) - firsts
         into = (firsts - start) % side if self._wrap[axis] else firsts - start
         return (into >= 0) & (into + lengths <= box.size[axis])
 
 
-def _outward(full: NDArray[np.bool_]) -> NDArray[np.int64]:
-    """Flat cells by their city-block distance from the full ones; row by row if there are none."""
-    distance = np.where(full, 0, sum(full.shape))
-    for axis, side in enumerate(full.shape):
-        steps = np.arange(side).reshape(-1, *[1] * (full.ndim - 1 - axis))
+def _by_distance(filled: NDArray[np.bool_]) -> NDArray[np.int64]:
+    """The flat cells in order of city-block distance from the filled ones, and then row by row."""
+    distance = np.where(filled, 0, sum(filled.shape))
+    for axis, side in enumerate(filled.shape):
+        steps = np.arange(side).reshape(-1, *[1] * (filled.ndim - 1 - axis))
         for _ in range(2):
             distance = np.flip(np.minimum.accumulate(distance - steps, axis) + steps, axis)
     return np.argsort(distance, axis=None, kind="stable")
-
-
-def error_regions(costs: torch.Tensor, size: Sequence[int], count: int) -> list[tuple[int, ...]]:
-    """The centres of up to `count` regions whose seams cost most, at least half of `size` apart."""
-    cell = [max(side // 4, 1) for side in size]
-    sums = cell_sums(costs, cell).cpu().numpy()
-    centres: list[tuple[int, ...]] = []
-    for flat in np.argsort(-sums, axis=None, kind="stable").tolist():
-        at = np.unravel_index(flat, sums.shape)
-        if len(centres) == count:
-            break
-        if sums[at] > 0:
-            centres.append(tuple(int(a * b + b // 2) for a, b in zip(at, cell, strict=True)))
-            sums[tuple(slice(max(a - 1, 0), a + 2) for a in at)] = 0
-    return centres

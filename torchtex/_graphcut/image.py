@@ -6,8 +6,8 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchtex._graphcut.image_solver import Settings, Start, grow
-from torchtex._graphcut.kept_pixels import Keep, Offsets, check_offsets, keep_masks
+from torchtex._graphcut.image_solver import Layout, Settings, synthesize_image
+from torchtex._graphcut.kept_pixels import Keep, Offsets, check_offsets, item_mask, keep_masks
 from torchtex._graphcut.patch_size import TextureScale
 from torchtex._graphcut.placement import PLACEMENTS
 from torchtex._graphcut.tiling import own_tile_shape
@@ -17,8 +17,8 @@ from torchtex._ops.checks.limits import check_pixels
 from torchtex._ops.checks.maps import MAP_LAYOUTS, as_batch, fit_map
 from torchtex._ops.checks.settings import Size, Wrap
 from torchtex._ops.checks.tensors import check_tensor
+from torchtex._ops.cuts.seam_cost import SEAM_COSTS
 from torchtex._ops.cuts.solution import check_blend
-from torchtex._ops.cuts.source_table import SEAM_COSTS
 from torchtex._ops.execution import solving
 from torchtex._ops.images.pyramid import colour_maps
 from torchtex._ops.random import RandomStream
@@ -26,38 +26,41 @@ from torchtex._ops.results.synthesis import Synthesis
 from torchtex._parts.method import Method
 from torchtex._released import public
 
-_SCALES = (1 / 16, 16)
-
 
 @public
 class GraphcutSynthesis(Method):
-    """A texture of any size from large patches, each cut to hide its seams (Kwatra et al. 2003).
+    """A texture of any size, made of large patches of a source that are joined by graph cuts.
 
-    `energy` is the seams' cost per pixel once the picture is covered, and after each iteration.
+    This is the method of Kwatra et al. 2003. Each patch is chosen to match what it overlaps
+    (Equations 2 to 4), and is cut along its least visible seam (Equation 1). It suits textures that
+    look alike everywhere. The result's `energy` is the seams' cost per pixel once the picture is
+    covered, and after each iteration.
 
     Args:
-        size: The output's side, or `(height, width)`; by default the first source's, or for
-            a tile of a lattice the whole periods that it holds, with a warning that says so.
-        tileable: Make the output repeat seamlessly; or one flag each for vertically and
-            horizontally. Without `size`, the source itself is made to tile: its middle stays.
-            A lattice is stretched to fit a `size`, with a warning that names one that suits it.
-        placement: `"sub-patch"` matches a box at the patch's edge (Equation 4), `"entire-patch"`
-            all that the source would overlap (Equation 2), and `"random"` nothing.
-        patch_size: The side of that box; by default what the source allows, less about two
-            elements. Smaller repeats less and has more seams.
+        size: The output's side, or `(height, width)`; by default the first source's. A tile of a
+            lattice, such as bricks, is cut down to whole periods instead, with a warning.
+        tileable: Make the output repeat seamlessly; one flag, or one each for the vertical and the
+            horizontal. Without `size`, the source itself is made to tile, and its middle is kept.
+            With one, a lattice is stretched to fit, and a warning names a size that suits it.
+        placement: How a patch is chosen. `"sub-patch"` compares a box that overlaps the picture so
+            far (Equation 4), `"entire-patch"` compares all that the whole source would overlap
+            (Equation 2), and `"random"` compares nothing.
+        patch_size: The side of that box; by default the source's side less about two of its
+            elements. Smaller patches repeat less, and make more seams.
         randomness: `k` in Equation 3. Higher takes worse matches more often.
-        iterations: Rounds in which patches are tried over the worst seams.
-        seam_cost: `"gradient"` leads seams along the outlines of elements, and through calm grain;
-            `"difference"` (Equation 1) looks for equal colours alone.
+        iterations: Rounds in which further patches are tried over the worst seams.
+        seam_cost: `"gradient"` leads seams along the outlines of elements, and through the
+            smoothest parts of a grain. `"difference"` only looks for equal colours (Equation 1).
         mirror: Also use each source mirrored left to right.
         rotations: The angles to use, in degrees counter-clockwise. Quarter turns copy pixels, and
             others resample them.
         scales: The enlargements to use.
-        blend: `"feather"` or `"spline"` mixes the patches near a seam.
-        blend_width: How far from a seam, in pixels: 4 for feathering and 32 for the spline.
+        blend: `"feather"` or `"spline"` mixes the patches near a seam (Section 5).
+        blend_width: How far the blend reaches from a seam; by default 4 or 32 pixels.
         expansion: A module that is called as `AlphaExpansion` is, to use in its place.
 
-    >>> GraphcutSynthesis(size=(48, 80), tileable=True)(torch.rand(3, 32, 32)).texture.shape
+    >>> tile = tt.GraphcutSynthesis(size=(48, 80), tileable=True)(torch.rand(3, 32, 32))
+    >>> tile.texture.shape
     torch.Size([3, 48, 80])
     """
 
@@ -109,20 +112,24 @@ class GraphcutSynthesis(Method):
         generator: torch.Generator | None = None,
         progress: Progress | None = None,
     ) -> Synthesis:
-        """Synthesize from `source` `(C, H, W)`, a batch, an earlier result, or a list of those.
+        """Synthesize a texture.
 
         Args:
-            source: What to copy from.
-            control: Maps to carry along, as `control` of the result. They steer nothing.
-            source_mask: True or 1 where the source may be copied.
-            keep: For each source, `None` or a mask of its size. A source with a mask is laid on the
-                output first, and its marked pixels stay exactly, even outside `source_mask`.
+            source: A picture `(C, H, W)`, a batch, an earlier result, or a list of those.
+            control: A map `(K, H, W)` of each source. It steers nothing, and is copied along with
+                the pixels into the result's `control`.
+            source_mask: `(H, W)`: True or 1 where the source may be copied.
+            keep: For each source, `None` or a mask of its size. A source with a mask is placed on
+                the output first, and its marked pixels stay exactly, even outside `source_mask`.
                 `"middle"` keeps the first source but for a margin in which seams can hide.
-            offsets: The (row, column) at which each source is laid; by default it is centred.
+            offsets: The (row, column) at which each source is placed; by default it is centred.
             scale_map: Floats `(h, w)`: how much to enlarge the source at each place of the output.
                 It should be smooth, like a ramp for perspective. It sets the size if `size` is not.
             generator: The source of randomness; torch's default one if `None`.
             progress: Called with the share of the work done, from 0 to 1.
+
+        Returns:
+            The texture `(C, *size)`, with where each pixel came from and its `seams`.
         """
         images = Inputs.images_of(source)
         if scale_map is not None:
@@ -141,16 +148,15 @@ class GraphcutSynthesis(Method):
             with solving(inputs.device):
                 periods = [chosen.tile_periods(TextureScale(colour_maps(x))) for x in inputs.items]
             shape = own_tile_shape(shape, periods)
-        corners = [((shape[0] - x.shape[-2]) // 2, (shape[1] - x.shape[-1]) // 2) for x in images]
-        start = Start(
-            masks, corners if offsets is None else check_offsets(offsets, len(images)), middle
-        )
+        centred = [((shape[0] - x.shape[-2]) // 2, (shape[1] - x.shape[-1]) // 2) for x in images]
+        corners = centred if offsets is None else check_offsets(offsets, len(images))
 
         def solve(
             item: int, sources: list[Source], rng: RandomStream, report: Progress
         ) -> Solution:
+            layout = Layout(shape, [item_mask(each, item) for each in masks], corners, middle)
             scales = None if scale_map is None else item_of(scale_map, item)[0]
-            return grow(sources, shape, start, item, scales, chosen, rng, report)
+            return synthesize_image(sources, layout, scales, chosen, rng, report)
 
         return inputs.render(Synthesis, inputs.solve(solve, generator, progress), self.tileable)
 
@@ -169,5 +175,5 @@ def _checked_scale_map(scale_map: Tensor, size: Sequence[int] | None) -> Tensor:
 
 
 def _check_scales(name: str, least: float, most: float) -> None:
-    if not _SCALES[0] <= least <= most <= _SCALES[1]:
+    if not 1 / 16 <= least <= most <= 16:
         raise ValueError(f"{name} runs from {least:g} to {most:g}; keep it from 1/16 to 16")

@@ -1,4 +1,4 @@
-"""One picture's synthesis: the transformed sources, the pinned start, and the solver's run."""
+"""Graphcut synthesis of one picture (Section 6), with transforms, kept pixels and tiling."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from torchtex._graphcut.element_seams import ElementSeamCost
-from torchtex._graphcut.kept_pixels import PlacedSource, join, with_kept
-from torchtex._graphcut.patch_size import TextureScale, fitted, largest_box, no_room, squarish
+from torchtex._graphcut.kept_pixels import PlacedSource, merge_sources, with_kept_pixels
+from torchtex._graphcut.patch_size import TextureScale, largest_square, no_patch_error
 from torchtex._graphcut.placement import PatchMatcher
-from torchtex._graphcut.solver import band_for, synthesize
+from torchtex._graphcut.solver import default_band, synthesize
 from torchtex._graphcut.tiling import shape_to_solve, stretched
 from torchtex._ops.checks.inputs import Progress, Solution, Source
 from torchtex._ops.checks.tensors import to_amount
 from torchtex._ops.cuts.canvas import PatchCanvas
-from torchtex._ops.cuts.solution import finish
+from torchtex._ops.cuts.solution import to_solution
 from torchtex._ops.cuts.transformed import Transform, TransformedSources, all_transforms
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.boxes import Box
@@ -25,12 +25,13 @@ from torchtex._ops.images.pyramid import colour_maps
 from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 
-_FITTING_SHARE = 0.5  # of the largest box, where patches must suit kept pixels or a changing scale
-_LARGEST = 1024  # bounds a cut's memory
-_SCALES_PER_OCTAVE = 6
+_LARGEST_PATCH = 1024  # larger makes fewer seams, but a cut takes more memory
+_SCALES_PER_OCTAVE = 6  # more follow a scale map more smoothly, but each is a copy of the sources
 
 
 class Settings(NamedTuple):
+    """The like-named arguments of `GraphcutSynthesis`, and its parts."""
+
     tileable: tuple[bool, ...]
     placement: str
     patch_size: int | None
@@ -44,143 +45,137 @@ class Settings(NamedTuple):
     blend_width: int | None
     parts: Parts
 
-    def tile_periods(self, structure: TextureScale) -> Periods:
-        """The periods that the output's sides must fit: those of one lattice that lies one way."""
+    def tile_periods(self, texture: TextureScale) -> Periods:
+        """The periods that a tile's sides must fit; none unless all patches share them."""
         upright = all(angle % 180 == 0 for angle in self.rotations) and set(self.scales) == {1}
-        if not (upright and any(self.tileable)) or len(set(structure.periods)) > 1:
+        if not (upright and any(self.tileable)) or len(set(texture.periods)) > 1:
             return None, None
-        down, across = structure.periods[0]
+        down, across = texture.periods[0]
         return down if self.tileable[0] else None, across if self.tileable[1] else None
 
+    def transforms(self, sources: int, level: float) -> list[Transform]:
+        """The transforms to use where the scale map asks for `2^(level / 6)`."""
+        scales = [scale * 2 ** (level / _SCALES_PER_OCTAVE) for scale in self.scales]
+        return all_transforms(sources, self.mirror, [x % 360 for x in self.rotations], scales)
 
-class Start(NamedTuple):
-    """Each source's kept pixels, if it is laid, and where; `middle` stands for the first mask."""
 
+class Layout(NamedTuple):
+    """The output's `shape`, and the sources that are placed on it before any patch.
+
+    Attributes:
+        keep: For each source, its kept pixels `(h, w)`, or `None` if it is not placed.
+        corners: Where each source's top left pixel would lie.
+        keep_middle: Place the first source, and keep all of it but a margin.
+    """
+
+    shape: Sequence[int]
     keep: Sequence[Tensor | None]
     corners: Sequence[Sequence[int]]
-    middle: bool
+    keep_middle: bool
 
 
-def grow(
+def synthesize_image(
     sources: Sequence[Source],
-    shape: Sequence[int],
-    start: Start,
-    item: int,
+    layout: Layout,
     scale_map: Tensor | None,
     settings: Settings,
     rng: RandomStream,
     progress: Progress,
 ) -> Solution:
-    pairs = [
-        with_kept(
-            _as_laid(source) if keep is not None or (start.middle and not n) else source, keep, item
-        )
-        for n, (source, keep) in enumerate(zip(sources, start.keep, strict=True))
-    ]
-    present, keeps = colour_maps([source for source, _ in pairs]), [keep for _, keep in pairs]
-    if start.middle:
-        keeps[0] = _middle(present[0].usable, start.corners[0], shape, settings.tileable)
-    steps = None if scale_map is None else (scale_map.log2() * _SCALES_PER_OCTAVE).round().cpu()
-    levels = [0.0] if steps is None else steps.unique().tolist()
-    groups = {level: _variants(len(sources), settings, level) for level in levels}
-    # The plain sheets come first, so that a source that is laid has the sheet of its own number.
-    plain = all_transforms(len(sources))
-    chosen = list(dict.fromkeys([*plain, *(each for group in groups.values() for each in group)]))
-    sheets = [
-        sheet if source.mask is None else sheet._replace(usable=source.mask)
-        for sheet, source in zip(present, sources, strict=True)
-    ]
-    variants = TransformedSources(sheets, chosen, "difference")
-    structure = TextureScale(sheets)
+    """One item of `GraphcutSynthesis`. `scale_map` is `(H, W)`."""
+    colours, placed = _placed_sources(sources, layout, settings.tileable)
+    texture = TextureScale(colours)
+    level_map = None if scale_map is None else (scale_map.log2() * _SCALES_PER_OCTAVE).round().cpu()
+    levels = [0.0] if level_map is None else level_map.unique().tolist()
+    groups = [settings.transforms(len(sources), level) for level in levels]
+    # The identities come first, so that a placed source has its own number in the table.
+    transforms = dict.fromkeys(sum(groups, all_transforms(len(sources))))
+    table = TransformedSources(colours, list(transforms))
     if settings.seam_cost == "gradient":
-        variants.source_table.own_cost = ElementSeamCost(
-            variants, [structure.element_size] * len(sources)
-        )
-    laid = any(keep is not None for keep in keeps)
-    periods = settings.tile_periods(structure) if steps is None else (None, None)
-    work = PatchCanvas(
-        variants.source_table,
-        shape_to_solve(shape, periods, not laid),
-        settings.tileable,
-        settings.parts,
-    )
-    if laid:
-        _lay(work, present, keeps, start.corners)
-    side_for = _fitting_side if laid or steps is not None else structure.patch_side
-    matchers = {
-        level: _placer(work, variants, group, side_for, len(levels) == 1, settings, rng)
-        for level, group in groups.items()
-    }
+        table.custom_cost = ElementSeamCost(table, [texture.element_size] * len(sources))
+    periods = settings.tile_periods(texture) if scale_map is None else (None, None)
+    shape = shape_to_solve(layout.shape, periods, may_stretch=not placed)
+    canvas = PatchCanvas(table, shape, settings.parts, settings.tileable)
+    if placed:
+        _place(canvas, placed, colours)
+    # Patches that must fit kept pixels or a changing scale need more freedom to move.
+    side_for = texture.patch_side if not placed and scale_map is None else lambda n: round(n / 2)
+    matchers = [_matcher(canvas, group, side_for, settings, rng) for group in groups]
+    for matcher in matchers:
+        matcher.extendable = len(levels) == 1  # an extended patch would overrun its scale
 
-    def matcher_at(place: Sequence[int]) -> PatchMatcher:
-        if steps is None:
-            return matchers[0]
-        # A box reaches further ahead of its gap than behind it.
-        ahead = matchers[steps[_inside(place, shape)].item()].size[0] // 5
-        return matchers[steps[_inside([at + ahead for at in place], shape)].item()]
+    def matcher_at(place: Sequence[int]) -> int:
+        return 0 if level_map is None else _level_at(level_map, levels, matchers, place)
 
-    smallest = [
-        min(sides) for sides in zip(*(each.size for each in matchers.values()), strict=True)
-    ]
-    energies = synthesize(
-        work, matcher_at, smallest, settings.iterations, progress, structure.element_size
-    )
-    solution = finish(work, variants, energies, settings.blend, settings.blend_width)
-    if work.shape == tuple(shape):
+    energies = synthesize(matchers, texture.element_size, settings.iterations, progress, matcher_at)
+    solution = to_solution(canvas, energies, settings.blend, settings.blend_width)
+    if shape == tuple(layout.shape):
         return solution
-    return stretched(solution, work.source_table.read(work.index), shape)
+    return stretched(solution, table.read(canvas.index), layout.shape)
 
 
-def _fitting_side(room: int) -> int:
-    return round(room * _FITTING_SHARE)
+def _level_at(
+    level_map: Tensor, levels: list[float], matchers: list[PatchMatcher], place: Sequence[int]
+) -> int:
+    """The number of the level for a box over `place`, whose middle lies somewhat beyond that."""
+
+    def at(ahead: int) -> int:
+        row, column = (min(x + ahead, n - 1) for x, n in zip(place, level_map.shape, strict=True))
+        return levels.index(level_map[row, column].item())
+
+    return at(matchers[at(0)].size[0] // 5)
 
 
-def _as_laid(source: Source) -> Source:
-    """A picture that is never to be copied is still laid whole, margin and all."""
-    if source.mask is None or source.mask.any():
-        return source
-    return replace(source, mask=to_amount(source.image).isfinite().all(0))
-
-
-def _variants(sources: int, settings: Settings, level: float) -> list[Transform]:
-    angles = [angle % 360 for angle in settings.rotations]
-    scales = [scale * 2 ** (level / _SCALES_PER_OCTAVE) for scale in settings.scales]
-    return all_transforms(sources, settings.mirror, angles, scales)
-
-
-def _placer(
-    work: PatchCanvas,
-    variants: TransformedSources,
-    group: Sequence[Transform],
+def _matcher(
+    canvas: PatchCanvas,
+    transforms: Sequence[Transform],
     side_for: Callable[[int], int],
-    runs_on: bool,
     settings: Settings,
     rng: RandomStream,
 ) -> PatchMatcher:
-    rooms = {}
-    for variant in group:
-        sheet, own = variants.chosen.index(variant), variants.masks[variant.source].shape
-        sides = [
-            int(side * variant.scale)
-            for side in (own[::-1] if variant.degrees % 180 == 90 else own)
-        ]
-        if room := largest_box(variants.usable[sheet], squarish(sides)):
-            rooms[sheet] = room
+    """A matcher for the transformed sources that hold a patch, of a size that they all hold."""
+    table, rooms = canvas.sources, {}
+    for transform in transforms:
+        source, shape = (
+            table.transforms.index(transform),
+            table.original_masks[transform.original].shape,
+        )
+        turned = shape[::-1] if transform.degrees % 180 == 90 else shape
+        if room := largest_square(table.usable[source], [int(n * transform.scale) for n in turned]):
+            rooms[source] = room
     if not rooms:
-        masked = not all(mask.all() for mask in variants.masks)
-        raise no_room([mask.shape for mask in variants.masks], masked, group[0].scale)
+        raise no_patch_error(table.original_masks, transforms[0].scale)
     room = [min(sides) for sides in zip(*rooms.values(), strict=True)]
-    size = [min(settings.patch_size or min(side_for(side), _LARGEST), side) for side in room]
-    size = fitted(size, work.shape, work.wrap)
-    return PatchMatcher(
-        work, variants, rooms, size, settings.placement, settings.randomness, rng, runs_on
-    )
+    size = [min(settings.patch_size or min(side_for(side), _LARGEST_PATCH), side) for side in room]
+    return PatchMatcher(canvas, rooms, size, rng, settings.placement, settings.randomness)
+
+
+def _placed_sources(
+    sources: Sequence[Source], layout: Layout, wrap: Sequence[bool]
+) -> tuple[list[FeatureMap], list[PlacedSource]]:
+    """The sources' colours, usable where patches may copy them, and the sources that are placed."""
+    present = []
+    for number, (source, keep) in enumerate(zip(sources, layout.keep, strict=True)):
+        is_placed = keep is not None or (layout.keep_middle and number == 0)
+        if is_placed and source.mask is not None and not source.mask.any():
+            # A picture that no patch may copy is still placed whole.
+            source = replace(source, mask=to_amount(source.image).isfinite().all(0))
+        present.append(with_kept_pixels(source, keep))
+    colours, placed = colour_maps(present), []
+    for number, (keep, corner) in enumerate(zip(layout.keep, layout.corners, strict=True)):
+        mask = colours[number].usable
+        if layout.keep_middle and number == 0:
+            keep = _middle(mask, corner, layout.shape, wrap)
+        if keep is not None:
+            placed.append(PlacedSource(number, Box.of(corner, keep.shape), mask, keep))
+        colours[number] = colours[number]._replace(usable=sources[number].usable())
+    return colours, placed
 
 
 def _middle(
     present: Tensor, corner: Sequence[int], shape: Sequence[int], wrap: Sequence[bool]
 ) -> Tensor:
-    """All but a margin along each border of the source that something will be joined to."""
+    """The `present` pixels, less a margin for seams along each border that patches will join."""
     keep = present.clone()
     for axis, (side, first) in enumerate(zip(present.shape, corner, strict=True)):
         margin = -(-side // (4 if wrap[axis] else 6))
@@ -196,41 +191,21 @@ def _middle(
     return keep
 
 
-def _lay(
-    work: PatchCanvas,
-    sheets: Sequence[FeatureMap],
-    keeps: Sequence[Tensor | None],
-    corners: Sequence[Sequence[int]],
-) -> None:
-    placed = []
-    for number, (sheet, keep, corner) in enumerate(zip(sheets, keeps, corners, strict=True)):
-        if keep is not None:
-            placed.append(PlacedSource(number, Box.of(corner, keep.shape), sheet.usable, keep))
-    for _ in join(work, placed, band_for(2)):
-        pass
-    assert work.pinned is not None
-    for axis in (0, 1):
-        tiles = all(
-            sheets[each.sheet].wrap[axis] and each.box.size[axis] == work.shape[axis]
-            for each in placed
-        )
-        if work.wrap[axis] and work.shape[axis] > 1 and not tiles:
-            _open_border(work, work.pinned, axis)
-
-
-def _open_border(work: PatchCanvas, pinned: Tensor, axis: int) -> None:
-    """Empty the pixels where laid sources meet across a border that wraps, for patches to cover."""
-    stuck = pinned.select(axis, 0) & pinned.select(axis, -1)
-    if stuck.any():
-        borders = ("top and bottom", "left and right")[axis]
-        raise ValueError(
-            f"tileable cannot be met: keep pins {int(stuck.sum())} pairs of pixels that face each "
-            f"other across the {borders} borders; leave a margin free, as keep='middle' does"
-        )
-    meeting = work.seams(axis).select(axis, -1)
-    for end in (0, -1):
-        work.index.select(axis, end).masked_fill_(meeting & ~pinned.select(axis, end), -1)
-
-
-def _inside(place: Sequence[int], shape: Sequence[int]) -> tuple[int, ...]:
-    return tuple(min(at, side - 1) for at, side in zip(place, shape, strict=True))
+def _place(canvas: PatchCanvas, placed: list[PlacedSource], colours: list[FeatureMap]) -> None:
+    """Merge the placed sources, but leave their seams across a tile's borders empty for patches."""
+    list(merge_sources(canvas, placed, default_band(2)))
+    pinned = canvas.pinned
+    assert pinned is not None
+    for axis, side in enumerate(canvas.shape):
+        tiles = all(colours[x.source].wrap[axis] and x.box.size[axis] == side for x in placed)
+        if not canvas.wrap[axis] or side == 1 or tiles:
+            continue
+        if facing := int((pinned.select(axis, 0) & pinned.select(axis, -1)).sum()):
+            borders = ("top and bottom", "left and right")[axis]
+            raise ValueError(
+                f"tileable cannot be met: keep pins {facing} pairs of pixels that face each other "
+                f"across the {borders} borders; leave a margin free, as keep='middle' does"
+            )
+        seam = canvas.seams(axis).select(axis, -1)
+        for end in (0, -1):
+            canvas.index.select(axis, end).masked_fill_(seam & ~pinned.select(axis, end), -1)

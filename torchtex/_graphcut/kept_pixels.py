@@ -1,4 +1,4 @@
-"""Sources that the user places on the picture, and the pixels of them that must stay."""
+"""Sources that the user places on the canvas, and their kept pixels, which no patch may replace."""
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
@@ -20,16 +20,16 @@ Offsets = Sequence[int] | Sequence[Sequence[int]]
 
 
 class PlacedSource(NamedTuple):
-    """A sheet that lies at `box`, the pixels that it has, and those of them that must stay."""
+    """A source that lies at `box`, with masks of the pixels that it has and of those to keep."""
 
-    sheet: int
+    source: int
     box: Box
     present: Tensor
     keep: Tensor
 
 
 def keep_masks(keep: Keep | None, images: Sequence[Tensor]) -> list[Tensor | None]:
-    """One bool mask or `None` for each image, at its size."""
+    """The argument `keep`, checked: a bool mask of each image's size, or `None`."""
     if keep is None:
         return [None] * len(images)
     if isinstance(keep, str):
@@ -46,7 +46,14 @@ def keep_masks(keep: Keep | None, images: Sequence[Tensor]) -> list[Tensor | Non
     ]
 
 
+def item_mask(masks: Tensor | None, item: int) -> Tensor | None:
+    """Bool `(H, W)`: one item's mask, out of a batch of them."""
+    return None if masks is None else item_of(masks, item).all(0)
+
+
 def check_offsets(offsets: Offsets, count: int) -> list[tuple[int, ...]]:
+    """The argument `offsets`, checked: a (row, column) for each of `count` sources."""
+
     def is_pair(value: object) -> bool:
         listed = value if isinstance(value, list | tuple) else ()
         return len(listed) == 2 and all(isinstance(each, Integral) for each in listed)
@@ -59,78 +66,75 @@ def check_offsets(offsets: Offsets, count: int) -> list[tuple[int, ...]]:
     return [tuple(map(int, pair)) for pair in pairs]
 
 
-def with_kept(source: Source, keep: Tensor | None, item: int) -> tuple[Source, Tensor | None]:
-    """The source's colours, with its kept pixels counted as present; and that item's mask."""
-    mask, kept = source.mask, None if keep is None else item_of(keep, item).all(0)
-    if mask is not None and kept is not None:
-        mask = mask | kept
+def with_kept_pixels(source: Source, keep: Tensor | None) -> Source:
+    """The source with its kept pixels `(H, W)` added to its mask, and without its control."""
+    mask = source.mask
+    if mask is not None and keep is not None:
+        mask = mask | keep
         if source.image.is_floating_point():
             check_finite("source", source.image.where(mask, 0), "leave those pixels out of keep")
-    return Source(source.image, None, mask, source.wrap), kept
+    return Source(source.image, None, mask, source.wrap)
 
 
-def join(
-    work: PatchCanvas, placed: Sequence[PlacedSource], band: int | None, margin: int = 0
+def merge_sources(
+    canvas: PatchCanvas, placed: Sequence[PlacedSource], band: int | None, margin: int = 0
 ) -> Iterator[None]:
-    """Pin the kept pixels and lay the sources along their best seams; yields after each move.
+    """Add the sources along their best seams, yielding after each; then pin their kept pixels.
 
-    Seams keep `margin` pixels from the borders of the overlaps, if they can.
+    Seams keep `margin` pixels from the borders of the overlaps if they can, to leave room to blend.
     """
-    kept = _pin(work, placed)
-    # With more than two, a later seam can make an earlier one worth moving.
+    kept = _all_kept(canvas, placed)
+    # With three or more, a later seam can make an earlier one worth moving.
     for own in [*placed] * (1 if len(placed) < 3 else 2):
-        _lay(work, own, [each.box for each in placed if each is not own], kept, band, margin)
+        _add(canvas, own, [each.box for each in placed if each is not own], kept, band, margin)
         yield
-    work.pinned = kept
+    canvas.pinned = kept
 
 
-def _lay(
-    work: PatchCanvas,
+def _add(
+    canvas: PatchCanvas,
     own: PlacedSource,
     others: list[Box],
     kept: Tensor,
     band: int | None,
     margin: int,
 ) -> None:
-    patch = Patch(own.sheet, own.box.start, own.box.clipped(work.shape))
+    """Add one source, with a cut only where it overlaps the boxes of the `others`."""
+    patch = Patch(own.source, own.box.start, own.box.clipped(canvas.shape))
     visible = patch.box.moved(own.box.start, -1)
     keep = visible.read(own.keep)
-    free = visible.read(own.present) & ~patch.box.read(kept) | keep
-    empty = free & (work.read(patch.box) < 0)
-    shared = [box for box in map(patch.box.within, others) if min(box.size)]
-    if not shared or not work.patches:
-        work.fill(patch, empty)
+    allowed = visible.read(own.present) & ~patch.box.read(kept) | keep
+    empty = allowed & (canvas.read(patch.box) < 0)
+    overlaps = [box for box in map(patch.box.within, others) if min(box.size)]
+    if not overlaps or not canvas.patches:
+        canvas.fill(patch, empty)
         return
-    # Only the overlap needs a cut.
-    overlap = reduce(Box.union, shared).grown(1).within(patch.box)
+    overlap = reduce(Box.union, overlaps).grown(1).within(patch.box)
     local = overlap.moved(patch.box.start, -1).slices
     empty[local] = False
-    work.fill(patch, empty)
+    canvas.fill(patch, empty)
     change = torch.zeros_like(keep[local], dtype=torch.float32)
-    change.masked_fill_(~free[local], torch.inf).masked_fill_(keep[local], -torch.inf)
+    change.masked_fill_(~allowed[local], torch.inf).masked_fill_(keep[local], -torch.inf)
     margins = [min(margin, side // 2) for side in overlap.size]
-    work.add(
-        patch._replace(box=overlap),
-        band,
-        change,
-        work.border_seam_weight(overlap, margins) if margin else None,
-    )
+    seam_weight = canvas.border_seam_weight(overlap, margins) if margin else None
+    canvas.add(patch._replace(box=overlap), band, change, seam_weight)
 
 
-def _pin(work: PatchCanvas, placed: Sequence[PlacedSource]) -> Tensor:
-    picture = Box.of([0] * len(work.shape), work.shape)
-    kept = torch.zeros_like(work.index, dtype=torch.bool)
-    for sheet, box, _, keep in placed:
-        own = picture.moved(box.start, -1).read(keep)
+def _all_kept(canvas: PatchCanvas, placed: Sequence[PlacedSource]) -> Tensor:
+    """Bool `(H, W)`: the pixels that any source keeps. Raises if they cannot all be kept."""
+    whole = Box.of((0, 0), canvas.shape)
+    kept = torch.zeros_like(canvas.index, dtype=torch.bool)
+    for source, box, _, keep in placed:
+        own = whole.moved(box.start, -1).read(keep)
         if own.sum() < keep.sum():
             raise ValueError(
-                f"keep marks pixels of source {sheet} that lie outside the output of "
-                f"{' x '.join(map(str, work.shape))}; enlarge it, move the source or keep less"
+                f"keep marks pixels of source {source} that lie outside the output of "
+                f"{' x '.join(map(str, canvas.shape))}; enlarge it, move the source or keep less"
             )
         if (own & kept).any():
             row, column = (own & kept).nonzero()[0].tolist()
             raise ValueError(
-                f"keep is contradictory: source {sheet} and an earlier one both keep "
+                f"keep is contradictory: source {source} and an earlier one both keep "
                 f"{int((own & kept).sum())} pixels, the first at row {row}, column {column} of the "
                 "output; keep each pixel from one source only"
             )

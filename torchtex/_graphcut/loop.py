@@ -1,4 +1,4 @@
-"""A clip made to loop: its best transitions, then a seam surface in a window around each."""
+"""Video loops: a jump back in time, hidden by a seam through the frames around it."""
 
 import math
 from typing import NamedTuple
@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from torchtex._graphcut.clips import Clips
-from torchtex._graphcut.solver import band_for
+from torchtex._graphcut.solver import default_band
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Maps, Progress, Solution, Source, Sources
 from torchtex._ops.cuts.canvas import Patch, PatchCanvas
-from torchtex._ops.cuts.solution import check_blend, finish
-from torchtex._ops.cuts.source_table import SEAM_COSTS, SourceTable
-from torchtex._ops.cuts.transformed import Transform, TransformedSources
+from torchtex._ops.cuts.seam_cost import SEAM_COSTS
+from torchtex._ops.cuts.solution import check_blend, to_solution
+from torchtex._ops.cuts.transformed import TransformedSources
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.boxes import Box, block_sums
 from torchtex._ops.parts import Parts
@@ -22,9 +22,9 @@ from torchtex._ops.results.synthesis import Synthesis
 from torchtex._parts.method import Method
 from torchtex._released import public
 
-_PREVIEW = 2**11  # pixels of a frame when transitions are compared
-_FIRSTS = 256  # places at which a loop may begin; with all, time would grow as the length squared
-_MOTION = 9  # frames compared at a transition, so that the motion matches too
+_PREVIEW_PIXELS = 2**11  # of a frame while transitions are ranked; more is slower, and more exact
+_MOST_STARTS = 256  # frames at which a loop may start; with all, the time would be quadratic
+_COMPARED_FRAMES = 9  # at a transition; one would match the picture, but not its motion
 
 
 class Transition(NamedTuple):
@@ -36,24 +36,25 @@ class Transition(NamedTuple):
 
 @public
 class VideoLoop(Method):
-    """A part of a clip that loops, each pixel jumping back at its own best moment.
+    """A part of a clip that loops, in which each pixel jumps back at its own best moment.
 
-    Transitions are found by comparing frames (Schödl et al. 2000), and the best few are cut in
-    space and time (Kwatra et al. 2003, Section 7A). `energy` is the seam's cost per pixel. The
-    items of a batch share the length that suits the first.
+    Good transitions are found by comparing frames (Schödl et al. 2000). Around each of the best, a
+    graph cut finds a seam through space and time, and the cheapest is taken (Kwatra et al. 2003,
+    Section 7A). The result's `energy` is that seam's cost per pixel. All items of a batch get the
+    length that suits the first.
 
     Args:
         frames: The loop's length; by default the one that joins best, of at least `min_frames`.
-        min_frames: By default a third of the clip.
-        seam_frames: The frames that the seam may span; at most a third of the clip.
-        transitions: How many are tried, at a low resolution.
+        min_frames: The loop's least length; by default a third of the clip.
+        seam_frames: How many frames the seam may span; at most a third of the clip.
+        transitions: How many transitions are cut, at a low resolution, to find the best.
         seam_cost: `"difference"` (Equation 1), or `"gradient"` (Equation 5), which can leave a
             notch in a moving outline.
         blend: `"feather"` or `"spline"` mixes the two parts near the seam.
-        blend_width: How far from it, in pixels and frames.
+        blend_width: How far the blend reaches from the seam, in pixels and in frames.
         expansion: A module that is called as `AlphaExpansion` is, to use in its place.
 
-    >>> VideoLoop(frames=8)(torch.rand(12, 3, 16, 16)).texture.shape
+    >>> tt.VideoLoop(frames=8)(torch.rand(12, 3, 16, 16)).texture.shape
     torch.Size([8, 3, 16, 16])
     """
 
@@ -92,13 +93,16 @@ class VideoLoop(Method):
         generator: torch.Generator | None = None,
         progress: Progress | None = None,
     ) -> Synthesis:
-        """Loop a clip `(T, C, H, W)`, or a batch of them.
+        """Make a loop.
 
         Args:
-            source: The clip.
-            control: A map of each frame to carry along, as `control` of the result.
-            generator: Taken for likeness with the other modules; a loop draws nothing.
+            source: A clip `(T, C, H, W)`, or a batch of them.
+            control: A map `(T, K, H, W)`, to be copied into the result's `control`.
+            generator: Accepted as by the other modules, though a loop is not random.
             progress: Called with the share of the work done, from 0 to 1.
+
+        Returns:
+            The loop `(frames, C, H, W)`. Its `coords` are `(3, frames, H, W)`, the frame first.
         """
         clips = Clips(source, control, None)
         if len(clips.shapes) > 1:
@@ -111,40 +115,42 @@ class VideoLoop(Method):
                 "clip or ask for fewer frames"
             )
         window = max(min(self.seam_frames, count // 3, count - least, least), 2)
-        lengths = [range(least, least + 1 if self.frames else count - window + 1)]
+        lengths = range(least, least + 1 if self.frames else count - window + 1)
 
         def solve(_: int, sources: list[Source], rng: RandomStream, report: Progress) -> Solution:
-            solution = self._solve(clips.sheets(sources)[0], lengths[0], window, report)
-            lengths[0] = range(len(solution.source_index), len(solution.source_index) + 1)
+            nonlocal lengths
+            solution = self._solve(clips.colour_maps(sources)[0], lengths, window, report)
+            lengths = range(len(solution.source_index), len(solution.source_index) + 1)
             return solution
 
-        solutions = clips.solve(
-            solve, torch.Generator() if generator is None else generator, progress
-        )
+        solutions = clips.solve(solve, generator or torch.Generator(), progress)
         return clips.render(Synthesis, solutions, (True, False, False))
 
     def _solve(self, clip: FeatureMap, lengths: range, window: int, report: Progress) -> Solution:
         sides, parts = clip.usable.shape[1:], self._parts()
-        step = max(round(math.sqrt(sides.numel() / _PREVIEW)), 1)
+        step = max(round(math.sqrt(sides.numel() / _PREVIEW_PIXELS)), 1)
         block = [min(step, side) for side in sides]
         preview = block_sums(clip.features, block) / math.prod(block)
-        source_table = SourceTable([preview], self.seam_cost)
+        usable = torch.ones_like(preview[0], dtype=torch.bool)
+        small = TransformedSources([FeatureMap(preview, usable, clip.wrap)], (), self.seam_cost)
         tried = best_transitions(preview, lengths, window, self.transitions)
-        costs = torch.stack(
-            [splice(source_table, each, window, parts).seam_costs().sum() for each in tried]
-        )
+        costs = torch.stack([_splice(small, x, window, parts).seam_costs().sum() for x in tried])
         report(0.2)
-        variants = TransformedSources([clip], [Transform(0)], self.seam_cost)
-        work = splice(variants.source_table, tried[int(costs.argmin())], window, parts)
+        table = TransformedSources([clip], (), self.seam_cost)
+        canvas = _splice(table, tried[int(costs.argmin())], window, parts)
         report(0.9)
-        return finish(work, variants, [work.seam_costs().mean()], self.blend, self.blend_width)
+        return to_solution(canvas, [canvas.seam_costs().mean()], self.blend, self.blend_width)
 
 
 def best_transitions(clip: Tensor, lengths: range, window: int, count: int) -> list[Transition]:
-    """The jumps in `(C, T, H, W)` whose frames differ least in the middle of their window."""
-    frames, span = clip.transpose(0, 1).flatten(1), min(_MOTION, window)
+    """Up to `count` distinct transitions of a clip `(C, T, H, W)`, the best first.
+
+    A transition costs the squared difference between the frames in the middle of its window and
+    those that lie its length later.
+    """
+    frames, span = clip.transpose(0, 1).flatten(1), min(_COMPARED_FRAMES, window)
     places = len(frames) - lengths[0] - window + 1
-    step = -(-places // _FIRSTS)
+    step = -(-places // _MOST_STARTS)
     firsts = torch.arange(0, places, step, device=clip.device)
     jumps = torch.arange(lengths.start, lengths.stop, device=clip.device)[:, None]
     compared = torch.arange(span, device=clip.device)[:, None] + firsts + (window - span) // 2
@@ -156,23 +162,21 @@ def best_transitions(clip: Tensor, lengths: range, window: int, count: int) -> l
     table = costs.masked_fill_(firsts + jumps + window > len(frames), torch.inf).cpu().numpy()
     found: list[Transition] = []
     while len(found) < count and table.min() < math.inf:
-        # Of equals, the longest loop.
+        # Searching backwards finds the longest loop among equally good ones.
         row, first = divmod(table.size - 1 - int(table.ravel()[::-1].argmin()), table.shape[1])
         found.append(Transition(first * step, lengths[row]))
-        alike = Box.of((row - 2, first - window // 2 // step), (5, window // step + 1))
-        table[alike.clipped(table.shape).slices] = math.inf
+        similar = Box.of((row - 2, first - window // 2 // step), (5, window // step + 1))
+        table[similar.clipped(table.shape).slices] = math.inf
     return found
 
 
-def splice(
-    source_table: SourceTable, transition: Transition, window: int, parts: Parts
-) -> PatchCanvas:
-    """The loop, whose first `window` frames go from the clip's later part to its earlier one."""
-    (first, length), sides = transition, source_table.shapes[0][1:]
-    work = PatchCanvas(source_table, (length, *sides), (True, False, False), parts)
-    work.fill(Patch(0, (-first, 0, 0), Box.of((0, 0, 0), work.shape)))
-    change = torch.zeros(window, *sides, device=source_table.device, dtype=torch.float32)
+def _splice(clip: TransformedSources, jump: Transition, window: int, parts: Parts) -> PatchCanvas:
+    """The loop. In its first `window` frames, a seam leads from the later part to the earlier."""
+    (first, length), sides = jump, clip.shapes[0][1:]
+    canvas = PatchCanvas(clip, (length, *sides), parts, (True, False, False))
+    canvas.fill(Patch(0, (-first, 0, 0), Box.of((0, 0, 0), canvas.shape)))
+    change = torch.zeros(window, *sides, device=clip.device, dtype=torch.float32)
     change[0], change[-1] = -torch.inf, torch.inf
     later = Patch(0, (-first - length, 0, 0), Box.of((0, 0, 0), change.shape))
-    work.add(later, band_for(3), change)
-    return work
+    canvas.add(later, default_band(3), change)
+    return canvas

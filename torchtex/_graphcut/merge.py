@@ -6,22 +6,15 @@ from functools import reduce
 import torch
 from torch import Tensor, nn
 
-from torchtex._graphcut.kept_pixels import (
-    Keep,
-    Offsets,
-    PlacedSource,
-    check_offsets,
-    join,
-    keep_masks,
-    with_kept,
-)
+from torchtex._graphcut import kept_pixels
+from torchtex._graphcut.kept_pixels import Keep, Offsets, PlacedSource, check_offsets, keep_masks
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources
 from torchtex._ops.checks.limits import check_pixels
 from torchtex._ops.cuts.canvas import PatchCanvas
-from torchtex._ops.cuts.solution import blend_reach, check_blend, finish
-from torchtex._ops.cuts.source_table import SEAM_COSTS
-from torchtex._ops.cuts.transformed import TransformedSources, all_transforms
+from torchtex._ops.cuts.seam_cost import SEAM_COSTS
+from torchtex._ops.cuts.solution import blend_reach, check_blend, to_solution
+from torchtex._ops.cuts.transformed import TransformedSources
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.images.pyramid import colour_maps
 from torchtex._ops.random import RandomStream
@@ -32,22 +25,24 @@ from torchtex._released import public
 
 @public
 class GraphcutMerge(Method):
-    """PlacedSource pictures, joined where they differ least (Kwatra et al. 2003, Section 6B).
+    """Overlapping pictures, joined along the seams where they differ least.
 
-    The output is the smallest rectangle that holds them all. Where none reaches, it is 0 and
-    `source_index` is -1. `energy` is the seams' cost per pixel after each picture is laid;
-    three or more are laid twice.
+    This is the interactive merging of Kwatra et al. 2003 (Section 6B). The output is the smallest
+    rectangle that holds all the pictures. Where none reaches, it is 0 and `source_index` is -1. The
+    result's `energy` is the seams' cost per pixel after each picture is added; three or more
+    pictures are each added twice.
 
     Args:
-        seam_cost: `"gradient"` (Equation 5) also lets seams follow edges; `"difference"` (Equation
-            1) looks for equal colours alone.
-        band: Find each seam coarse to fine, within this many pixels; `None` is exact, and slow.
+        seam_cost: `"difference"` looks for equal colours (Equation 1). `"gradient"` also lets seams
+            follow edges, which hide them (Equation 5).
+        band: Find each seam coarse to fine, refining it within this many pixels. `None` finds the
+            very best seam, many times more slowly.
         blend: `"feather"` or `"spline"` mixes the pictures near a seam.
-        blend_width: How far from a seam, in pixels: 4 for feathering and 32 for the spline.
+        blend_width: How far the blend reaches from a seam; by default 4 or 32 pixels.
         expansion: A module that is called as `AlphaExpansion` is, to use in its place.
 
     >>> a, b = torch.rand(2, 3, 20, 30)
-    >>> GraphcutMerge()([a, b], offsets=[(0, 0), (0, 20)]).texture.shape
+    >>> tt.GraphcutMerge()([a, b], offsets=[(0, 0), (0, 20)]).texture.shape
     torch.Size([3, 20, 50])
     """
 
@@ -79,17 +74,20 @@ class GraphcutMerge(Method):
         generator: torch.Generator | None = None,
         progress: Progress | None = None,
     ) -> Synthesis:
-        """Merge a list of pictures `(C, H, W)`, or of batches.
+        """Merge the pictures.
 
         Args:
-            source: The pictures, of any sizes.
-            keep: For each, `None` or a mask of its size: True or 1 where the output must be that
-                picture. Two that claim one pixel are an error.
-            offsets: The (row, column) of each one's top left corner; by default all (0, 0).
-            control: Maps to carry along, as `control` of the result.
-            source_mask: True or 1 where a picture has pixels; for one that is cut out.
-            generator: Taken for likeness with the other modules; a merge draws nothing.
+            source: A list of pictures `(C, H, W)` of any sizes, or of batches.
+            keep: For each picture, `None` or a mask `(H, W)` that is True or 1 where the output
+                must be that picture. It is an error for two to claim one pixel.
+            offsets: The (row, column) of each picture's top left corner; by default all (0, 0).
+            control: A map `(K, H, W)` of each picture, to be copied into the result's `control`.
+            source_mask: For cut-out pictures, masks `(H, W)` that are True or 1 on their pixels.
+            generator: Accepted as by the other modules, though a merge is not random.
             progress: Called with the share of the work done, from 0 to 1.
+
+        Returns:
+            The merged picture, with where each pixel came from and its `seams`.
         """
         masks = keep_masks(keep, Inputs.images_of(source))
         inputs = Inputs(source, control, source_mask, *masks)
@@ -100,13 +98,10 @@ class GraphcutMerge(Method):
         boxes = [box.moved(frame.start, -1) for box in boxes]
 
         def solve(item: int, sources: list[Source], _: RandomStream, report: Progress) -> Solution:
-            pairs = [with_kept(*pair, item) for pair in zip(sources, masks, strict=True)]
-            present, keeps = zip(*pairs, strict=True)
-            return self._solve(present, keeps, boxes, frame.size, report)
+            keeps = [kept_pixels.item_mask(each, item) for each in masks]
+            return self._solve(sources, keeps, boxes, frame.size, report)
 
-        solutions = inputs.solve(
-            solve, torch.Generator() if generator is None else generator, progress
-        )
+        solutions = inputs.solve(solve, generator or torch.Generator(), progress)
         return inputs.render(Synthesis, solutions, (False, False))
 
     def _solve(
@@ -117,15 +112,15 @@ class GraphcutMerge(Method):
         shape: Sequence[int],
         report: Progress,
     ) -> Solution:
-        sheets = [sheet._replace(wrap=(False, False)) for sheet in colour_maps(sources)]
-        variants = TransformedSources(sheets, all_transforms(len(sheets)), self.seam_cost)
-        work = PatchCanvas(variants.source_table, shape, (False, False), self._parts())
+        present = colour_maps(list(map(kept_pixels.with_kept_pixels, sources, keeps)))
+        colours = [each._replace(wrap=(False, False)) for each in present]
+        canvas = PatchCanvas(TransformedSources(colours, (), self.seam_cost), shape, self._parts())
         placed = [
-            PlacedSource(n, box, sheet.usable, sheet.usable & (False if keep is None else keep))
-            for n, (box, sheet, keep) in enumerate(zip(boxes, sheets, keeps, strict=True))
+            PlacedSource(n, box, each.usable, each.usable & (False if keep is None else keep))
+            for n, (box, each, keep) in enumerate(zip(boxes, colours, keeps, strict=True))
         ]
-        energies = []
-        for _ in join(work, placed, self.band, blend_reach(self.blend, self.blend_width)):
-            energies.append(work.seam_costs().mean())
+        energies, margin = [], blend_reach(self.blend, self.blend_width)
+        for _ in kept_pixels.merge_sources(canvas, placed, self.band, margin):
+            energies.append(canvas.seam_costs().mean())
             report(len(energies) / (2 * len(placed) + 1))
-        return finish(work, variants, energies, self.blend, self.blend_width)
+        return to_solution(canvas, energies, self.blend, self.blend_width)

@@ -1,4 +1,4 @@
-"""How large the boxes are that patches must cover, given the sources and their elements."""
+"""The size of patches, from the room that the sources offer and the scale of their texture."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -14,70 +14,64 @@ from torchtex._ops.images.elements import estimate_element_size
 from torchtex._ops.images.morphology import erode
 from torchtex._ops.images.periods import Periods, estimate_periods
 
-LEAST = 4  # a source needs a usable box of this side
-_SURVEYED = 2**17  # pixels
-_CHOICE, _CHOICES = 2, (0.15, 0.3)  # a box can move this many elements, within these shares
+SMALLEST_PATCH = 4
+_SURVEYED_PIXELS = 2**17  # larger sources are reduced to this; more is slower, and sees finer grain
+# A patch is smaller than its source by two elements, but by no more or less than these shares.
+# More slack leaves more offsets to choose from, and less makes fewer seams.
+_LEAST_SLACK, _MOST_SLACK = 0.15, 0.3
 
 
 class TextureScale:
-    """The size of some sources' elements, and their lattices."""
+    """The size of the sources' elements, and the periods of their lattices."""
 
-    def __init__(self, sheets: Sequence[FeatureMap]) -> None:
-        self._sheets = sheets
-        # Large sources are surveyed at a lower resolution. What is finer than that needs no care.
-        step = round((max(each.usable.numel() for each in sheets) / _SURVEYED) ** 0.5)
-        step = max(min(step, *(min(each.usable.shape) for each in sheets)), 1)
-        small = (cell_means(each.features, each.usable, step) for each in sheets)
+    def __init__(self, sources: Sequence[FeatureMap]) -> None:
+        self._sources = sources
+        step = round((max(each.usable.numel() for each in sources) / _SURVEYED_PIXELS) ** 0.5)
+        step = max(min(step, *(min(each.usable.shape) for each in sources)), 1)
+        small = (cell_means(each.features, each.usable, step) for each in sources)
         self.element_size = step * estimate_element_size([Source(x, None, at) for x, at in small])
 
     @cached_property
     def periods(self) -> list[Periods]:
-        """Each source's."""
-        return [estimate_periods(each, self.element_size) for each in self._sheets]
+        """Each source's vertical and horizontal period; `None` where it has none."""
+        return [estimate_periods(each, self.element_size) for each in self._sources]
 
     def patch_side(self, room: int) -> int:
-        """As much of the `room` as leaves a choice of offsets, since larger patches save seams.
-
-        A lattice needs more choice: at least a period, to be met in step.
-        """
-        choice = float(np.clip(_CHOICE * self.element_size / room, *_CHOICES))
-        if found := [period for pair in self.periods for period in pair if period]:
-            choice = float(np.clip(max(found) / room, _CHOICES[1], 0.5))
-        return round(room * (1 - choice))
+        """The default side of a patch from a source that has `room` for one of that side."""
+        slack = float(np.clip(2 * self.element_size / room, _LEAST_SLACK, _MOST_SLACK))
+        if periods := [period for pair in self.periods for period in pair if period]:
+            # To meet a lattice in phase, a patch must be able to move by a whole period.
+            slack = float(np.clip(max(periods) / room, _MOST_SLACK, 0.5))
+        return round(room * (1 - slack))
 
 
-def largest_box(usable: Tensor, shape: Sequence[int]) -> list[int] | None:
-    """About the largest box of this shape's proportions that is usable throughout."""
-    size = list(map(min, shape, usable.shape))
-    if min(size) < LEAST:
+def largest_box(usable: Tensor, limit: Sequence[int]) -> list[int] | None:
+    """Roughly the largest wholly usable box with the proportions of `limit`, and no larger."""
+    size = list(map(min, limit, usable.shape))
+    if min(size) < SMALLEST_PATCH:
         return None
     if usable.all():
         return size
     while not erode(usable, size).any():
-        if max(size) == LEAST:
+        if max(size) == SMALLEST_PATCH:
             return None
-        size = [max(int(side * 0.87), LEAST) for side in size]
+        size = [max(int(side * 0.87), SMALLEST_PATCH) for side in size]
     return size
 
 
-def squarish(sides: Sequence[int]) -> list[int]:
-    """Square but for a thin source, which would otherwise need countless patches."""
-    return [min(side, max(min(sides), 48)) for side in sides]
+def largest_square(usable: Tensor, limit: Sequence[int]) -> list[int] | None:
+    """`largest_box` for a square. A thin source gets an oblong, or it would need many patches."""
+    return largest_box(usable, [min(side, max(min(limit), 48)) for side in limit])
 
 
-def no_room(shapes: Sequence[Sequence[int]], masked: bool, scale: float = 1) -> ValueError:
+def no_patch_error(masks: Sequence[Tensor], scale: float = 1) -> ValueError:
+    """The error for sources, given by their masks of usable pixels, that hold no patch."""
+    shapes = [mask.shape for mask in masks]
     sizes = " and ".join(" x ".join(map(str, shape)) for shape in shapes)
-    patch = " x ".join([str(LEAST)] * len(shapes[0]))
-    where = (" inside source_mask" if masked else "") + (f" at scale {scale:.3g}" * (scale != 1))
+    patch = " x ".join([str(SMALLEST_PATCH)] * len(shapes[0]))
+    where = "" if all(mask.all() for mask in masks) else " inside source_mask"
+    where += "" if scale == 1 else f" at scale {scale:.3g}"
     return ValueError(
         f"source ({sizes}) has no patch of {patch} pixels{where}; use a larger source"
         + layout_hint(shapes)
     )
-
-
-def fitted(size: Sequence[int], shape: Sequence[int], wrap: Sequence[bool]) -> list[int]:
-    """No larger than the picture; and short of it where it wraps, lest a patch meet itself."""
-    return [
-        min(side, max(whole * 3 // 4, 1) if wraps else whole)
-        for side, whole, wraps in zip(size, shape, wrap, strict=True)
-    ]

@@ -1,4 +1,4 @@
-"""Which part of which sheet to lay over a box of the picture (Kwatra et al. 2003, Section 4)."""
+"""Patch placement and matching (Kwatra et al. 2003, Section 4)."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -9,159 +9,152 @@ from torch import Tensor
 
 from torchtex._graphcut.repetition import RepetitionPenalty
 from torchtex._ops.cuts.canvas import Patch, PatchCanvas
-from torchtex._ops.cuts.transformed import TransformedSources
 from torchtex._ops.images.boxes import Box, block_sums, cell_sums
 from torchtex._ops.images.morphology import erode
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.offset_costs import PreparedImage
 
 PLACEMENTS = ("sub-patch", "entire-patch", "random")
-_CELLS = 2**12  # a box is searched at a resolution that leaves it about this many
-_PROBES = 2**12  # pixels compared when an offset is sharpened
+_SAMPLES = 2**12  # cells or pixels of a box that a match compares; more is slower, and more exact
 
 
 class PatchMatcher:
-    """RandomStream patches for boxes of about one `size`, from some sheets of the picture's stock.
+    """Chooses, from some of the canvas's sources, the patch to lay over a box of the canvas.
 
-    Offsets are drawn on a coarse grid and then sharpened, so a search's cost does not grow with
-    the size of the texture's features.
+    A candidate is named by its *corner*: the place in its source of the box's first pixel. Corners
+    are compared on a coarse grid, and the chosen one is refined to the pixel. The cost of a search
+    therefore does not grow with the source's resolution.
 
     Attributes:
-        fixed: For each axis, whether a box fills the sheets there and so cannot move.
+        size: The size of the boxes that cover the canvas. Those that repair seams are smaller.
+        fixed: For each axis, whether a box spans the sources there, and so cannot move.
+        extendable: Whether `extend` enlarges patches.
     """
 
     def __init__(
         self,
-        work: PatchCanvas,
-        variants: TransformedSources,
-        sheets: Iterable[int],
+        canvas: PatchCanvas,
+        sources: Iterable[int],
         size: Sequence[int],
-        placement: str,
-        randomness: float,
         rng: RandomStream,
-        runs_on: bool = True,
+        placement: str = "sub-patch",
+        randomness: float = 0.01,
     ) -> None:
-        usable = {sheet: variants.usable[sheet] for sheet in sheets}
-        self.size, self._runs_on = tuple(size), runs_on
+        self.canvas, self._rng, self._placement, self.extendable = canvas, rng, placement, True
+        # On an axis that wraps, a box is shorter than the canvas, or a patch would meet itself.
+        self.size = size = [
+            min(side, max(whole * 3 // 4, 1) if wraps else whole)
+            for side, whole, wraps in zip(size, canvas.shape, canvas.wrap, strict=True)
+        ]
+        self._usable = usable = {n: canvas.sources.usable[n] for n in sources}
         self.fixed = [all(u.shape[a] == n for u in usable.values()) for a, n in enumerate(size)]
-        self._work, self._usable, self._rng = work, usable, rng
-        self._placement = placement
         self._randomness = 1.0 if placement == "random" else randomness
-        self._step = [max(round(side / _CELLS ** (1 / len(size))), 1) for side in size]
-        self._coarse = {n: self._shrink(work.source_table.sheet(n)) for n in usable}
+        self._step = [max(round(side / _SAMPLES ** (1 / len(size))), 1) for side in size]
+        self._coarse = {n: self._shrink(canvas.sources.source(n)) for n in usable}
         self._prepared = {n: PreparedImage(each) for n, each in self._coarse.items()}
-        self.repeats = RepetitionPenalty(work, variants, usable, self._step)
-        self._whole = {n: bool(each.all()) for n, each in usable.items()}
-        self._fits: dict[tuple[int, tuple[int, ...]], tuple[Tensor, Tensor]] = {}
+        self.repetition = RepetitionPenalty(canvas, usable, self._step)
+        self._unmasked = {n: bool(each.all()) for n, each in usable.items()}
+        self._valid: dict[tuple[int, tuple[int, ...]], tuple[Tensor, Tensor]] = {}
 
     def choose(self, box: Box) -> Patch:
         """A patch that covers the box, drawn by Equation 3: `P(t) ~ exp(-C(t) / (k sigma^2))`."""
-        index = self._work.read(box)
-        values, known = self._work.source_table.read(index), self.weights(box, index >= 0)
-        fields = self.costs(box, values, known)
-        costs = torch.cat([field.flatten() for field in fields.values()])
-        # The least of the costs with Gumbel noise is a draw from their softmin; sigma is 1.
+        index = self.canvas.read(box)
+        values, weights = self.canvas.sources.read(index), self.weights(box, index >= 0)
+        by_source = self.costs(box, values, weights)
+        costs = torch.cat([each.flatten() for each in by_source.values()])
+        # The least of the costs plus Gumbel noise is such a draw. Colours have a sigma of 1.
         noise = self._rng.uniform(len(costs)).clamp_(min=1e-20).log_().neg_().log_()
         choice = int(costs.add_(noise, alpha=self._randomness).argmin())
-        ends = np.cumsum([0, *(field.numel() for field in fields.values())])
-        number = int(np.searchsorted(ends, choice, "right")) - 1
-        sheet = list(fields)[number]
-        cell = np.unravel_index(choice - ends[number], fields[sheet].shape)
-        corner = self._sharpen(sheet, np.multiply(cell, self._step), values, known)
-        return Patch(sheet, tuple((box.start - corner).tolist()), box)
+        starts = np.cumsum([0, *(each.numel() for each in by_source.values())])
+        number = int(np.searchsorted(starts, choice, "right")) - 1
+        source = list(by_source)[number]
+        cell = np.unravel_index(choice - starts[number], by_source[source].shape)
+        corner = self._refine(source, np.multiply(cell, self._step), values, weights)
+        return Patch(source, tuple((box.start - corner).tolist()), box)
 
-    def weights(self, box: Box, known: Tensor) -> Tensor:
-        """`(*size)`: how much each pixel of the box counts in a match: 0, or at least 1."""
-        return known.float()
+    def weights(self, box: Box, filled: Tensor) -> Tensor:
+        """`(*box.size)`: each pixel's weight in a match; 0 if it is empty, and else at least 1."""
+        return filled.float()
 
-    def costs(self, box: Box, values: Tensor, known: Tensor) -> dict[int, Tensor]:
-        """`C(t)`, per pixel and with penalties, at each corner the box could have in each sheet.
+    def costs(self, box: Box, values: Tensor, weights: Tensor) -> dict[int, Tensor]:
+        """For each source, the matching cost `C(t)` plus penalties at each coarse corner.
 
-        The box holds `values` `(C, *size)` where `known` `(*size)`, their weight, is not 0.
+        `values` `(C, *box.size)` are the canvas's colours. `C(t)` is a mean over pixels.
         """
-        mask = block_sums(known, self._step)
-        template = block_sums(values * known, self._step) / mask.clamp(min=1)
+        mask = block_sums(weights, self._step)
+        template = block_sums(values * weights, self._step) / mask.clamp(min=1)
         mask = mask / mask.sum().clamp(min=1)
-        fields = {}
-        for sheet in self._usable:
-            fits = self._fitting(sheet, box.size)[1]
-            costs = self.repeats.penalties(sheet, box, fits.shape)
+        by_source = {}
+        for source in self._usable:
+            valid = self._valid_corners(source, box.size)[1]
+            costs = self.repetition.penalties(source, box, valid.shape)
+            grid = tuple(map(slice, valid.shape))
             if self._placement == "sub-patch":  # Equation 4
-                matched = self._work.parts.ssd(self._prepared[sheet], template, mask)
-                costs += matched[tuple(map(slice, fits.shape))]
+                costs += self.canvas.parts.ssd(self._prepared[source], template, mask)[grid]
             elif self._placement == "entire-patch":
-                costs += self._entire_costs(sheet, box, mask.shape)[tuple(map(slice, fits.shape))]
-            fields[sheet] = costs.masked_fill_(~fits, torch.inf)
-        return fields
+                costs += self._entire_patch_costs(source, box, mask.shape)[grid]
+            by_source[source] = costs.masked_fill_(~valid, torch.inf)
+        return by_source
 
-    def run_on(self, patch: Patch, limit: Box) -> Patch:
-        """The patch with its box enlarged towards `limit`, as far as its sheet is usable."""
-        if not self._runs_on:
-            return patch
-        usable, own = self._usable[patch.sheet], patch.box.moved(patch.offset, -1)
+    def extend(self, patch: Patch, limit: Box) -> Patch:
+        """The patch with its box enlarged to `limit`, or half way, if its source allows."""
+        usable, own = self._usable[patch.source], patch.box.moved(patch.offset, -1)
         most = limit.moved(patch.offset, -1).clipped(usable.shape)
         half = Box.of(np.add(own.start, most.start) // 2, np.add(own.size, most.size) // 2)
-        for box in (most, half):
-            if self._whole[patch.sheet] or usable[box.slices].all():
+        for box in (most, half) if self.extendable else ():
+            if self._unmasked[patch.source] or usable[box.slices].all():
                 return patch._replace(box=box.moved(patch.offset))
         return patch
 
-    def _entire_costs(self, sheet: int, box: Box, cells: Sequence[int]) -> Tensor:
-        """Equation 2: the mean squared difference over all that the sheet would overlap."""
-        source = self._coarse[sheet]
-        spare = (np.array(source.shape[1:]) - cells) * self._step
-        index = self._work.read(Box.of(box.start - spare, box.size + 2 * spare))
-        known = self._shrink((index >= 0).float()) == 1
-        picture = self._shrink(self._work.source_table.read(index)) * known
-        usable = (self._shrink(self._usable[sheet].float()) == 1).float()
-        empty, nothing = PreparedImage((~known).float()[None]), torch.zeros_like(source[:1])
-        # Against a template of zeros, the costs of a 0/1 image are its sums under the mask.
-        ssd = self._work.parts.ssd
-        total = ssd(PreparedImage(picture), source, usable)
-        total -= ssd(empty, nothing, usable * source.square().sum(0))
-        area = usable.sum() - ssd(empty, nothing, usable)
+    def _entire_patch_costs(self, source: int, box: Box, cells: Sequence[int]) -> Tensor:
+        """Equation 2: the mean squared difference over all that the whole source would overlap."""
+        coarse, ssd = self._coarse[source], self.canvas.parts.ssd
+        slack = (np.array(coarse.shape[1:]) - cells) * self._step
+        index = self.canvas.read(Box.of(box.start - slack, box.size + 2 * slack))
+        filled = self._shrink((index >= 0).float()) == 1
+        picture = self._shrink(self.canvas.sources.read(index)) * filled
+        usable = (self._shrink(self._usable[source].float()) == 1).float()
+        # Against a template of zeros, the SSD of a 0/1 image is its sum under the mask.
+        empty, zeros = PreparedImage((~filled).float()[None]), torch.zeros_like(coarse[:1])
+        total = ssd(PreparedImage(picture), coarse, usable)
+        total -= ssd(empty, zeros, usable * coarse.square().sum(0))
+        area = usable.sum() - ssd(empty, zeros, usable)
         return (total / area.clamp(min=1)).flip(tuple(range(area.ndim)))
 
-    def _sharpen(
-        self, sheet: int, corner: np.ndarray, values: Tensor, weights: Tensor
+    def _refine(
+        self, source: int, corner: np.ndarray, values: Tensor, weights: Tensor
     ) -> np.ndarray:
-        """The best corner at full resolution, of those in or near this coarse cell."""
+        """The best corner at full resolution, of those in or near the coarse cell at `corner`."""
         if max(self._step) == 1:
             return corner
-        source_table, size = self._work.source_table, weights.shape
-        fits = self._fitting(sheet, size)[0]
+        table, valid = self.canvas.sources, self._valid_corners(source, weights.shape)[0]
         half = np.array(self._step) // 2
-        near = Box.of(corner - half, half + self._step).clipped(fits.shape)
+        near = Box.of(corner - half, half + self._step).clipped(valid.shape)
         if self._placement == "random":
             costs = self._rng.uniform(*near.size)
         else:
-            # Probes on a grid would alias with a lattice, and miss a slip of a pixel or two.
-            stride = max(weights.numel() // _PROBES, 1)
+            # Pixels on a regular grid would alias with a lattice, so the sample is jittered.
+            stride = max(weights.numel() // _SAMPLES, 1)
             count = weights.numel() // stride
-            sparse = torch.arange(count, device=source_table.device) * stride
-            sparse += self._rng.integers(stride, count)
-            probes = (
-                Box.of([0] * len(size), size)
-                .flat(source_table.strides, source_table.device)
-                .flatten()
-            )
-            found = source_table.read(
-                source_table.indices(sheet, near).view(-1, 1) + probes[sparse]
-            )
-            errors = found.sub_(values.flatten(1)[:, None, sparse]).square_().sum(0)
-            costs = (errors * weights.flatten()[sparse]).sum(1).view(near.size)
-        best = int(costs.masked_fill_(~fits[near.slices], torch.inf).argmin())
+            sample = torch.arange(count, device=table.device) * stride
+            sample += self._rng.integers(stride, count)
+            steps = Box.of([0] * weights.ndim, weights.shape).flat(table.strides, table.device)
+            found = table.read(table.indices(source, near).view(-1, 1) + steps.flatten()[sample])
+            errors = found.sub_(values.flatten(1)[:, None, sample]).square_().sum(0)
+            costs = (errors * weights.flatten()[sample]).sum(1).view(near.size)
+        best = int(costs.masked_fill_(~valid[near.slices], torch.inf).argmin())
         return np.add(near.start, np.unravel_index(best, near.size))
 
-    def _fitting(self, sheet: int, size: Sequence[int]) -> tuple[Tensor, Tensor]:
-        """Whether a box is usable throughout: at each corner, and at any corner in each cell."""
-        key = sheet, tuple(size)
-        if key not in self._fits:
-            usable = self._usable[sheet]
+    def _valid_corners(self, source: int, size: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """The corners at which a box is wholly usable, and the coarse cells that hold any such."""
+        key = source, tuple(size)
+        if key not in self._valid:
+            usable = self._usable[source]
             corners = tuple(slice(a - b + 1) for a, b in zip(usable.shape, size, strict=True))
-            fits = erode(usable, size)[corners]
-            self._fits[key] = fits, cell_sums(fits, self._step)
-        return self._fits[key]
+            valid = erode(usable, size)[corners]
+            self._valid[key] = valid, cell_sums(valid, self._step)
+        return self._valid[key]
 
     def _shrink(self, values: Tensor) -> Tensor:
+        """The means in the cells of the coarse grid."""
         return block_sums(values, self._step) / math.prod(self._step)

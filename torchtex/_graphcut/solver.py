@@ -1,4 +1,4 @@
-"""Graphcut synthesis in any dimension: cover the picture, then lay patches over its worst seams."""
+"""Graphcut synthesis in any dimension: cover the canvas, then lay patches over its worst seams."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,71 +6,83 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from torch import Tensor
 
-from torchtex._graphcut.fill_front import FillFront, error_regions
+from torchtex._graphcut.fill_front import FillFront
 from torchtex._graphcut.placement import PatchMatcher
 from torchtex._ops.checks.inputs import Progress
-from torchtex._ops.cuts.canvas import PatchCanvas
-from torchtex._ops.images.boxes import Box
+from torchtex._ops.cuts.canvas import worst_locations
+from torchtex._ops.images.boxes import Box, cell_sums
 
-_REPAIR = 0.3  # side of a box over an old seam, beside that of a box that covers
-_REPAIRS = 0.4  # in one round, for each box's worth of picture
-_MARGIN = 0.06  # of a box's side: how near to the overlap's border a seam is taxed
+_BORDER_MARGIN = 0.06  # of a patch's side; wider bends more seams, but leaves them less room
+_REPAIR_SIDE = 0.3  # of a covering box's side; larger spans longer seams, but matches worse
+_REPAIRS = 0.4  # in a round, for each covering box's area; more is slower, and gains little
 
 
-def band_for(dims: int) -> int:
-    """A band around a surface holds far more pixels than one around a line."""
+def default_band(dims: int) -> int:
+    """The band for `minimum_cut`. In video it is narrower, as it surrounds a whole surface."""
     return 8 if dims < 3 else 4
 
 
 def synthesize(
-    work: PatchCanvas,
-    matcher_at: Callable[[Sequence[int]], PatchMatcher],
-    smallest: Sequence[int],
-    iterations: int,
-    progress: Progress,
-    element_size: int | None = None,
+    matchers: Sequence[PatchMatcher],
+    element_size: int = 0,
+    iterations: int = 0,
+    progress: Progress = lambda _: None,
+    matcher_at: Callable[[Sequence[int]], int] = lambda _: 0,
 ) -> list[Tensor]:
-    """Fill `work`; returns its mean seam cost once covered, and after each round of repair.
+    """Fill the empty pixels of the matchers' canvas, starting beside any that are filled.
 
-    `matcher_at(place)` draws the patches there, and none has boxes below the size `smallest`. With
-    an `element_size`, overlaps are wide enough for a seam to go round an element.
+    Args:
+        matchers: They choose the patches. There are several only if the scale varies.
+        element_size: The size of the texture's elements, which seams get room to go round.
+        iterations: Rounds of repair, in which patches are tried over the worst seams.
+        progress: Called with the share of the work done.
+        matcher_at: Which of the matchers serves a place on the canvas.
+
+    Returns:
+        The seams' cost per pixel once the canvas is covered, and after each round of repair.
     """
-    front, covering = FillFront(work, smallest, element_size), 1 / (1.1 + iterations / 5)
-    for gap in front.gaps():
-        matcher = matcher_at(gap)
-        box, limit = front.frame(gap, matcher.size)
-        patch = matcher.choose(box)
-        matcher.repeats.record(patch)
-        patch = matcher.run_on(patch, limit)
-        if work.patches:
-            margins = [max(round(side * _MARGIN), 1) for side in patch.box.size]
-            work.add(
-                patch, band_for(len(gap)), seam_weight=work.border_seam_weight(patch.box, margins)
-            )
-        else:
-            work.fill(patch)
-        front.cover(patch.box)
-        progress(front.done * covering)
-    costs = work.seam_costs()
+    canvas, smallest = matchers[0].canvas, np.min([each.size for each in matchers], 0).tolist()
+    front, share = FillFront(canvas, smallest, element_size), 1 / (1.1 + iterations / 5)
+    for place in front.empty_places():
+        _cover(front, matchers[matcher_at(place)], place)
+        progress(front.done * share)
+    costs = canvas.seam_costs()
     energies = [costs.mean()]
+    cell = np.maximum(_repair_size(smallest) // 4, 1)
     count = math.ceil(_REPAIRS * costs.numel() / math.prod(smallest))
     for number in range(iterations):
-        for centre in error_regions(costs, _repair_size(smallest), count):
-            _repair(work, matcher_at(centre), centre)
-        costs = work.seam_costs()
+        worst = worst_locations(cell_sums(costs, cell.tolist()).cpu().numpy(), 2)[:count]
+        for centre in (worst * cell + cell // 2).tolist():
+            _repair(matchers[matcher_at(centre)], centre)
+        costs = canvas.seam_costs()
         energies.append(costs.mean())
-        progress(covering * (1 + (number + 1) / 5))
+        progress(share * (1 + (number + 1) / 5))
     return energies
 
 
-def _repair(work: PatchCanvas, matcher: PatchMatcher, centre: Sequence[int]) -> None:
-    """Lay a patch over a surrounded region (Section 3.2), where it beats the old seams."""
-    size = _repair_size(matcher.size)
-    # Along an axis on which patches cannot move, they stay whole.
-    size = np.where(matcher.fixed, matcher.size, size).tolist()
-    box = Box.of(np.where(matcher.fixed, 0, np.subtract(centre, np.array(size) // 2)), size)
-    work.add(matcher.choose(box), None if math.prod(size) < 2**13 else band_for(len(size)))
+def _cover(front: FillFront, matcher: PatchMatcher, place: Sequence[int]) -> None:
+    """Lay a patch over an empty place, and cut it against what it overlaps."""
+    canvas, (box, limit) = matcher.canvas, front.next_box(place, matcher.size)
+    patch = matcher.choose(box)
+    matcher.repetition.record(patch)
+    patch = matcher.extend(patch, limit)
+    if canvas.patches:
+        margins = [max(round(side * _BORDER_MARGIN), 1) for side in patch.box.size]
+        seam_weight = canvas.border_seam_weight(patch.box, margins)
+        canvas.add(patch, default_band(len(place)), seam_weight=seam_weight)
+    else:
+        canvas.fill(patch)
+    front.mark_filled(patch.box)
 
 
-def _repair_size(size: Sequence[int]) -> list[int]:
-    return [max(int(side * _REPAIR), min(side, 4)) for side in size]
+def _repair(matcher: PatchMatcher, centre: Sequence[int]) -> None:
+    """Try a patch over a surrounded region (Section 3.2). It stays where it beats the old seams."""
+    size = np.where(matcher.fixed, matcher.size, _repair_size(matcher.size))
+    box = Box.of(np.where(matcher.fixed, 0, centre - size // 2), size)
+    matcher.canvas.add(
+        matcher.choose(box), None if size.prod() < 2**13 else default_band(len(size))
+    )
+
+
+def _repair_size(size: Sequence[int]) -> np.ndarray:
+    return np.array([max(int(side * _REPAIR_SIDE), min(side, 4)) for side in size])

@@ -1,4 +1,4 @@
-"""Tiles of a lattice, whose sides must hold whole periods."""
+"""Tiles of a lattice, such as bricks, which repeat cleanly only if they hold whole periods."""
 
 import math
 import warnings
@@ -12,19 +12,19 @@ from torchtex._ops.images.periods import Periods
 from torchtex._ops.results.blend import Blend
 from torchtex._ops.results.sampling import SamplingMap
 
-_UNSEEN = 0.03  # a slip of this share of a period, or of one pixel, does not show
-_OVERHANG = 0.1  # of a period: a source this much short of a further one still gets it
-_MOST_STRETCH = 0.25
+_TOLERANCE = 0.03  # of a period; a smaller misfit does not show, and is not worth a new size
+_OVERHANG = 0.1  # of a period; a source that lacks no more than this of one is not cut down
+_MOST_STRETCH = 0.25  # beyond this share, stretching shows more than a slip in the lattice
 
 
 def own_tile_shape(shape: Sequence[int], periods: Sequence[Periods]) -> tuple[int, ...]:
-    """The largest tile within a source that fits its periods, if all items of a batch agree."""
-    fitting = {_fitting(shape, each, within=True) for each in periods}
+    """The largest tile of whole periods in a source; its `shape` if a batch's items disagree."""
+    fitting = {_whole_periods(shape, each, within=True) for each in periods}
     if len(fitting) > 1 or tuple(shape) in fitting:
         return tuple(shape)
     (tile,) = fitting
     warnings.warn(
-        f"the source {_repeats(periods[0])}, so the tile is {_sides(tile)} and not "
+        f"the source {_describe_periods(periods[0])}, so the tile is {_sides(tile)} and not "
         f"{_sides(shape)}; give a size for another",
         stacklevel=2,
     )
@@ -32,8 +32,8 @@ def own_tile_shape(shape: Sequence[int], periods: Sequence[Periods]) -> tuple[in
 
 
 def shape_to_solve(shape: Sequence[int], periods: Periods, may_stretch: bool) -> tuple[int, ...]:
-    """The nearest shape that fits the periods, if it can be stretched to `shape`; misfits warn."""
-    tile = _fitting(shape, periods, within=False)
+    """The shape to synthesize: the nearest of whole periods, if it can be stretched to `shape`."""
+    tile = _whole_periods(shape, periods, within=False)
     if tile == tuple(shape):
         return tile
     solved = tuple(
@@ -42,15 +42,15 @@ def shape_to_solve(shape: Sequence[int], periods: Periods, may_stretch: bool) ->
     )
     outcome = "is stretched or squeezed to fit" if solved == tile else "has to slip somewhere"
     warnings.warn(
-        f"the source {_repeats(periods)}, so in a tile of {_sides(shape)} its lattice {outcome}; "
-        f"a size of {_sides(tile)} fits",
+        f"the source {_describe_periods(periods)}, so in a tile of {_sides(shape)} its lattice "
+        f"{outcome}; a size of {_sides(tile)} fits",
         stacklevel=2,
     )
     return solved
 
 
 def stretched(solution: Solution, colours: Tensor, shape: Sequence[int]) -> Solution:
-    """The tile `(C, h, w)` at `shape`, by repeating or dropping evenly spread rows and columns."""
+    """A tile of `colours` `(C, h, w)` brought to `shape` by repeating or dropping lines."""
     counts = [_line_counts(colours, axis, side) for axis, side in enumerate(shape)]
     rows, columns = (
         torch.repeat_interleave(each, output_size=side)
@@ -69,20 +69,24 @@ def stretched(solution: Solution, colours: Tensor, shape: Sequence[int]) -> Solu
 
 
 def _line_counts(colours: Tensor, axis: int, side: int) -> Tensor:
-    """How often each line is shown. In each stretch, the one most like its neighbors gives way."""
+    """How often each row or column is shown, 0 to 2 times, so that there are `side` in all.
+
+    The changes are spread evenly. In each interval, the line most like its neighbors is changed.
+    """
     steps = (colours - colours.roll(1, axis + 1)).square().sum((0, 2 - axis))
     steps = steps + steps.roll(-1)
     counts, changes = torch.ones_like(steps, dtype=torch.int64), side - len(steps)
     if not changes:
         return counts
     starts = torch.arange(abs(changes), device=steps.device) * len(steps) // abs(changes)
-    # The stretches do not touch, so that no two changes add up to a visible one.
+    # The intervals lie apart, so that no two changes add up to a visible one.
     lines = starts[:, None] + torch.arange(len(steps) // abs(changes) * 2 // 3, device=steps.device)
     chosen = lines.gather(1, steps[lines].argmin(1, keepdim=True))[:, 0]
     return counts.index_fill_(0, chosen, 2 if changes > 0 else 0)
 
 
 def _stretched_blend(blend: Blend, counts: Sequence[Tensor], width: int) -> Blend:
+    """The blend with each of its entries repeated or dropped as its pixel is."""
     rows, columns = blend.pixels // len(counts[1]), blend.pixels % len(counts[1])
     twice = torch.arange(2, device=rows.device)
     shown = (twice[:, None, None] < counts[0][rows]) & (twice[:, None] < counts[1][columns])
@@ -95,18 +99,19 @@ def _stretched_blend(blend: Blend, counts: Sequence[Tensor], width: int) -> Blen
     )
 
 
-def _fitting(shape: Sequence[int], periods: Periods, within: bool) -> tuple[int, ...]:
+def _whole_periods(shape: Sequence[int], periods: Periods, within: bool) -> tuple[int, ...]:
+    """The nearest shape of whole periods; or with `within`, the largest inside `shape`."""
     sides = []
     for side, period in zip(shape, periods, strict=True):
         if period is not None:
             count = max(round(side / period), 1)
-            if abs(side - count * period) > max(_UNSEEN * period, 1):
+            if abs(side - count * period) > max(_TOLERANCE * period, 1):
                 side = round(period * (math.floor(side / period + _OVERHANG) if within else count))
         sides.append(side)
     return tuple(sides)
 
 
-def _repeats(periods: Periods) -> str:
+def _describe_periods(periods: Periods) -> str:
     pairs = zip(periods, ("rows", "columns"), strict=True)
     return "repeats every " + " and ".join(f"{round(n, 1):g} {name}" for n, name in pairs if n)
 

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchtex._graphcut.clips import Clips
-from torchtex._graphcut.patch_size import LEAST, fitted, largest_box, no_room
+from torchtex._graphcut.patch_size import SMALLEST_PATCH, largest_box, no_patch_error
 from torchtex._graphcut.placement import PLACEMENTS, PatchMatcher
 from torchtex._graphcut.solver import synthesize
 from torchtex._ops.checks import settings
@@ -14,9 +14,9 @@ from torchtex._ops.checks.inputs import Maps, Progress, Solution, Source, Source
 from torchtex._ops.checks.limits import check_clip
 from torchtex._ops.checks.settings import Size
 from torchtex._ops.cuts.canvas import PatchCanvas
-from torchtex._ops.cuts.solution import check_blend, finish
-from torchtex._ops.cuts.source_table import SEAM_COSTS
-from torchtex._ops.cuts.transformed import TransformedSources, all_transforms
+from torchtex._ops.cuts.seam_cost import SEAM_COSTS
+from torchtex._ops.cuts.solution import check_blend, to_solution
+from torchtex._ops.cuts.transformed import TransformedSources
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.random import RandomStream
@@ -24,34 +24,35 @@ from torchtex._ops.results.synthesis import Synthesis
 from torchtex._parts.method import Method
 from torchtex._released import public
 
-_SHARE = 0.7  # of the largest box that the clips allow
-_LONGEST = 40  # frames in a box
-_PINNED = 10  # frames with which a loop both starts and ends
+_PATCH_SHARE = 0.7  # of the clip's sides; larger makes fewer seams, but leaves fewer offsets
+_LONGEST_PATCH = 40  # frames; longer makes fewer seams, but a cut takes more time and memory
+_PINNED_FRAMES = 10  # at the start of a loop; more keep seams further from it, with less room
 
 
 @public
 class VideoSynthesis(Method):
-    """Any length and size of video from a clip, by cuts in space and time (Kwatra et al. 2003).
+    """A video of any length and size, made of space-time patches of a clip.
 
+    This is `GraphcutSynthesis` in three dimensions (Kwatra et al. 2003, Section 7). The result's
     `energy` is the seams' cost per pixel once the video is covered, and after each iteration.
 
     Args:
-        frames: The output's length; by default the first clip's.
-        size: Its side, or `(height, width)`; by default the first clip's.
-        loop: Make the last frame lead into the first. Time then wraps, and a patch that lies
-            across the ends is pinned there (Section 7D).
+        frames: The output's number of frames; by default the first clip's.
+        size: The frames' side, or `(height, width)`; by default the first clip's.
+        loop: Make the last frame lead into the first. One patch then lies across the end and the
+            start (Section 7D).
         shift: `"time"` moves patches in time alone, so that the scene stays put (Section 7B);
             `"space-time"` also across the frame, which suits water or smoke that fills it (Section
             7C). By default the first, unless `size` or a mask needs the second.
-        placement: `"sub-patch"` or `"entire-patch"` matching, or `"random"` offsets.
+        placement: `"sub-patch"` (Equation 4), `"entire-patch"` (Equation 2) or `"random"`.
         randomness: `k` in Equation 3. Higher takes worse matches more often.
         iterations: Rounds in which patches are tried over the worst seams.
         seam_cost: `"gradient"` (Equation 5) or `"difference"` (Equation 1).
         blend: `"feather"` or `"spline"` mixes the patches near a seam.
-        blend_width: How far from it, in pixels and frames.
+        blend_width: How far the blend reaches from a seam, in pixels and in frames.
         expansion: A module that is called as `AlphaExpansion` is, to use in its place.
 
-    >>> VideoSynthesis(frames=20, size=24)(torch.rand(12, 3, 16, 16)).texture.shape
+    >>> tt.VideoSynthesis(frames=20, size=24)(torch.rand(12, 3, 16, 16)).texture.shape
     torch.Size([20, 3, 24, 24])
     """
 
@@ -96,80 +97,75 @@ class VideoSynthesis(Method):
         generator: torch.Generator | None = None,
         progress: Progress | None = None,
     ) -> Synthesis:
-        """Synthesize from a clip `(T, C, H, W)`, a batch, an earlier result, or a list of those.
+        """Synthesize a video.
 
         Args:
-            source: What to copy from.
-            control: A map of each frame to carry along, as `control` of the result.
-            source_mask: True or 1 where the clip may be copied: `(h, w)`, or one for each frame.
+            source: A clip `(T, C, H, W)`, a batch, an earlier result, or a list of those.
+            control: A map `(T, K, H, W)` of each clip, to be copied into the result's `control`.
+            source_mask: True or 1 where the clip may be copied: `(H, W)`, or one for each frame.
             generator: The source of randomness; torch's default one if `None`.
             progress: Called with the share of the work done, from 0 to 1.
+
+        Returns:
+            The video `(frames, C, *size)`. Its `coords` are `(3, frames, *size)`, the frame first.
         """
         clips = Clips(source, control, source_mask)
         shape = (self.frames or clips.shapes[0][0], *(self.size or clips.shapes[0][1:]))
         check_clip("the output (frames x height x width)", *shape)
 
         def solve(_: int, sources: list[Source], rng: RandomStream, report: Progress) -> Solution:
-            return self._solve(clips.sheets(sources), shape, rng, report)
+            return self._solve(clips.colour_maps(sources), shape, rng, report)
 
         solutions = clips.solve(solve, generator, progress)
         return clips.render(Synthesis, solutions, (self.loop, False, False))
 
     def _solve(
-        self, sheets: list[FeatureMap], shape: Sequence[int], rng: RandomStream, report: Progress
+        self, clips: list[FeatureMap], shape: Sequence[int], rng: RandomStream, report: Progress
     ) -> Solution:
-        rooms, in_time = self._rooms(sheets, shape)
+        rooms, time_only = self._largest_boxes([clip.usable for clip in clips], shape)
         room = [min(sides) for sides in zip(*rooms.values(), strict=True)]
-        size = [min(round(room[0] * _SHARE), _LONGEST)]
-        size += [side if in_time else round(side * _SHARE) for side in room[1:]]
-        wrap = (self.loop, False, False)
-        size = fitted(size, shape, wrap)
-        # In a flat box the seams in time outweigh those in space, which would then run straight.
-        time_weight = 1 if in_time else min(size[0] / max(size[1:]) / 2, 1)
-        plain = all_transforms(len(sheets))
-        variants = TransformedSources(sheets, plain, self.seam_cost, time_weight)
-        work = PatchCanvas(variants.source_table, shape, wrap, self._parts())
-        matcher = PatchMatcher(
-            work, variants, rooms, size, self.placement, self.randomness, rng, in_time
-        )
+        size = [min(round(room[0] * _PATCH_SHARE), _LONGEST_PATCH)]
+        size += [side if time_only else round(side * _PATCH_SHARE) for side in room[1:]]
+        table = TransformedSources(clips, (), self.seam_cost)
+        canvas = PatchCanvas(table, shape, self._parts(), (self.loop, False, False))
+        matcher = PatchMatcher(canvas, rooms, size, rng, self.placement, self.randomness)
+        matcher.extendable = time_only
+        if not time_only:
+            # In a flat box, seams in time would outweigh those in space, and leave them straight.
+            table.time_weight = min(matcher.size[0] / max(matcher.size[1:]) / 2, 1)
         if self.loop:
-            _pin_ends(work, matcher)
-        energies = synthesize(work, lambda _: matcher, size, self.iterations, report)
-        return finish(work, variants, energies, self.blend, self.blend_width)
+            _pin_loop_start(matcher)
+        energies = synthesize([matcher], iterations=self.iterations, progress=report)
+        return to_solution(canvas, energies, self.blend, self.blend_width)
 
-    def _rooms(
-        self, sheets: list[FeatureMap], shape: Sequence[int]
+    def _largest_boxes(
+        self, masks: list[Tensor], shape: Sequence[int]
     ) -> tuple[dict[int, list[int]], bool]:
-        """The largest usable box of each clip that has one, and whether it spans the frame."""
-        shapes = [sheet.usable.shape for sheet in sheets]
-        if self.shift != "space-time" and all(each[1:] == shape[1:] for each in shapes):
-            whole = [largest_box(s.usable.flatten(1).all(1), s.usable.shape[:1]) for s in sheets]
-            if any(whole):
-                return {n: [*box, *shape[1:]] for n, box in enumerate(whole) if box}, True
+        """The largest usable box of each clip that has one, and whether they span whole frames."""
+        if self.shift != "space-time" and all(mask.shape[1:] == shape[1:] for mask in masks):
+            runs = [largest_box(mask.flatten(1).all(1), mask.shape[:1]) for mask in masks]
+            if any(runs):
+                return {n: [*run, *shape[1:]] for n, run in enumerate(runs) if run}, True
         if self.shift == "time":
-            sizes = " and ".join(" x ".join(map(str, each)) for each in shapes)
+            sizes = " and ".join(" x ".join(map(str, mask.shape)) for mask in masks)
             raise ValueError(
-                f"shift='time' needs {LEAST} whole frames in a row of the output's size, "
+                f"shift='time' needs {SMALLEST_PATCH} whole frames in a row of the output's size, "
                 f"{shape[1]} x {shape[2]}, but source is {sizes}; use shift='space-time'"
             )
-        boxes = [largest_box(sheet.usable, sheet.usable.shape) for sheet in sheets]
+        boxes = [largest_box(mask, mask.shape) for mask in masks]
         if not any(boxes):
-            raise no_room(shapes, not all(sheet.usable.all() for sheet in sheets))
+            raise no_patch_error(masks)
         return {number: box for number, box in enumerate(boxes) if box}, False
 
 
-def _pin_ends(work: PatchCanvas, matcher: PatchMatcher) -> None:
-    """Lay a patch across the loop's end, and pin its middle frames, which are then the first."""
-    length, *sides = matcher.size
-    count = max(min(_PINNED, length // 4), 1)
-    box = Box.of(((count - length) // 2, 0, 0), matcher.size)
-    patch = matcher.choose(box)
-    matcher.repeats.record(patch)
-    work.fill(patch)
-    work.pinned = torch.zeros_like(work.index, dtype=torch.bool)
-    # Where other patches will join it in space, it leaves their seams room.
-    kept = [
-        side if side == whole else side // 2
-        for side, whole in zip(sides, work.shape[1:], strict=True)
-    ]
-    work.pinned[Box.of((0, 0, 0), (count, *kept)).slices] = True
+def _pin_loop_start(matcher: PatchMatcher) -> None:
+    """Lay a patch across the loop's end and start, and pin it in the loop's first frames."""
+    canvas, (length, *sides) = matcher.canvas, matcher.size
+    frames = max(min(_PINNED_FRAMES, length // 4), 1)
+    patch = matcher.choose(Box.of(((frames - length) // 2, 0, 0), matcher.size))
+    matcher.repetition.record(patch)
+    canvas.fill(patch)
+    # Where other patches will join it in space, half of it stays free for their seams.
+    kept = [n if n == whole else n // 2 for n, whole in zip(sides, canvas.shape[1:], strict=True)]
+    canvas.pinned = torch.zeros_like(canvas.index, dtype=torch.bool)
+    canvas.pinned[Box.of((0, 0, 0), (frames, *kept)).slices] = True

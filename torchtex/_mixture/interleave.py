@@ -14,103 +14,92 @@ from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 from torchtex._parts.expansion import AlphaExpansion
 
-_PULL = 2.0  # of the weights against the seams, for elements of one pixel
-_FIRMNESS = 3.0  # of the background's border, against the log of the weights' ratio
-_OUTLINE = 12  # the element size at which a lone outline is cut
-_BAND = 8
-_GRAINY = 0.08  # less grain than this is a smooth surface
-_BEHIND = 0.3  # added to the log weight of grain, so that objects lie on it where the two are even
+# Higher values of these three keep a border nearer to where the scores put it, and lower ones let
+# it go further to follow the textures' edges.
+_DATA_WEIGHT = 2.0  # against the seams, over the size of an element
+_BACKGROUND_FIRMNESS = 3.0  # on the logarithm of the weights
+_OUTLINE_FIRMNESS = 1 / 12  # in place of one over an element's size
+_BAND = 8  # for `minimum_cut`; wider finds cheaper seams, more slowly
+_GRAINY = 0.08  # less relative graininess is a smooth surface; higher treats more as objects
+_GRAIN_BIAS = 0.3  # on the log weight of grain; higher makes it the background of more objects
 
 
 class Layer(NamedTuple):
-    """A finished texture `(C, H, W)`, its elements' size, and its grain over its variance."""
+    """A finished texture `(C, H, W)`, the size of its elements, and its relative graininess."""
 
     colours: Tensor
     element_size: int
-    grain: float
+    graininess: float
 
-    def yields_to(self, other: "Layer") -> bool:
-        """Whether this is grain, which can be cut anywhere, beside the other's smooth objects."""
-        return self.grain > max(_GRAINY, 1.5 * other.grain)
+    def is_grain_beside(self, other: "Layer") -> bool:
+        """Whether this is a grain that can be cut anywhere, and the other has smoother objects."""
+        return self.graininess > max(_GRAINY, 1.5 * other.graininess)
 
 
 def interleave(
-    layers: Sequence[Layer], table: Tensor, parts: Parts, rng: RandomStream
+    layers: Sequence[Layer], weights: Tensor, parts: Parts, rng: RandomStream
 ) -> tuple[Tensor, Tensor]:
-    """The layer `(H, W)` of each pixel under weights `(M, H, W)`, and its seams' cost.
+    """The layer `(H, W)` that shows at each pixel under `weights` `(M, H, W)`; and the seams' cost.
 
-    Equation 10 mixes the sources at each pixel. Here the heaviest is the background, whose border
-    a cut moves onto the layers' edges. Whole elements of the others are scattered over it; grain
-    shows where whole elements of the background are taken away.
+    The layer of greatest weight is the background, and a cut moves its border onto the layers'
+    edges. Whole elements of the other layers are scattered over it. A grain has no elements of its
+    own, so it shows where whole elements of the background are removed.
     """
-    present = table > 0
-    edges = torch.stack(
-        [_edge_strength(x.colours, at) for x, at in zip(layers, present, strict=True)]
-    )
-    scores = table.log()
+    present, scores = weights > 0, weights.log()
+    edges = torch.stack([_edge_strength(x.colours, present[n]) for n, x in enumerate(layers)])
     for number, layer in enumerate(layers):
-        scores[number] += _BEHIND * any(map(layer.yields_to, layers))
-    background = _cut(
-        _FIRMNESS * scores, present, edges, max(x.element_size for x in layers), parts
-    )
-    chosen = background
+        scores[number] += _GRAIN_BIAS * any(map(layer.is_grain_beside, layers))
+    weight = _DATA_WEIGHT / max(x.element_size for x in layers)
+    shown = background = _cut(_BACKGROUND_FIRMNESS * scores, edges, weight, parts)
     for number, layer in enumerate(layers):
-        # Whose elements give this layer its shapes, on each background.
-        givers = [n if layer.yields_to(other) else number for n, other in enumerate(layers)]
-        giver_at = background.new_tensor(givers)[background]
-        for giver in sorted({each for n, each in enumerate(givers) if n != number}):
-            owed = table[number] * ((background != number) & (giver_at == giver))
-            free = (chosen == background) & (owed > 0)
-            colours, size, _ = layers[giver]
-            shown = scatter_elements(
-                colours, present[giver] & present[number], owed, free, size, rng
-            )
-            chosen = chosen.masked_fill(shown, number)
-    seams = [
-        _seam(edges, chosen, chosen.roll(-1, axis)).narrow(axis, 0, side - 1).sum()
-        for axis, side in enumerate(chosen.shape)
-    ]
-    return chosen, (seams[0] + seams[1]) / chosen.numel()
+        # On each background, the layer whose elements give this one its shapes.
+        shapers = [n if layer.is_grain_beside(other) else number for n, other in enumerate(layers)]
+        shaper_at = background.new_tensor(shapers)[background]
+        for shaper in sorted({each for n, each in enumerate(shapers) if n != number}):
+            share = weights[number] * ((background != number) & (shaper_at == shaper))
+            free, both = (shown == background) & (share > 0), present[shaper] & present[number]
+            colours, size, _ = layers[shaper]
+            elements = scatter_elements(colours, both, share, free, size, rng)
+            shown = shown.masked_fill(elements, number)
+    down, across = (_seam_cost(edges, shown, shown.roll(-1, axis)) for axis in (0, 1))
+    return shown, (down[:-1].sum() + across[:, :-1].sum()) / shown.numel()
 
 
 def outline(layers: Sequence[Tensor], scores: Tensor) -> Tensor:
-    """Bool `(H, W)`: where the second of two layers shows, near where `scores` are positive."""
-    allowed = torch.stack([torch.ones_like(scores, dtype=torch.bool), scores.isfinite()])
-    edges = torch.stack([_edge_strength(each, allowed[0]) for each in layers])
-    both = torch.stack([torch.zeros_like(scores), scores.clamp(-3, 3)])
-    return _cut(both, allowed, edges, _OUTLINE, Parts({"expansion": AlphaExpansion()})) == 1
+    """Bool `(H, W)`: the region `scores > 0`, with its outline moved onto two pictures' edges."""
+    everywhere = torch.ones_like(scores, dtype=torch.bool)
+    edges = torch.stack([_edge_strength(each, everywhere) for each in layers])
+    second = scores.clamp(-3, 3).masked_fill_(~scores.isfinite(), -torch.inf)
+    both, parts = F.pad(second[None], (0, 0, 0, 0, 1, 0)), Parts({"expansion": AlphaExpansion()})
+    return _cut(both, edges, _DATA_WEIGHT * _OUTLINE_FIRMNESS, parts) == 1
 
 
-def _cut(scores: Tensor, allowed: Tensor, edges: Tensor, element: float, parts: Parts) -> Tensor:
-    """One expansion of each layer, against seams that are cheap where either layer has an edge."""
-    scores = scores.masked_fill(~allowed, -torch.inf)
-    costs = (
-        (scores.amax(0) - scores)
-        .clamp_(max=3)
-        .mul_(_PULL / element)
-        .masked_fill_(~allowed, torch.inf)
-    )
-
-    chosen = torch.zeros_like(scores[0], dtype=torch.int64)
+def _cut(scores: Tensor, edges: Tensor, weight: float, parts: Parts) -> Tensor:
+    """A layer `(H, W)` for each pixel, by one expansion of each. A score of `-inf` forbids it."""
+    forbidden = scores == -torch.inf
+    costs = (scores.amax(0) - scores).clamp_(max=3).mul_(weight).masked_fill_(forbidden, torch.inf)
+    labels = torch.zeros_like(scores[0], dtype=torch.int64)
     for number in range(1, len(scores)):
-        change = (costs[number] - costs.gather(0, chosen[None])[0]).masked_fill_(
-            ~allowed[number], torch.inf
-        )
-        proposed = torch.full_like(chosen, number)
-        seams = edge_costs(lambda p, q, _: _seam(edges, p, q), chosen, proposed)
-        chosen = proposed.where(parts.expand(change, seams, (False, False), _BAND), chosen)
-    return chosen
+        change = costs[number] - costs.gather(0, labels[None])[0]
+        change.masked_fill_(forbidden[number], torch.inf)
+        proposed = torch.full_like(labels, number)
+        seams = edge_costs(lambda p, q, _: _seam_cost(edges, p, q), labels, proposed)
+        labels = proposed.where(parts.expand(change, seams, (False, False), _BAND), labels)
+    return labels
 
 
-def _seam(edges: Tensor, at_p: Tensor, at_q: Tensor) -> Tensor:
+def _seam_cost(edges: Tensor, at_p: Tensor, at_q: Tensor) -> Tensor:
+    """The cost of a change of layer, which is low where either of the two has an edge.
+
+    Unlike textures differ everywhere, so comparing their colours would say nothing.
+    """
     strongest = edges.gather(0, at_p[None]).maximum(edges.gather(0, at_q[None]))[0]
     return (at_p != at_q) / (0.3 + strongest) ** 2
 
 
 def _edge_strength(colours: Tensor, present: Tensor) -> Tensor:
-    """`(H, W)` with a mean of 1: the gradient of the colours without their grain."""
+    """`(H, W)` with a mean of 1: the gradient's magnitude, after a blur that removes the grain."""
     smooth = F.pad(blur_within(colours, 1.2, present), (0, 1, 0, 1), "replicate")
-    steps = (smooth.diff(dim=1)[:, :, :-1].square() + smooth.diff(dim=2)[:, :-1].square()).sum(
-        0
-    ).sqrt() * present
-    return steps / (steps.sum() / present.sum()).clamp(min=1e-6)
+    squares = smooth.diff(dim=1)[:, :, :-1].square() + smooth.diff(dim=2)[:, :-1].square()
+    magnitude = squares.sum(0).sqrt() * present
+    return magnitude / (magnitude.sum() / present.sum()).clamp(min=1e-6)

@@ -1,4 +1,8 @@
-"""The paper's model in full (Section 4): Parzen densities, sampled on a decimated lattice."""
+"""The paper's Markov random field (Section 4): Parzen densities, relaxed from coarse to fine.
+
+A *site* is an output pixel, and its *state* is its colour. A site's temperature runs from 1, when
+its colour is noise that its neighbors ignore, to 0, when it is final.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,107 +19,110 @@ from torchtex._ops.random import RandomStream
 from torchtex._ops.search.nearest import nearest
 from torchtex._parts.neighborhoods import Neighborhoods
 
-MOST_PAIRS = 2**30  # output pixels times source pixels
-_STATES = 256
-_LEVELS = 5
+MOST_PAIRS = 2**30  # output pixels times source pixels; the time grows in proportion
+_STATES = 256  # colours that a site can take; more is slower, and quantizes less
+_LEVELS = 5  # at most; more levels capture larger structures, from fewer samples
 
 
 def neighbors(side: int, device: torch.device) -> Tensor:
-    """Bool `(side * side,)`: Equation 3 within a square, with the order `d = radius^2 + 1`."""
+    """Bool `(side * side,)`: the neighbors of a square's centre (Equation 3, `d = r^2 + 1`)."""
     steps = torch.arange(side, device=device) - side // 2
     squares = (steps[:, None] ** 2 + steps**2).flatten()
     return (squares > 0) & (squares <= (side // 2) ** 2 + 1)
 
 
 class ParzenDensity:
-    """One source at one level, with the `states` `(L, C)` that a site can take.
+    """The density of a site's `states` `(L, C)` given its neighbors, estimated from one source.
 
     Attributes:
         places: `(n, 2)`: the pixels whose whole neighborhood is usable.
-        state_of: `(n,)`: the state nearest to each.
+        state_of: `(n,)`: the state nearest to each one's colour.
     """
 
-    def __init__(self, sheet: FeatureMap, side: int, states: Tensor) -> None:
-        height, width = sheet.usable.shape
-        fits = erode(sheet.usable, (side, side))[: height - side + 1, : width - side + 1]
-        windows = Neighborhoods(side)(sheet.features)[fits.flatten()].unflatten(1, (-1, side**2))
-        self.places = fits.nonzero() + side // 2
+    def __init__(self, source: FeatureMap, side: int, states: Tensor) -> None:
+        height, width = source.usable.shape
+        fits = erode(source.usable, (side, side))[: height - side + 1, : width - side + 1]
+        windows = Neighborhoods(side)(source.features)[fits.flatten()].unflatten(1, (-1, side**2))
+        self._colours, self.places = source.features, fits.nonzero() + side // 2
         centres, near = windows[..., side**2 // 2], neighbors(side, states.device)
         self.state_of = nearest(centres, states)[:, 0]
         # Equation 7, as h = sigma (4 / (n (2 d + 1)))^(1 / (d + 4)).
-        d, pixels = int(near.sum()) + 1, sheet.features[:, sheet.usable]
+        d, pixels = int(near.sum()) + 1, source.features[:, source.usable]
         shrink = (4 / (pixels.shape[1] * (2 * d + 1))) ** (1 / (d + 4))
         self._spread = 2 * pixels.var(1, correction=0).sum().clamp(min=1e-6) * shrink**2
-        self._windows = torch.cat([-2 * windows, windows.square().sum(1, keepdim=True)], 1).flatten(
-            1
-        )
+        squares = windows.square().sum(1, keepdim=True)
+        self._windows = torch.cat([-2 * windows, squares], 1).flatten(1)
         # Pixels are copied, so a source offers only the states that it has.
         offered = torch.zeros_like(states[:, 0]).index_fill_(0, self.state_of, 1)
         self._kernel = (-torch.cdist(centres, states).square() / self._spread).exp()
         self._kernel.clamp_(min=1e-20).mul_(offered)
 
     def closeness(self, around: Tensor, trust: Tensor) -> Tensor:
-        """`(S, n)`: `-|z|^2 / 2 h^2` over the neighbors (Equation 8), up to a site's constant.
+        """`(S, n)`: `-|z|^2 / 2 h^2` (Equation 8) by site and sample, up to a site's constant.
 
-        `around` is `(S, C, side^2)`, and `trust` `(S, side^2)` is `1 - t`, or 0 off the neighbors.
+        `around` `(S, C, side^2)` has the colours around the sites. `trust` `(S, side^2)` is 1 less
+        each neighbor's temperature, and 0 at pixels that are no neighbors.
         """
         weights = trust.square()[:, None]
-        return (
-            torch.cat([around * weights, weights], 1).flatten(1) @ self._windows.T / -self._spread
-        )
+        queries = torch.cat([around * weights, weights], 1).flatten(1)
+        return queries @ self._windows.T / -self._spread
 
     def density(self, closeness: Tensor) -> Tensor:
         """`(S, L)`: Equations 5 and 6. The softmax keeps the kernels' sums from underflowing."""
         sums = closeness.softmax(1) @ self._kernel
         return sums / sums.sum(1, keepdim=True).clamp(min=1e-30)
 
+    def best_pixels(self, closeness: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The places `(2, S)` and colours `(C, S)` of the closest samples with these states."""
+        best = closeness.masked_fill_(self.state_of != state[:, None], -torch.inf).argmax(1)
+        place = self.places[best].T
+        return place, self._colours[:, place[0], place[1]]
+
 
 class Sites(NamedTuple):
-    """The output at one level: colours `(C, H, W)`, temperatures, origins and `-log P`."""
+    """The output at one level: each site's colour, temperature, source, place and `-log P`."""
 
     colours: Tensor
     temperature: Tensor
     source: Tensor
     place: Tensor
-    surprise: Tensor
+    energy: Tensor
 
 
 def relax(
-    sheets: Sequence[FeatureMap],
-    table: Tensor,
+    sources: Sequence[FeatureMap],
+    full_weights: Tensor,
     side: int,
     gibbs: bool,
     rng: RandomStream,
     progress: Progress,
 ) -> Solution:
-    """Figure 1, for weights `(M, H, W)`; the energy is the mean -log P of sites' last updates."""
-    colours = torch.cat([sheet.features[:, sheet.usable] for sheet in sheets], 1).T
+    """The algorithm of Figure 1, under weights `(M, H, W)`. The energy is the mean `-log P`."""
+    colours = torch.cat([source.features[:, source.usable] for source in sources], 1).T
     states = rng.sample(colours.unique(dim=0), _STATES)
-    levels = [list(sheets)]
+    levels = [list(sources)]
     while len(levels) < _LEVELS:
-        coarser = [
-            FeatureMap(s.features[:, ::2, ::2], s.usable[::2, ::2], s.wrap) for s in levels[-1]
-        ]
+        coarser = [FeatureMap(x[:, ::2, ::2], at[::2, ::2], wrap) for x, at, wrap in levels[-1]]
         if not all(erode(s.usable, (side, side)).sum() >= 16 for s in coarser):
             break
         levels.append(coarser)
     sites = None
     for level in reversed(range(len(levels))):
-        weights = table[:, :: 2**level, :: 2**level]
-        sites = _refined(sites, weights.shape[1:], states, rng)
-        samples = [ParzenDensity(sheet, side, states) for sheet in levels[level]]
+        weights = full_weights[:, :: 2**level, :: 2**level]
+        sites = _start_level(sites, weights.shape[1:], states, rng)
+        densities = [ParzenDensity(source, side, states) for source in levels[level]]
         while sites.temperature.any():
-            _sweep(sites, samples, levels[level], weights, side, gibbs, rng)
+            _sweep(sites, densities, weights, side, gibbs, rng)
         progress(0.9 / 4**level)
     assert sites is not None
-    energy = sites.surprise.mean()[None]
+    energy = sites.energy.mean()[None]
     return Solution(sites.source, sites.place, energy, torch.zeros_like(energy, dtype=torch.int64))
 
 
-def _refined(
+def _start_level(
     coarse: Sites | None, shape: Sequence[int], states: Tensor, rng: RandomStream
 ) -> Sites:
-    """Hot noise, but for the coarser level's sites, which stay as they are (Equation 4)."""
+    """A level's start: noise of temperature 1 between the coarser level's sites (Equation 4)."""
     colours = states[rng.integers(len(states), *shape)].permute(2, 0, 1).contiguous()
     place = states.new_zeros(2, *shape, dtype=torch.int64)
     hot = torch.ones_like(colours[0])
@@ -128,16 +135,15 @@ def _refined(
 
 def _sweep(
     sites: Sites,
-    samples: Sequence[ParzenDensity],
-    sheets: Sequence[FeatureMap],
+    densities: Sequence[ParzenDensity],
     weights: Tensor,
     side: int,
     gibbs: bool,
     rng: RandomStream,
 ) -> None:
-    """Update every hot site once; those over a radius apart are independent, and go together."""
+    """Update each site that is not yet final. Sites over a radius apart are updated together."""
     radius, near = side // 2, neighbors(side, weights.device)
-    step = chunk_length(sum(len(each.places) for each in samples) // 8, weights.device)
+    step = chunk_length(sum(len(each.places) for each in densities) // 8, weights.device)
     for phase in rng.uniform((radius + 1) ** 2).argsort().tolist():
         top, left = divmod(phase, radius + 1)
         hot = sites.temperature[top :: radius + 1, left :: radius + 1].nonzero() * (radius + 1)
@@ -147,37 +153,27 @@ def _sweep(
             rows, columns = part[:, 0] + top, part[:, 1] + left
             around = windows[:, rows, columns].flatten(2).transpose(0, 1)
             heat, present = around[:, -2] * near, around[:, -1] * near
-            closeness = [each.closeness(around[:, :-2], present - heat) for each in samples]
-            # Equation 10, before its sum over the sources.
-            joint = torch.stack(
-                [each.density(c) for each, c in zip(samples, closeness, strict=True)]
-            )
+            closeness = [each.closeness(around[:, :-2], present - heat) for each in densities]
+            # Equation 10: a state is picked from the mixture, and then a source that has it.
+            joint = torch.stack(list(map(ParzenDensity.density, densities, closeness)))
             joint *= weights[:, rows, columns, None]
             state = _pick(joint.sum(0), gibbs, rng)
-            shares = joint.gather(2, state[None, :, None].expand(len(joint), -1, 1))[..., 0].T
+            shares = joint.take_along_dim(state[None, :, None], 2)[..., 0].T
             source = _pick(shares, gibbs, rng)
-            for number, (sample, sheet) in enumerate(zip(samples, sheets, strict=True)):
-                best = (
-                    closeness[number]
-                    .masked_fill_(sample.state_of != state[:, None], -torch.inf)
-                    .argmax(1)
-                )
-                place, mine = sample.places[best].T, source == number
-                for grid, new in (
-                    (sites.place, place),
-                    (sites.colours, sheet.features[:, place[0], place[1]]),
-                ):
-                    grid[:, rows, columns] = new.where(mine, grid[:, rows, columns])
-            sites.source[rows, columns] = source
-            sites.surprise[rows, columns] = -shares.sum(1).log()
-            # Equation 9.
-            sites.temperature[rows, columns] = (
-                (heat.sum(1) - 1) / present.sum(1).clamp(min=1)
-            ).clamp(min=0)
+            found = [x.best_pixels(c, state) for x, c in zip(densities, closeness, strict=True)]
+            for grid, new in zip(
+                (sites.place, sites.colours), zip(*found, strict=True), strict=True
+            ):
+                grid[:, rows, columns] = torch.stack(new).take_along_dim(source[None, None], 0)[0]
+            sites.source[rows, columns], sites.energy[rows, columns] = source, -shares.sum(1).log()
+            cooled = (heat.sum(1) - 1) / present.sum(1).clamp(min=1)  # Equation 9
+            sites.temperature[rows, columns] = cooled.clamp(min=0)
 
 
-def _pick(chances: Tensor, gibbs: bool, rng: RandomStream) -> Tensor:
+def _pick(probabilities: Tensor, gibbs: bool, rng: RandomStream) -> Tensor:
     """A column of each row: drawn in proportion by Gibbs, or the likeliest by ICM."""
     if gibbs:
-        chances = chances / rng.uniform(*chances.shape).clamp(min=1e-20).log().neg()
-    return chances.argmax(1)
+        probabilities = (
+            probabilities / rng.uniform(*probabilities.shape).clamp(min=1e-20).log().neg()
+        )
+    return probabilities.argmax(1)

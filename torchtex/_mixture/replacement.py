@@ -8,11 +8,11 @@ from functools import reduce
 import torch
 from torch import Tensor, nn
 
-from torchtex._constrained.problem import WINDOW
-from torchtex._graphcut.patch_size import LEAST
-from torchtex._mixture.holes import CONTEXT, clusters, hole_of, surroundings
-from torchtex._mixture.inpainting import fill
-from torchtex._mixture.layers import bounds, mix
+from torchtex._constrained.weighting import WINDOW
+from torchtex._graphcut.patch_size import SMALLEST_PATCH
+from torchtex._mixture.holes import CONTEXT, hole_groups, hole_mask, surroundings
+from torchtex._mixture.inpainting import inpaint
+from torchtex._mixture.layers import bounding_box, mix
 from torchtex._mixture.mixture import check_element_size
 from torchtex._mixture.thin_holes import best_nearby_pixels, thin_parts
 from torchtex._mixture.weights import Weights, normalized, weight_table
@@ -31,28 +31,33 @@ from torchtex._ops.results.synthesis import Synthesis
 from torchtex._parts.method import Method
 from torchtex._released import public
 
-_MANY = 8  # groups of holes; past this, or without a clear box of the next side, specks go first
-_ROOMY = 32
-_FRINGE = 2  # pixels around a hole that are not copied, as what was painted out often tints them
+# Thin holes are filled pixel by pixel, which is faster but continues lines less well, if there are
+# more groups of holes than this, or if they leave no clear square of this side to copy from.
+_MOST_GROUPS, _CLEAR_SIDE = 8, 32
+_FRINGE = 2  # pixels around a hole that are not copied, as the removed object often tints them
 
 
 @public
 class TextureReplacement(Method):
-    """A picture with its masked part made anew; the rest stays bit for bit (Qin and Yang 2004).
+    """A picture whose masked part is filled from its surroundings, or given other textures.
 
-    What lies under the mask has no influence. In the result the picture is source 0, and `textures`
-    follow it. `energy` is one value: the cost of the joins per replaced pixel.
+    This is the texture replacement of Qin and Yang 2004, done with patches. They are chosen to
+    continue the hole's border, and joined by cuts (Kwatra et al. 2003, Equation 1). The rest of the
+    picture stays bit for bit, and what lies under the mask has no influence. In the result, the
+    picture is source 0 and the `textures` follow it. Its `energy` is one value: the cost of the
+    joins per replaced pixel.
 
     Args:
-        invert: The mask marks what stays.
-        margin: Also replace the pixels this near to the mask, such as a scribble's fringe.
-        element_size: As for `TextureMixture`.
+        invert: Replace what the mask does not mark, and keep what it does.
+        margin: Also replace this many pixels around the mask, such as a scribble's fringe.
+        element_size: With several `textures`, the side of the pieces that interleave, in pixels.
         search: A module that is called as `PatchSearch` is, to use in its place.
         expansion: A module that is called as `AlphaExpansion` is, to use in its place.
 
     >>> image, mask = torch.rand(3, 48, 48), torch.zeros(48, 48, dtype=torch.bool)
     >>> mask[20:30, 20:30] = True
-    >>> torch.equal(TextureReplacement()(image, mask).texture[:, ~mask], image[:, ~mask])
+    >>> filled = tt.TextureReplacement()(image, mask).texture
+    >>> torch.equal(filled[:, ~mask], image[:, ~mask])
     True
     """
 
@@ -85,41 +90,32 @@ class TextureReplacement(Method):
         generator: torch.Generator | None = None,
         progress: Progress | None = None,
     ) -> Synthesis:
-        """Replace part of `image` `(C, H, W)`, or of a batch.
+        """Replace the masked part of a picture.
 
         Args:
-            image: The picture.
-            mask: True, 1, white or opaque where to replace; soft edges count from half. Without
-                one, the pixels of the image that are not fully opaque.
-            textures: What to put there; by default the picture's own surroundings.
-            weights: Their table over the whole picture, in any form that `TextureMixture` takes.
-            control: Maps to carry along: the picture's, and then each texture's.
-            source_mask: True or 1 where to copy from: in the picture, or else in each texture.
+            image: The picture `(C, H, W)`, a batch, or an earlier result.
+            mask: `(H, W)`: True, 1, white or opaque where to replace; a soft edge counts from half
+                way. By default, the pixels of the image that are not fully opaque are replaced.
+            textures: One or more textures to put there; by default the picture's own surroundings.
+            weights: Their weights over the whole picture, in any form that `TextureMixture` takes.
+            control: Maps of the picture and of each texture, to copy into the result's `control`.
+            source_mask: True or 1 where to copy from: in each texture, or else in the picture.
             generator: The source of randomness; torch's default one if `None`.
             progress: Called with the share of the work done, from 0 to 1.
+
+        Returns:
+            The picture `(C, H, W)` with its masked part replaced, and where each pixel came from.
         """
         if isinstance(image, list | tuple):
             raise TypeError("image must be one picture; pass further sources as textures")
         others = [] if textures is None else Inputs.images_of(textures)
-        picture = Inputs.images_of(image)[0]
-        hole, shape = hole_of(picture, mask, self.invert, self.margin), picture.shape[-2:]
-        allowed, table = None, None
-        if others:
-            if weights is None:
-                weights = hole.new_ones((), dtype=torch.float32).expand(len(others), *shape)
-            table = weight_table(weights, len(others), shape)
-        elif weights is not None:
-            raise ValueError("weights are those of textures; pass textures too")
-        elif hole.flatten(-3).all(-1).any():
-            raise ValueError(
-                "mask covers the whole image, leaving nothing to copy; it marks what to replace"
-            )
-        masks: list = [None] * max(len(others), 1) if source_mask is None else as_list(source_mask)
-        if len(masks) != max(len(others), 1):
-            owners = f"{len(others)} textures" if others else "one image"
-            raise ValueError(f"source_mask has {len(masks)} maps for {owners}; give one for each")
+        hole = hole_mask(Inputs.images_of(image)[0], mask, self.invert, self.margin)
+        table = _checked_weights(weights, len(others), hole)
+        masks = _checked_masks(source_mask, len(others))
+        allowed = None
         if not others and masks[0] is not None:
-            allowed = fit_map("source_mask", as_mask("source_mask", masks[0]), shape, "its image")
+            allowed = as_mask("source_mask", masks[0])
+            allowed = fit_map("source_mask", allowed, hole.shape[-2:], "its image")
         given = [image, *(textures if isinstance(textures, list | tuple) else [textures])]
         given = [each for each in given if each is not None]
         inputs = Inputs(given, control, [~hole, *masks][: len(given)], table, allowed)
@@ -128,14 +124,7 @@ class TextureReplacement(Method):
             item: int, sources: list[Source], rng: RandomStream, report: Progress
         ) -> Solution:
             own = item_of(hole, item)[0]
-            steps = [torch.arange(side, device=own.device) for side in shape]
-            coords = torch.stack(torch.meshgrid(*steps, indexing="ij"))
-            found = Solution(
-                coords.new_zeros(shape),
-                coords,
-                own.new_zeros(1, dtype=torch.float32),
-                coords.new_zeros(1),
-            )
+            found = _identity(own)
             if table is None:
                 usable = ~own if allowed is None else ~own & item_of(allowed, item).all(0)
                 _fill_holes(found, sources[0], own, usable, self._parts(), rng, report)
@@ -150,23 +139,50 @@ class TextureReplacement(Method):
         found: Solution,
         sources: Sequence[Source],
         hole: Tensor,
-        table: Tensor,
+        weights: Tensor,
         rng: RandomStream,
         report: Progress,
     ) -> None:
-        box = bounds(hole).grown(CONTEXT).clipped(hole.shape)
+        """Fill the hole in `found` with a mixture of the sources after the first."""
+        box = bounding_box(hole).grown(CONTEXT).clipped(hole.shape)
         picture, *textures = colour_maps([_crop(sources[0], box), *sources[1:]])
+        picture, weights = _extrapolated(picture), box.view(weights)
         read, energy = mix(
-            textures,
-            box.view(table),
-            _continued(picture),
-            self.element_size,
-            self._parts(),
-            rng,
-            report,
+            textures, weights, picture, self.element_size, self._parts(), rng, report
         )
         _write(found, box, hole, read.source_index + 1, read.coords)
         found.energy.add_(energy * math.prod(box.size) / hole.sum())
+
+
+def _checked_weights(weights: Weights | None, textures: int, hole: Tensor) -> Tensor | None:
+    """The weights of that many textures over the whole picture; `None` if there are none."""
+    if textures:
+        equal = hole.new_ones((), dtype=torch.float32).expand(textures, *hole.shape[-2:])
+        return weight_table(equal if weights is None else weights, textures, hole.shape[-2:])
+    if weights is not None:
+        raise ValueError("weights are those of textures; pass textures too")
+    if hole.flatten(-3).all(-1).any():
+        raise ValueError(
+            "mask covers the whole image, leaving nothing to copy; it marks what to replace"
+        )
+    return None
+
+
+def _checked_masks(source_mask: Maps | None, textures: int) -> list:
+    """A mask or `None` for each of that many textures, or else for the picture."""
+    masks: list = [None] * max(textures, 1) if source_mask is None else as_list(source_mask)
+    if len(masks) != max(textures, 1):
+        owners = f"{textures} textures" if textures else "one image"
+        raise ValueError(f"source_mask has {len(masks)} maps for {owners}; give one for each")
+    return masks
+
+
+def _identity(hole: Tensor) -> Solution:
+    """The answer in which every pixel copies itself."""
+    steps = [torch.arange(side, device=hole.device) for side in hole.shape]
+    coords = torch.stack(torch.meshgrid(*steps, indexing="ij"))
+    energy = hole.new_zeros(1, dtype=torch.float32)
+    return Solution(coords.new_zeros(hole.shape), coords, energy, coords.new_zeros(1))
 
 
 def _fill_holes(
@@ -178,46 +194,45 @@ def _fill_holes(
     rng: RandomStream,
     report: Progress,
 ) -> None:
-    boxes, total = list(clusters(hole)), hole.sum()
+    """Fill each group of holes in `found` from the usable pixels around it."""
+    boxes, total = list(hole_groups(hole)), hole.sum()
     if boxes:
         region = surroundings(reduce(Box.union, boxes), usable)
-        if len(boxes) > _MANY or not erode(usable[region.slices], (_ROOMY, _ROOMY)).any():
-            source, hole, usable = _without_specks(found, source, hole, usable)
-            boxes = list(clusters(hole))
+        if len(boxes) > _MOST_GROUPS or not erode(usable[region.slices], [_CLEAR_SIDE] * 2).any():
+            source, hole, usable = _fill_thin_parts(found, source, hole, usable)
+            boxes = list(hole_groups(hole))
     for number, box in enumerate(boxes):
         region = surroundings(box, usable)
-        picture = _continued(colour_maps([_crop(source, region)])[0])
-        own, sources = hole[region.slices], usable[region.slices]
-        clean = sources & ~dilate(own, _FRINGE)
-        if not erode(sources, (LEAST, LEAST)).any():
+        picture = _extrapolated(colour_maps([_crop(source, region)])[0])
+        own, nearby = hole[region.slices], usable[region.slices]
+        clean = nearby & ~dilate(own, _FRINGE)
+        if not erode(nearby, (SMALLEST_PATCH, SMALLEST_PATCH)).any():
             raise ValueError(
                 "mask and source_mask leave no patch of 4 x 4 pixels to copy from; the mask marks "
                 "what to replace, and source_mask what may be copied"
             )
-        picture = picture._replace(
-            usable=clean if erode(clean, (WINDOW, WINDOW)).any() else sources
-        )
-        canvas = box.grown(CONTEXT).clipped(hole.shape)
-        read, energy = fill(picture, own, canvas.moved(region.start, -1), parts, rng)
+        picture = picture._replace(usable=clean if erode(clean, [WINDOW] * 2).any() else nearby)
+        context = box.grown(CONTEXT).clipped(hole.shape)
+        read, energy = inpaint(picture, own, context.moved(region.start, -1), parts, rng)
         coords = read.coords + read.coords.new_tensor(region.start)[:, None, None]
-        inner = box.moved(canvas.start, -1)
+        inner = box.moved(context.start, -1)
         rows, columns = inner.view(coords)
-        # What it copies may be a speck, which is itself a copy.
+        # A pixel that it copies may lie in a thin hole, and so be a copy itself.
         _write(found, box, hole, read.source_index[inner.slices], found.coords[:, rows, columns])
         found.energy.add_(energy / total)
         report((number + 1) / (len(boxes) + 1))
 
 
-def _without_specks(
+def _fill_thin_parts(
     found: Solution, source: Source, hole: Tensor, usable: Tensor
 ) -> tuple[Source, Tensor, Tensor]:
-    """Fill the specks; returns the source, the hole and the usable pixels that are then left."""
-    specks = thin_parts(hole, usable)
-    if not specks.any():
+    """Fill the hole's thin parts; returns the source, the hole and the usable pixels after that."""
+    thin = thin_parts(hole, usable)
+    if not thin.any():
         return source, hole, usable
-    found.coords[:, specks] = best_nearby_pixels(colour_maps([source])[0], specks, usable).T
+    found.coords[:, thin] = best_nearby_pixels(colour_maps([source])[0], thin, usable).T
     image = copy_pixels([source.image[None]], found.source_index[None], found.coords[None])[0]
-    return replace(source, image=image, mask=~hole | specks), hole & ~specks, usable | specks
+    return replace(source, image=image, mask=~hole | thin), hole & ~thin, usable | thin
 
 
 def _crop(source: Source, box: Box) -> Source:
@@ -225,12 +240,13 @@ def _crop(source: Source, box: Box) -> Source:
     return Source(box.view(source.image), None, mask)
 
 
-def _continued(picture: FeatureMap) -> FeatureMap:
-    """With colours just inside the hole, which the cost of a seam along its edge reads."""
+def _extrapolated(picture: FeatureMap) -> FeatureMap:
+    """The picture continued a pixel into its hole, where a seam along the border compares it."""
     beyond = blur_within(picture.features, 0.4, picture.usable)
     return picture._replace(features=picture.features.where(picture.usable, beyond))
 
 
 def _write(found: Solution, box: Box, hole: Tensor, source_index: Tensor, coords: Tensor) -> None:
+    """Put a box's sources and coordinates into `found`, at the pixels of the hole."""
     for old, new in ((found.source_index[None], source_index[None]), (found.coords, coords)):
         box.view(old).copy_(new.where(hole[box.slices], box.view(old)))

@@ -1,4 +1,4 @@
-"""The paper's look-up table: each source's weight at each pixel."""
+"""Validation of the weights: the paper's look-up table of each source's share at each pixel."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,7 @@ _ONE_SOURCE = "; there is one source, and several are a list, not a batch"
 
 
 def weight_table(weights: Weights, count: int, shape: Sequence[int] | None) -> Tensor:
-    """`(count, H, W)` or a batch of them, summing to 1, from any of the forms that users have."""
+    """`(count, H, W)`, or a batch of those, from any form that `TextureMixture` takes."""
     given = list(weights) if isinstance(weights, list | tuple) else [weights]
     maps = [check_tensor("weights", each, MAP_LAYOUTS).detach() for each in given]
     if not maps:
@@ -38,29 +38,24 @@ def weight_table(weights: Weights, count: int, shape: Sequence[int] | None) -> T
 
 
 def normalized(table: Tensor, needed: Tensor | None = None) -> Tensor:
-    """One item's table with sums of 1; equal where it is empty and not `needed`."""
+    """One item's weights with a sum of 1 at each pixel. All 0 is an error at `needed` pixels."""
     peak = table.amax(0)
     empty = peak == 0
-    _refuse(
-        (empty if needed is None else empty & needed)[None],
-        "are all zero",
-        "give a source some weight there" + _ONE_SOURCE * (len(table) == 1),
-    )
+    remedy = "give a source some weight there" + _ONE_SOURCE * (len(table) == 1)
+    _refuse((empty if needed is None else empty & needed)[None], "are all zero", remedy)
     table = (table / peak).masked_fill(empty, 1).float()
     return table / table.sum(0)
 
 
 def _planes(maps: Tensor, count: int, alone: bool) -> Tensor:
+    """Float weights `(B, M, h, w)`. One map given `alone` may be labels, or a share of two."""
     single = alone and maps.shape[1] == 1
     if single and count == 2 and maps.dtype == torch.uint8 and maps.max() == 1:
         maps = maps.bool()  # as for masks: nobody means a share of 1 in 255
     if single and is_label(maps) and (maps.dtype != torch.bool or count == 2):
         labels = maps.long()
-        _refuse(
-            ((labels < 0) | (labels >= count))[:, 0],
-            "name no source",
-            f"use labels from 0 to {count - 1}",
-        )
+        unknown = (labels < 0) | (labels >= count)
+        _refuse(unknown[:, 0], "name no source", f"use labels from 0 to {count - 1}")
         return (labels == torch.arange(count, device=maps.device)[:, None, None]).float()
     amounts = to_amount(maps)
     check_finite("weights", amounts)
@@ -71,6 +66,7 @@ def _planes(maps: Tensor, count: int, alone: bool) -> Tensor:
 
 
 def _refuse(wrong: Tensor, fault: str, remedy: str) -> None:
+    """Raise if any of the pixels `(B, h, w)` is `wrong`, naming the first."""
     if wrong.any():
         _, row, column = wrong.nonzero()[0].tolist()
         raise ValueError(

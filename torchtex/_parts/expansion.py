@@ -16,24 +16,28 @@ from torchtex._released import public
 
 @public
 class AlphaExpansion(nn.Module):
-    """One expansion move (Boykov et al. 2001) on a grid of any dimension.
+    """One alpha-expansion move on a grid of any dimension, found by a minimum cut.
 
-    Label `l` stands for the picture `candidates[l]`, and the energy of a labelling `L` is
+    Label `l` stands for the picture `candidates[l]`, and the energy of a labelling `L` is::
 
         sum_p data_cost[L(p), p] + sum_(p, q) |A(p) - B(p)| + |A(q) - B(q)|
 
-    over adjacent pixels, where `A = candidates[L(p)]` and `B = candidates[L(q)]` (Kwatra et al.
-    2003, Equation 1). The move gives label `alpha` to the set of pixels that lowers it most.
+    where `p` and `q` are adjacent pixels, `A = candidates[L(p)]` and `B = candidates[L(q)]`. The
+    second sum is the cost of the seams (Kwatra et al. 2003, Equation 1). The move gives the label
+    `alpha` to the set of pixels that lowers the energy most, and leaves the others as they are
+    (Boykov, Veksler and Zabih 2001). The cut itself runs on the CPU, and has no gradients.
 
     Args:
-        wrap: Which axes join their last pixel to their first.
+        wrap: Whether the last pixel of an axis is next to its first; one flag, or one per axis.
         band: Solve coarse to fine, refining within this many pixels of the coarser cut. It is far
             faster on large grids and nearly optimal. `None` is exact. Neither raises the energy.
+
+    The second picture must end the row, so the seam falls where the two pictures agree:
 
     >>> candidates = torch.tensor([[[0.0, 0.0, 1.0, 1.0, 0.0]], [[5.0, 5.0, 1.0, 1.0, 5.0]]])
     >>> data_cost = torch.zeros(2, 5)
     >>> data_cost[1, 0] = data_cost[0, 4] = torch.inf
-    >>> AlphaExpansion()(torch.zeros(5, dtype=torch.int64), 1, candidates, data_cost)
+    >>> tt.AlphaExpansion()(torch.zeros(5, dtype=torch.int64), 1, candidates, data_cost)
     tensor([0, 0, 0, 1, 1])
     """
 
@@ -54,18 +58,22 @@ class AlphaExpansion(nn.Module):
         wrap: Wrap | None = None,
         band: int | None = None,
     ) -> Tensor:
-        """The new labels `(*grid)`.
+        """Expand the label `alpha`.
 
         Args:
-            labels: int64 `(*grid)`.
+            labels: int64 `(*grid)`: each pixel's present label, from 0 to `L - 1`.
             alpha: The label that expands.
-            candidates: `(L, C, *grid)`; `None` if `seam_costs` and `data_cost` are given.
-            data_cost: `(L, *grid)`, and `inf` where a label is not allowed.
-            seam_costs: Any other seam cost, as the solvers pass theirs. For each axis, four tensors
-                `(*grid)` give the cost of the edge from a pixel to the next: if neither takes
-                `alpha`, if only the next does, if only the pixel does, and if both do.
-            wrap: In place of the module's own.
-            band: Used if the module has none of its own.
+            candidates: `(L, C, *grid)`: each label's picture. It may be `None` if `seam_costs` and
+                `data_cost` are both given.
+            data_cost: `(L, *grid)`: the cost of each label at each pixel; `inf` forbids it.
+            seam_costs: Costs to use in place of Equation 1; the solvers pass theirs here. For each
+                axis, four tensors `(*grid)` give the cost of the edge from a pixel to the next: if
+                neither takes `alpha`, if only the next does, if only this one does, and if both do.
+            wrap: Overrides the module's `wrap` for this call.
+            band: Used if the module's own `band` is `None`.
+
+        Returns:
+            The new labels, int64 `(*grid)`.
         """
         if candidates is not None:
             _check(labels, alpha, candidates, data_cost)
@@ -80,14 +88,8 @@ class AlphaExpansion(nn.Module):
                 assert candidates is not None
                 colours = candidates.to(working_dtype(candidates))
                 edges = edge_costs(lambda p, q, axis: _seam(colours, p, q, axis), labels, proposed)
-            elif [[cost.shape for cost in each] for each in seam_costs] == [
-                [labels.shape] * 4
-            ] * labels.ndim:
-                edges = [EdgeCosts(*each) for each in seam_costs]
             else:
-                raise ValueError(
-                    f"seam_costs must be four tensors {tuple(labels.shape)} for each axis"
-                )
+                edges = _checked_edges(seam_costs, labels.shape)
             if data_cost is None:
                 change = torch.zeros_like(edges[0].both_keep)
             else:
@@ -101,12 +103,20 @@ class AlphaExpansion(nn.Module):
 
 
 def _seam(colours: Tensor, at_p: Tensor, at_q: Tensor, axis: int) -> Tensor:
+    """Equation 1 on each edge along `axis`, whose two ends have the labels `at_p` and `at_q`."""
+
     def gap(a: Tensor, b: Tensor) -> Tensor:
         shape = (1, *colours.shape[1:])
         return colour_distance(*(colours.gather(0, label.expand(shape))[0] for label in (a, b)))
 
     at_far_end = gap(at_p.roll(1, axis), at_q.roll(1, axis)).roll(-1, axis)
     return matching_cost(gap(at_p, at_q), at_far_end)
+
+
+def _checked_edges(costs: Sequence[Sequence[Tensor]], grid: torch.Size) -> list[EdgeCosts]:
+    if [[cost.shape for cost in each] for each in costs] != [[grid] * 4] * len(grid):
+        raise ValueError(f"seam_costs must be four tensors {tuple(grid)} for each axis")
+    return [EdgeCosts(*each) for each in costs]
 
 
 def _check(labels: Tensor, alpha: int, candidates: Tensor, data_cost: Tensor | None) -> None:

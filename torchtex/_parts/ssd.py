@@ -14,21 +14,20 @@ from torchtex._released import public
 
 @public
 class SSD(nn.Module):
-    """`cost[t] = sum_p mask[p] |image[:, t + p] - template[:, p]|^2` at every offset `t`.
+    """The sum of squared differences between a template and an image, at every offset.
 
-    `image` is `(C, H, W)` and `template` `(C, h, w)`, with `dims` axes after the channels and
-    optionally a leading `B` on both. `mask` is `(h, w)`, bool or weights; a template's pixels of
-    weight 0 are never read. The result is `(H - h + 1, W - w + 1)`, or the whole length of an axis
-    that wraps. It is float32 (float64 if an input is), and carries gradients.
+    At offset `t`, it is::
 
-    Small templates are convolved; large ones go through the FFT and summed-area tables
-    (Kwatra et al. 2003, Equation 6).
+        cost[t] = sum_p mask[p] |image[:, t + p] - template[:, p]|^2
+
+    This is the cost of sub-patch matching (Kwatra et al. 2003, Equation 4). Small templates are
+    convolved, and large ones go through the FFT and summed-area tables (Equation 6).
 
     Args:
-        dims: The axes after the channels: 2 for pictures, and 3 for video.
-        wrap: Which of them continue from the opposite border.
+        dims: The number of axes after the channels: 2 for pictures, and 3 for video.
+        wrap: Whether the image continues from its opposite border; one flag, or one per axis.
 
-    >>> SSD()(torch.tensor([[[0.0, 1.0, 2.0, 5.0]]]), torch.tensor([[[1.0, 2.0]]]))
+    >>> tt.SSD()(torch.tensor([[[0.0, 1.0, 2.0, 5.0]]]), torch.tensor([[[1.0, 2.0]]]))
     tensor([[ 2.,  0., 10.]])
     """
 
@@ -38,9 +37,14 @@ class SSD(nn.Module):
         self.wrap = settings.per_axis("wrap", wrap, self.dims)
 
     def prepare(self, image: Tensor) -> PreparedImage:
-        """One image `(C, H, W)` with its spectra, to pass in its place with many templates.
+        """Keep an image's Fourier transforms, for comparing many templates with it.
 
-        Such calls check nothing, and take a template and a mask in the image's floating dtype.
+        Args:
+            image: `(C, H, W)`; not a batch.
+
+        Returns:
+            An object to pass to `forward` in place of the image. Such a call checks nothing, and
+            needs the template and the mask in the dtype of the result.
         """
         if any(self.wrap):
             raise ValueError("a prepared image cannot wrap; pad it, and leave wrap out")
@@ -53,7 +57,18 @@ class SSD(nn.Module):
     def forward(
         self, image: Tensor | PreparedImage, template: Tensor, mask: Tensor | None = None
     ) -> Tensor:
-        """The cost of `template` under `mask` at each offset in `image`."""
+        """Compare the template with the image at every offset.
+
+        Args:
+            image: `(C, H, W)`, a batch `(B, C, H, W)`, or what `prepare` returned.
+            template: `(C, h, w)`, or `(B, C, h, w)` with a batch of images.
+            mask: `(h, w)` or `(B, h, w)`: bools, or weights of at least 0. The template's pixels
+                of weight 0 are never read, and may be NaN.
+
+        Returns:
+            The costs `(H - h + 1, W - w + 1)`, after any `B`; an axis that wraps keeps its whole
+            length. They are float32, or float64 if an input is, and carry gradients.
+        """
         if isinstance(image, PreparedImage):
             with torch.autocast(template.device.type, enabled=False):
                 return image(template, mask)

@@ -1,4 +1,4 @@
-"""A picture of patches, to which each new patch is added by an expansion move."""
+"""The output picture, to which patches are added by graph cuts (Kwatra et al. 2003, Section 3)."""
 
 import math
 from collections.abc import Sequence
@@ -11,49 +11,57 @@ from torch import Tensor
 from torchtex._ops.cuts.expansion import EdgeCosts
 from torchtex._ops.cuts.seam_cost import colour_distance
 from torchtex._ops.cuts.source_table import SourceTable, take_columns
+from torchtex._ops.cuts.transformed import TransformedSources
 from torchtex._ops.images.blur import box_sums
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.parts import Parts
 
 
 class Patch(NamedTuple):
-    """A `box` of the picture, whose pixel `p` would copy pixel `p - offset` of a sheet."""
+    """A `box` of the canvas, in which pixel `p` would copy pixel `p - offset` of a `source`."""
 
-    sheet: int
+    source: int
     offset: tuple[int, ...]
     box: Box
 
 
 class PatchCanvas:
-    """A picture of any dimension whose pixels copy those of a stock.
+    """A picture of any dimension, each pixel of which is empty or copies a pixel of the `sources`.
 
     Attributes:
-        index: int32 `(*shape)`: each pixel's index in the stock, or -1 while it is empty.
-        pinned: Bool `(*shape)`: the pixels that must stay, if there are any.
+        index: int32 `(*shape)`: the index in `sources` that each pixel copies; -1 if it is empty.
+        wrap: The axes whose last pixel is next to their first; by default none.
+        pinned: Bool `(*shape)`: the pixels that no patch may replace, if there are any.
         patches: Every patch that was tried, in order.
     """
 
     def __init__(
-        self, source_table: SourceTable, shape: Sequence[int], wrap: Sequence[bool], parts: Parts
+        self,
+        sources: TransformedSources,
+        shape: Sequence[int],
+        parts: Parts,
+        wrap: Sequence[bool] = (),
     ) -> None:
-        self.parts = parts
-        self.source_table, self.shape, self.wrap = source_table, tuple(shape), tuple(wrap)
-        self.index = torch.full(self.shape, -1, dtype=torch.int32, device=source_table.device)
+        self.sources, self.shape, self.parts = sources, tuple(shape), parts
+        self.wrap = tuple(wrap) or (False,) * len(shape)
+        self.index = torch.full(self.shape, -1, dtype=torch.int32, device=sources.device)
         self.pinned: Tensor | None = None
         self.patches: list[Patch] = []
 
     def read(self, box: Box) -> Tensor:
+        """A copy of `index` in a box, with -1 outside the canvas."""
         return box.read(self.index, self.wrap, -1)
 
     def proposal(self, patch: Patch, box: Box) -> Tensor:
-        """The indices that the patch, continued as far as its sheet goes, has in a box."""
-        return self.source_table.indices(patch.sheet, box.moved(patch.offset, -1))
+        """The indices that the patch would put in any box; -1 beyond the end of its source."""
+        return self.sources.indices(patch.source, box.moved(patch.offset, -1))
 
     def fill(self, patch: Patch, where: Tensor | None = None) -> None:
-        """Copy the patch into all of its box, or into the pixels `where` `(*box.size)`."""
+        """Copy the patch without a cut: into all of its box, or the pixels `where` `(*size)`."""
         proposed = self.proposal(patch, patch.box)
         index = proposed if where is None else proposed.where(where, self.read(patch.box))
-        self._write(patch, patch.box, index)
+        patch.box.write(self.index, self.wrap, index)
+        self.patches.append(patch)
 
     def add(
         self,
@@ -62,37 +70,44 @@ class PatchCanvas:
         change: Tensor | None = None,
         seam_weight: Tensor | None = None,
     ) -> None:
-        """Give the patch the empty pixels of its box, and those others that make seams cheapest.
+        """Copy the patch into the empty pixels of its box, and wherever else that lowers the cost.
 
-        `change` `(*box.size)` is the data cost of each pixel's switch: `inf` forbids it and `-inf`
-        forces it. `seam_weight`, on the box grown by a pixel, multiplies the cost of new seams.
-        It is at least 1, so the energy rises only by what is forced, even with a `band`.
+        Args:
+            patch: What to add.
+            band: As for `minimum_cut`.
+            change: `(*box.size)`: the change in data cost if a pixel takes the patch. `inf` forbids
+                that and `-inf` forces it.
+            seam_weight: A multiplier of the new seams' cost, on the box grown by a pixel. It must
+                be at least 1; only forced pixels can then raise the energy.
         """
-        region, closed = self._around(patch.box)
+        region, wrap = self._with_neighbors(patch.box)
         current, proposed = self.read(region), self.proposal(patch, region)
         if change is None:
             change = torch.zeros(patch.box.size, device=current.device, dtype=torch.float32)
-        within = region.moved(patch.box.start, -1)
-        change = within.read(change, outside=torch.inf)
-        barred = (change == torch.inf) | (proposed < 0)
+        from_box = region.moved(patch.box.start, -1)
+        change = from_box.read(change, outside=torch.inf)
+        forbidden = (change == torch.inf) | (proposed < 0)
         if self.pinned is not None:
-            barred |= region.read(self.pinned, self.wrap)
-        change.masked_fill_(current < 0, -torch.inf).masked_fill_(barred, torch.inf)
-        edges = seam_edges(self.source_table, current, proposed, closed)
+            forbidden |= region.read(self.pinned, self.wrap)
+        change.masked_fill_(current < 0, -torch.inf).masked_fill_(forbidden, torch.inf)
+        edges = seam_edges(self.sources, current, proposed, wrap)
         if seam_weight is not None:
-            seam_weight = within.moved([1] * seam_weight.ndim).read(seam_weight)
+            seam_weight = from_box.moved([1] * seam_weight.ndim).read(seam_weight)
             for edge in edges:
                 edge.q_switches.mul_(seam_weight)
                 edge.p_switches.mul_(seam_weight)
-        self._write(
-            patch, region, proposed.where(self.parts.expand(change, edges, closed, band), current)
-        )
+        switch = self.parts.expand(change, edges, wrap, band)
+        region.write(self.index, self.wrap, proposed.where(switch, current))
+        self.patches.append(patch)
 
     def border_seam_weight(self, box: Box, margins: Sequence[int]) -> Tensor:
-        """Up to 3 within `margins` of the overlap's borders, where a seam would run straight."""
+        """A `seam_weight` that rises from 1 to 3 within `margins` of the overlap's border.
+
+        It discourages seams along that border, which would be straight.
+        """
         wide = Box.of(np.subtract(box.start, margins) - 1, np.add(box.size, 2 * np.add(margins, 1)))
         index = wide.read(self.index, self.wrap, outside=-2)
-        # Where the picture itself ends, there is no border to keep away from.
+        # What lies outside the canvas counts as overlap, so seams may reach the canvas's border.
         overlap, inside = index == -2, box.moved(wide.start, -1).slices
         overlap[inside] |= index[inside] >= 0
         if self.pinned is not None:
@@ -103,59 +118,65 @@ class PatchCanvas:
 
     def seams(self, axis: int) -> Tensor:
         """Bool `(*shape)`: whether the next pixel along `axis` belongs to another patch."""
-        after = self.index.roll(-1, axis)
-        seams = (
-            (self.index >= 0)
-            & (after >= 0)
-            & (after - self.index != self.source_table.strides[axis])
-        )
+        index, after = self.index, self.index.roll(-1, axis)
+        seams = (index >= 0) & (after >= 0) & (after - index != self.sources.strides[axis])
         if not self.wrap[axis]:
             seams.select(axis, -1).zero_()
         return seams
 
     def seam_costs(self) -> Tensor:
-        """`(*shape)`: the cost of the seams between each pixel and its next ones."""
+        """`(*shape)`: the cost of the seams between each pixel and its next one on each axis."""
         costs = torch.zeros_like(self.index, dtype=torch.float32)
         for axis in range(self.index.ndim):
             at = self.seams(axis).nonzero(as_tuple=True)
             after = (*at[:axis], (at[axis] + 1) % self.shape[axis], *at[axis + 1 :])
-            costs[at] += self.source_table.seam(self.index[at], self.index[after], axis)
+            costs[at] += self.sources.seam_cost(self.index[at], self.index[after], axis)
         return costs
 
-    def _write(self, patch: Patch, region: Box, index: Tensor) -> None:
-        self.patches.append(patch)
-        region.write(self.index, self.wrap, index)
-
-    def _around(self, box: Box) -> tuple[Box, list[bool]]:
-        """The box with the pixels that touch it, and the axes on which that closes into a ring."""
+    def _with_neighbors(self, box: Box) -> tuple[Box, list[bool]]:
+        """The box grown by a pixel, and the axes on which that wraps right round the canvas."""
         grown = box.grown(1).clipped(self.shape, self.wrap)
-        closed = [size > side for size, side in zip(grown.size, self.shape, strict=True)]
-        start = [box.start[axis] if ring else grown.start[axis] for axis, ring in enumerate(closed)]
-        return Box.of(start, list(map(min, grown.size, self.shape))), closed
+        wrap = [size > side for size, side in zip(grown.size, self.shape, strict=True)]
+        start = np.where(wrap, box.start, grown.start)
+        return Box.of(start, map(min, grown.size, self.shape)), wrap
 
 
 def seam_edges(
-    source_table: SourceTable, current: Tensor, proposed: Tensor, closed: Sequence[bool]
+    sources: SourceTable, current: Tensor, proposed: Tensor, wrap: Sequence[bool]
 ) -> list[EdgeCosts]:
-    """The seam costs of a move from indices `current` to `proposed`; `closed` axes are rings."""
+    """Each axis's seam costs for a move from the indices `current` to `proposed` `(*grid)`."""
     both = torch.stack([current, proposed])
-    values = source_table.read(both)
+    values = sources.read(both)
     gap, filled = colour_distance(values[:, 0], values[:, 1]), current >= 0
     edges = []
-    for axis, stride in enumerate(source_table.strides):
-        # Inside one old patch, a new seam needs only the gap at its two ends.
+    for axis, stride in enumerate(sources.strides):
+        # Most edges lie inside one old patch. A new seam there needs only the gaps at both ends.
         after = both.roll(-1, axis + 1)
-        whole = torch.logical_and(*(after - both == stride))
+        seamless = torch.logical_and(*(after - both == stride))
         costs = gap.new_zeros(4, *gap.shape)
-        costs[1:3] = source_table.edge_cost(gap, gap.roll(-1, axis), current, proposed, axis).mul_(
-            whole
-        )
-        broken = ~whole & (filled | (after[0] >= 0) | closed[axis])
-        if not closed[axis]:
-            broken.select(axis, -1).zero_()
-        at = broken.flatten().nonzero()[:, 0]
-        s, t = (take_columns(each.flatten(1), at) for each in (both, after))
-        seams = source_table.seam(s[:, None], t[None], axis).flatten(0, 1)
-        costs.view(4, -1).scatter_(1, at.expand(4, -1), seams)
+        new_seam = sources.cost_from_gaps(gap, gap.roll(-1, axis), current, proposed, axis)
+        costs[1:3] = new_seam.mul_(seamless)
+        # The others cross an old seam or a border, and get all four outcomes computed.
+        others = ~seamless & (filled | (after[0] >= 0) | wrap[axis])
+        if not wrap[axis]:
+            others.select(axis, -1).zero_()
+        at = others.flatten().nonzero()[:, 0]
+        s, t = take_columns(both, at), take_columns(after, at)
+        outcomes = sources.seam_cost(s[:, None], t[None], axis).flatten(0, 1)
+        costs.view(4, -1).scatter_(1, at.expand(4, -1), outcomes)
         edges.append(EdgeCosts(*costs))
     return edges
+
+
+def worst_locations(errors: np.ndarray, apart: int, least: float = 0) -> np.ndarray:
+    """`(N, D)`: cells whose error is above `least`, worst first, and at least `apart` cells apart.
+
+    It is a non-maximum suppression, by which a solver chooses where to try further patches.
+    """
+    order = np.argsort(-errors, axis=None, kind="stable")[: np.count_nonzero(errors > least)]
+    suppressed, found = np.zeros(errors.shape, dtype=bool), []
+    for cell in zip(*(x.tolist() for x in np.unravel_index(order, errors.shape)), strict=True):
+        if not suppressed[cell]:
+            found.append(cell)
+            suppressed[tuple(slice(max(at - apart + 1, 0), at + apart) for at in cell)] = True
+    return np.array(found, dtype=np.int64).reshape(-1, errors.ndim)

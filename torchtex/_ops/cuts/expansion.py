@@ -1,4 +1,4 @@
-"""The expansion move: each pixel keeps its label or takes a proposed one."""
+"""The expansion move (Boykov et al. 2001): each pixel keeps its label or takes a proposed one."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -10,7 +10,10 @@ from torchtex._ops.cuts.mincut import minimum_cut
 
 
 class EdgeCosts(NamedTuple):
-    """Costs `(*grid)` of the edges from each `p` to the next pixel `q` on one axis, by outcome."""
+    """The costs `(*grid)` of the edge from each pixel `p` to the next pixel `q` on one axis.
+
+    There is one for each outcome of a move, in which each of the two keeps its label or switches.
+    """
 
     both_keep: Tensor
     q_switches: Tensor
@@ -21,14 +24,16 @@ class EdgeCosts(NamedTuple):
 def expand(
     change: Tensor, edges: Sequence[EdgeCosts], wrap: Sequence[bool], band: int | None = None
 ) -> Tensor:
-    """Which pixels `(*grid)` should switch, given the `change` in data cost if they do.
+    """Bool `(*grid)`: the pixels that should switch, given the `change` in data cost if they do.
 
-    A change of `inf` forbids the switch and `-inf` forces it. Where the seam cost is no metric, an
-    edge may be irregular; its two mixed outcomes are then overestimated, which leaves an upper
-    bound that is tight if nothing switches. So the true energy cannot rise.
+    A change of `inf` forbids the switch and `-inf` forces it. A cut can represent an edge only if
+    it is regular (submodular): its two mixed outcomes cost at least as much as the other two. That
+    can fail if the seam cost is not a metric, and the mixed outcomes are then overestimated. The
+    cut minimizes an upper bound that is exact if nothing switches, so the energy cannot rise.
     """
     unary, weights = change.clone(), []
     for axis, edge in enumerate(edges):
+        # The four outcomes, as one weight for cutting the edge and a data cost at each end.
         weight = (edge.q_switches + edge.p_switches - edge.both_keep - edge.both_switch) / 2
         shared = (edge.both_switch - edge.both_keep) / 2
         skew = (edge.p_switches - edge.q_switches) / 2
@@ -40,16 +45,15 @@ def expand(
     return minimum_cut(unary, torch.stack(weights), band)
 
 
-def seam_rises(switch: Tensor, edges: Sequence[EdgeCosts]) -> Tensor:
-    """`(*grid)`: by how much the true cost of each pixel's edges rises if these pixels switch."""
-    rises = torch.zeros_like(edges[0].both_keep)
+def seam_cost_changes(switch: Tensor, edges: Sequence[EdgeCosts]) -> Tensor:
+    """`(*grid)`: the true change in the cost of each pixel's edges if these pixels switch."""
+    changes = torch.zeros_like(edges[0].both_keep)
     for axis, edge in enumerate(edges):
         after = switch.roll(-1, axis)
-        switched = edge.both_switch.where(after, edge.p_switches)
-        rises += (
-            switched.where(switch, edge.q_switches.where(after, edge.both_keep)) - edge.both_keep
-        )
-    return rises
+        if_p_switches = edge.both_switch.where(after, edge.p_switches)
+        if_p_keeps = edge.q_switches.where(after, edge.both_keep)
+        changes += if_p_switches.where(switch, if_p_keeps) - edge.both_keep
+    return changes
 
 
 def edge_costs(

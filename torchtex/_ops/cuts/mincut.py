@@ -1,7 +1,7 @@
-"""Binary labelling of a grid by minimum cut: the only user of PyMaxflow, which runs on the CPU.
+"""Binary labelling of a grid by a minimum cut. Only this module uses PyMaxflow, on the CPU.
 
 The energy is `sum_p unary[p] x[p] + sum_d sum_p weights[d, p] [x[p] != x[p + e_d]]`. Every axis
-wraps; one that should not has zero weights on its last edge.
+wraps around; to open one, give its last edges a weight of 0.
 """
 
 from typing import NamedTuple
@@ -12,13 +12,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-_SOLVED_WHOLE = 2048  # free nodes; below this, coarsening costs more than it saves
+_COARSEST = 2048  # free pixels that are solved exactly; more is slower, and fewer misses thin paths
 _NODE_BYTES, _EDGE_BYTES = 64, 64  # in PyMaxflow's graph, with its list of orphans
 
 Mask = NDArray[np.bool_]
 
 
 class _Problem(NamedTuple):
+    """The energy's finite terms, and the pixels that are not fixed by an infinite one."""
+
     unary: NDArray[np.floating]
     weights: NDArray[np.floating]
     free: Mask
@@ -28,9 +30,9 @@ def minimum_cut(unary: Tensor, weights: Tensor, band: int | None = None) -> Tens
     """The bool `x` `(*grid)` of least energy, on the device of `unary`.
 
     `unary` `(*grid)` is `inf` where `x` must be 0 and `-inf` where it must be 1. `weights`
-    `(D, *grid)` are finite and at least 0. With `band`, the cut is found on ever coarser grids and
-    refined within that many pixels: much faster, nearly as good, and never worse than setting only
-    what must be set.
+    `(D, *grid)` are finite and at least 0. With a `band`, the cut is found on a coarse grid and
+    refined level by level, within that many pixels of the coarser cut (a banded multilevel cut).
+    That is much faster and nearly as good, and never worse than leaving every free pixel at 0.
     """
     packed = torch.cat([unary[None], weights]).cpu().numpy()
     costs, edges = packed[0], packed[1:]
@@ -43,8 +45,8 @@ def minimum_cut(unary: Tensor, weights: Tensor, band: int | None = None) -> Tens
     if band is None:
         x = _solve(problem, one, free)
     else:
-        problem, by_zero, by_one = _folded(problem, zero, one)
-        x = _coarse_to_fine(problem, by_zero, by_one, band)
+        problem, touches_0, touches_1 = _without_fixed(problem, zero, one)
+        x = _coarse_to_fine(problem, touches_0, touches_1, band)
         x = x | one if _energy(problem, x) < 0 else one
     return torch.from_numpy(x).to(unary.device)
 
@@ -55,7 +57,7 @@ def _energy(problem: _Problem, x: Mask) -> float:
 
 
 def _solve(problem: _Problem, x: Mask, free: Mask) -> Mask:
-    """`x` with its `free` pixels set optimally; edges to the others become unary costs."""
+    """`x` with its `free` pixels set optimally. Their edges to fixed pixels become unary costs."""
     nodes = np.flatnonzero(free)
     if not len(nodes):
         return x
@@ -86,7 +88,7 @@ def _solve(problem: _Problem, x: Mask, free: Mask) -> Mask:
 
 
 def _graph(nodes: int, edges: int) -> maxflow.GraphFloat:
-    """PyMaxflow exits the process if it cannot allocate, so numpy tries first, and raises."""
+    """An empty graph. PyMaxflow ends the process if it cannot allocate, so numpy tries first."""
     try:
         np.empty(_NODE_BYTES * nodes + _EDGE_BYTES * edges, np.uint8)
     except MemoryError:
@@ -96,32 +98,34 @@ def _graph(nodes: int, edges: int) -> maxflow.GraphFloat:
     return graph
 
 
-def _folded(problem: _Problem, zero: Mask, one: Mask) -> tuple[_Problem, Mask, Mask]:
+def _without_fixed(problem: _Problem, zero: Mask, one: Mask) -> tuple[_Problem, Mask, Mask]:
     """The problem on the free pixels alone, and which of them touch a fixed 0 and a fixed 1.
 
-    Edges to fixed pixels become unary costs, which survive coarsening however thin those are.
+    Edges to fixed pixels become unary costs, so that even a thin fixed line survives coarsening.
     """
     free, pull = problem.free, zero.astype(np.float32) - one
     unary, weights = problem.unary.copy(), problem.weights.copy()
-    by_zero, by_one = np.zeros_like(free), np.zeros_like(free)
+    touches_0, touches_1 = np.zeros_like(free), np.zeros_like(free)
     for axis, edges in enumerate(weights):
         for force in (edges * np.roll(pull, -1, axis), np.roll(edges * pull, 1, axis)):
             unary += force
-            by_zero |= force > 0
-            by_one |= force < 0
+            touches_0 |= force > 0
+            touches_1 |= force < 0
         edges *= free & np.roll(free, -1, axis)
-    return _Problem(unary * free, weights, free), by_zero & free, by_one & free
+    return _Problem(unary * free, weights, free), touches_0 & free, touches_1 & free
 
 
-def _coarse_to_fine(problem: _Problem, by_zero: Mask, by_one: Mask, band: int) -> Mask:
+def _coarse_to_fine(problem: _Problem, touches_0: Mask, touches_1: Mask, band: int) -> Mask:
+    """Solve at half the resolution, and then again in a band around that answer's cut."""
     free = problem.free
-    if np.count_nonzero(free) <= _SOLVED_WHOLE:
+    if np.count_nonzero(free) <= _COARSEST:
         return _solve(problem, np.zeros_like(free), free)
     weights = np.stack([_halve(w, crossing=axis) for axis, w in enumerate(problem.weights)])
-    by_zero, by_one = _halve(by_zero), _halve(by_one)
+    touches_0, touches_1 = _halve(touches_0), _halve(touches_1)
     coarse = _Problem(_halve(problem.unary), weights, _halve(free))
-    x = _coarse_to_fine(coarse, by_zero, by_one, band)
-    near = np.where(x, by_zero, by_one)
+    x = _coarse_to_fine(coarse, touches_0, touches_1, band)
+    # The cut also runs wherever a pixel disagrees with a fixed neighbor.
+    near = np.where(x, touches_0, touches_1)
     for axis in range(x.ndim):
         edge = (x != np.roll(x, -1, axis)) & (weights[axis] > 0)
         near |= edge | np.roll(edge, 1, axis)
@@ -132,13 +136,13 @@ def _coarse_to_fine(problem: _Problem, by_zero: Mask, by_one: Mask, band: int) -
 
 
 def _halve(values: NDArray, crossing: int | None = None) -> NDArray:
-    """Sums over blocks of two a side; along axis `crossing`, one edge stands for both."""
+    """Sums over blocks of two pixels a side, but the lesser of the two along axis `crossing`."""
     for axis in range(values.ndim):
         along = np.moveaxis(values, axis, 0)
         halved, second = along[::2].copy(order="K"), along[1::2]
         if axis == crossing:
             first = halved[: len(second)]
-            # The finer cut will find the cheaper of the two, if it is an edge at all.
+            # A finer cut can take the cheaper of two edges in a row. A weight of 0 is no edge.
             first[...] = np.where(first > 0, np.minimum(first, second), second)
         else:
             halved[: len(second)] += second

@@ -1,6 +1,7 @@
-"""From a finished patchwork to a solver's answer, with its seams and their blending."""
+"""A finished canvas as a solver's answer, with its seams feathered or splined on request."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -8,20 +9,18 @@ from torch import Tensor
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Solution
 from torchtex._ops.cuts.canvas import PatchCanvas
-from torchtex._ops.cuts.transformed import TransformedSources
 from torchtex._ops.images.blur import blur, blur_radius
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.images.windows import sum_by_index
 from torchtex._ops.results.blend import Blend
 
-_WIDTHS = {"feather": 4, "spline": 32}
+_WIDTHS = {"feather": 4, "spline": 32}  # the defaults; wider hides more, and doubles more detail
 
 
 def check_blend(blend: str | None, width: int | None) -> tuple[str | None, int | None]:
+    """A module's `blend` and `blend_width`, checked."""
     if blend is None and width is not None:
-        raise ValueError(
-            f"blend_width is {width}, but blend is None; choose one of {list(_WIDTHS)}"
-        )
+        raise ValueError(f"blend_width is {width}, but blend is None; choose one of {[*_WIDTHS]}")
     return (
         None if blend is None else settings.choice("blend", blend, list(_WIDTHS)),
         None if width is None else settings.whole("blend_width", width),
@@ -29,59 +28,57 @@ def check_blend(blend: str | None, width: int | None) -> tuple[str | None, int |
 
 
 def blend_reach(blend: str | None, width: int | None) -> int:
+    """How many pixels from a seam the blend reaches."""
     return 0 if blend is None else width or _WIDTHS[blend]
 
 
-def finish(
-    work: PatchCanvas,
-    variants: TransformedSources,
-    energies: list[Tensor],
-    blend: str | None,
-    width: int | None,
+def to_solution(
+    canvas: PatchCanvas,
+    energies: Sequence[Tensor],
+    blend: str | None = None,
+    width: int | None = None,
 ) -> Solution:
-    """`width` is how far a `blend` reaches from a seam."""
-    seams = torch.stack([work.seams(axis) for axis in range(len(work.shape))]).any(0)
-    found = variants.lookup(work.index)
+    """Where in the originals each pixel of the canvas reads, with its seams and their blending."""
+    found = canvas.sources.sampling_map(canvas.index)
     extras = {name: each for name, each in found._asdict().items() if each is not None}
+    extras["seams"] = torch.stack([canvas.seams(axis) for axis in range(len(canvas.shape))]).any(0)
     source_index, coords = extras.pop("source_index"), extras.pop("coords")
-    energy = torch.stack(energies)
-    blended = None
+    energy, blended = torch.stack(list(energies)), None
     if blend is not None:
-        widest = min(blend_reach(blend, width), max(work.shape)) / 2.5
+        widest = min(blend_reach(blend, width), max(canvas.shape)) / 2.5  # see `blur_radius`
         bands = 1 if blend == "feather" else max(int(math.log2(widest)) + 1, 1)
-        sigmas = [widest / 2**level for level in reversed(range(bands))]
-        pixels, taps, weights = _taps(work, variants, sigmas)
-        # A band holds detail up to about half the width of its transition.
-        parting = tuple(sigma / 2 for sigma in sigmas[1:])
-        blended = Blend(pixels, variants.lookup(taps), weights, parting, variants.masks)
+        blended = _blend(canvas, [widest / 2**level for level in reversed(range(bands))])
     level = torch.zeros_like(energy, dtype=torch.int64)
-    return Solution(source_index, coords, energy, level, extras | {"seams": seams}, blended)
+    return Solution(source_index, coords, energy, level, extras, blended)
 
 
-def _taps(
-    work: PatchCanvas, variants: TransformedSources, sigmas: list[float]
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Pixels `(N,)`, the stock's pixels `(N,)` of other patches there, and weights `(L, N)`."""
-    count, device = work.index.numel(), work.index.device
-    places = torch.arange(count, device=device).view(work.shape)
-    merged: dict[tuple[int, tuple[int, ...]], Box] = {}
-    for patch in work.patches:
-        merged[patch[:2]] = merged.get(patch[:2], patch.box).union(patch.box)
+def _blend(canvas: PatchCanvas, sigmas: list[float]) -> Blend:
+    """The weights of other patches near each seam, with one frequency band for each of `sigmas`.
+
+    A patch's weight in a band is the mask of the pixels that copy it, blurred by that band's sigma.
+    """
+    sources, count = canvas.sources, canvas.index.numel()
+    places = torch.arange(count, device=sources.device).view(canvas.shape)
+    boxes: dict[tuple[int, tuple[int, ...]], Box] = {}  # patches of one offset are one patch
+    for source, offset, box in canvas.patches:
+        boxes[source, offset] = boxes.get((source, offset), box).union(box)
     parts = []
-    for (sheet, offset), box in merged.items():
-        box = box.grown(blur_radius(sigmas[-1])).clipped(work.shape, work.wrap)
-        there, current = box.moved(offset, -1), work.read(box)
-        proposed = work.source_table.indices(sheet, there)
+    for (source, offset), box in boxes.items():
+        box = box.grown(blur_radius(sigmas[-1])).clipped(canvas.shape, canvas.wrap)
+        in_source, current = box.moved(offset, -1), canvas.read(box)
+        proposed = sources.indices(source, in_source)
         own = (proposed == current) & (current >= 0)
-        shares = torch.stack([blur(own.float(), sigma, own.ndim) for sigma in sigmas])
-        near = own | (there.read(variants.usable[sheet]) & (shares[-1] > 0) & (current >= 0))
-        parts.append((box.read(places, work.wrap)[near], proposed[near], shares[:, near]))
-    pixels, taps, shares = (torch.cat(each, -1) for each in zip(*parts, strict=True))
-    own = taps == work.index.flatten()[pixels]
-    own_shares = sum_by_index(shares[:, own].T, pixels[own], count)
-    other = ~own if work.pinned is None else ~own & ~work.pinned.flatten()[pixels]
+        weights = torch.stack([blur(own.float(), sigma, own.ndim) for sigma in sigmas])
+        near = own | (in_source.read(sources.usable[source]) & (weights[-1] > 0) & (current >= 0))
+        parts.append((box.read(places, canvas.wrap)[near], proposed[near], weights[:, near]))
+    pixels, taps, weights = (torch.cat(each, -1) for each in zip(*parts, strict=True))
+    own = taps == canvas.index.flatten()[pixels]
+    own_weights = sum_by_index(weights[:, own].T, pixels[own], count)
+    other = ~own if canvas.pinned is None else ~own & ~canvas.pinned.flatten()[pixels]
     pixels, taps = pixels[other], taps[other]
     # No patch may outweigh the pixel's own, which is the one that `coords` names.
-    shares = shares[:, other].T.minimum(own_shares[pixels])
-    totals = own_shares + sum_by_index(shares, pixels, count)
-    return pixels, taps, (shares / totals[pixels]).T
+    weights = weights[:, other].T.minimum(own_weights[pixels])
+    weights = (weights / (own_weights + sum_by_index(weights, pixels, count))[pixels]).T
+    # A band holds detail up to about half the width of its transition.
+    cutoffs = tuple(sigma / 2 for sigma in sigmas[1:])
+    return Blend(pixels, sources.sampling_map(taps), weights, cutoffs, sources.original_masks)

@@ -1,4 +1,4 @@
-"""Mirrored, turned and scaled copies of the sources, and the way back from them."""
+"""Mirrored, rotated and scaled copies of the sources (Kwatra et al. 2003, Section 6A)."""
 
 import math
 from collections.abc import Sequence
@@ -16,153 +16,146 @@ from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.morphology import dilate
 from torchtex._ops.results.sampling import SamplingMap, reach, resample
 
-_CHUNK = 2**20  # pixels traced back at a time
+_CHUNK = 2**20  # pixels traced back at a time; more takes more memory, and fewer more time
+
+Affine = list[list[float]]  # 2 x 3: from (row, column, 1) in a copy to a place in its original
 
 
 class Transform(NamedTuple):
-    """A source, mirrored left to right, then turned counter-clockwise, and enlarged."""
+    """An original, by number: mirrored left to right, rotated counter-clockwise, and scaled."""
 
-    source: int
+    original: int
     mirrored: bool = False
     degrees: float = 0.0
     scale: float = 1.0
 
     @property
-    def exact(self) -> bool:
-        """Whether its pixels are the source's own."""
+    def copies_pixels(self) -> bool:
+        """Whether it only rearranges pixels, and so needs no resampling."""
         return self.scale == 1 and self.degrees % 90 == 0
 
     @property
-    def plain(self) -> bool:
-        return self == Transform(self.source)
+    def is_identity(self) -> bool:
+        return self == Transform(self.original)
 
 
 def all_transforms(
-    sources: int,
+    originals: int,
     mirror: bool = False,
     angles: Sequence[float] = (0,),
     scales: Sequence[float] = (1,),
 ) -> list[Transform]:
-    """Every combination; by default each source as it is."""
+    """Every combination, for each of that many originals; by default the identities."""
     mirrors = [False, True] if mirror else [False]
-    return [Transform(*each) for each in product(range(sources), mirrors, angles, scales)]
+    return [Transform(*each) for each in product(range(originals), mirrors, angles, scales)]
 
 
-class TransformedSources:
-    """The stock of some variants, from each source's features `(C, *grid)`.
+class TransformedSources(SourceTable):
+    """A table whose sources are transformed copies of the user's, which are the *originals*.
 
-    Only 2-D sources have variants other than the plain one.
+    Only 2-D originals can be transformed. One that tiles is continued by half its side, so that
+    patches can cross its border.
 
     Attributes:
-        stock: One sheet for each variant. A source that wraps is continued for half its side.
-        usable: Bool `(*grid)` for each sheet.
-        masks: The same for each source.
+        transforms: The transform that made each source; by default, the identities.
+        usable: For each source, bool `(*grid)`: the pixels that may be copied.
+        original_masks: The same for each original.
     """
 
     def __init__(
         self,
-        sources: Sequence[FeatureMap],
-        chosen: Sequence[Transform],
-        seam_cost: str,
-        time_weight: float = 1,
+        originals: Sequence[FeatureMap],
+        transforms: Sequence[Transform] = (),
+        seam_cost: str = "difference",
     ) -> None:
-        self.chosen = list(chosen)
-        self.masks = tuple(source.usable for source in sources)
-        self._shapes = [tuple(source.usable.shape) for source in sources]
-        made = [_transform(sources[variant.source], variant) for variant in chosen]
-        self.source_table = SourceTable(
-            [features for features, _, _ in made], seam_cost, time_weight
-        )
-        self.usable = [usable for _, usable, _ in made]
-        self._affines = [affine for _, _, affine in made]
+        self.transforms = list(transforms or all_transforms(len(originals)))
+        self.original_masks = tuple(each.usable for each in originals)
+        copies = [_transformed(originals[each.original], each) for each in self.transforms]
+        features, self.usable, self._affines = zip(*copies, strict=True)
+        super().__init__(features, seam_cost)
 
-    def lookup(self, index: Tensor) -> SamplingMap:
-        """Where in the sources the stock's pixels are; source -1 where the index is."""
+    def sampling_map(self, index: Tensor) -> SamplingMap:
+        """Where in the originals the pixels at `index` lie. An index of -1 has source -1."""
         flat = index.flatten()
-        found = [
-            part if part is None else part.new_empty(*part.shape[:-1], len(flat))
-            for part in self._trace(flat[:0])
-        ]
-        for number, chunk in enumerate(flat.split(_CHUNK)):
-            for whole, part in zip(found, self._trace(chunk), strict=True):
+        empty = self._trace(flat[:0])
+        fields = [x if x is None else x.new_empty(*x.shape[:-1], len(flat)) for x in empty]
+        for first in range(0, len(flat), _CHUNK):
+            chunk = slice(first, first + _CHUNK)
+            for whole, part in zip(fields, self._trace(flat[chunk]), strict=True):
                 if whole is not None and part is not None:
-                    whole[..., number * _CHUNK : (number + 1) * _CHUNK] = part
-        return SamplingMap._make(
-            p if p is None else p.view(*p.shape[:-1], *index.shape) for p in found
-        )
+                    whole[..., chunk] = part
+        return SamplingMap._make(x if x is None else x.unflatten(-1, index.shape) for x in fields)
 
-    def twins(self, index: Tensor, sheet: int) -> tuple[Tensor, Tensor]:
-        """Where `(2, N)` a sheet shows these pixels `(N,)`, and whether it shows them reflected."""
-        found, variant = self._trace(index), self.chosen[sheet]
-        inverse = np.linalg.inv(np.array([*self._affines[sheet], [0, 0, 1]]))[:2].tolist()
+    def reflections(self, index: Tensor, source: int) -> tuple[Tensor, Tensor]:
+        """Where `(2, N)` a source shows the pixels `index` `(N,)`, and whether as mirror images."""
+        found, transform = self._trace(index), self.transforms[source]
+        inverse = np.linalg.inv(np.array([*self._affines[source], [0, 0, 1]]))[:2].tolist()
         affine = torch.tensor(inverse, device=index.device, dtype=torch.float32)
-        reflected = (found.source_index == variant.source) & (found.mirrored != variant.mirrored)
-        return _positions(affine[..., None], found.coords), reflected
+        same_original = found.source_index == transform.original
+        reflected = same_original & (found.mirrored != transform.mirrored)
+        return _apply_affine(affine[..., None], found.coords), reflected
 
     def _trace(self, index: Tensor) -> SamplingMap:
-        sheet, place = self.source_table.locate(index)
+        """`sampling_map` of flat indices. A field that no transform needs is `None`."""
+        source, place = self.locate(index)
 
-        def each(values: Sequence[object], dtype: torch.dtype) -> Tensor:
-            return torch.tensor(values, device=index.device, dtype=dtype).index_select(0, sheet)
+        def by_pixel(values: Sequence[object], dtype: torch.dtype = torch.float32) -> Tensor:
+            return torch.tensor(values, device=index.device, dtype=dtype).index_select(0, source)
 
-        source = each([variant.source for variant in self.chosen], torch.int64)
-        source.masked_fill_(index < 0, -1)
-        sides = each([self._shapes[variant.source] for variant in self.chosen], torch.int64).T
-        if all(variant.plain for variant in self.chosen):
-            return SamplingMap(source, (place % sides).masked_fill_(index < 0, 0))
-        position = _positions(each(self._affines, torch.float32).permute(1, 2, 0), place)
+        originals, mirrors, degrees, scales = zip(*self.transforms, strict=True)
+        original = by_pixel(originals, torch.int64).masked_fill_(index < 0, -1)
+        sides = by_pixel([self.original_masks[n].shape for n in originals], torch.int64).T
+        if all(each.is_identity for each in self.transforms):
+            return SamplingMap(original, (place % sides).masked_fill_(index < 0, 0))
+        position = _apply_affine(by_pixel(self._affines).permute(1, 2, 0), place)
         coords = position.round().long() % sides
-        angle = each([math.radians(variant.degrees) for variant in self.chosen], torch.float32)
-        mirrored = each([variant.mirrored for variant in self.chosen], torch.bool)
-        if all(variant.exact for variant in self.chosen):
-            return SamplingMap(source, coords, None, None, angle, mirrored)
-        scale = each([variant.scale for variant in self.chosen], torch.float32)
-        return SamplingMap(
-            source, coords, position - position.round() + coords, scale, angle, mirrored
-        )
+        angle, mirrored = by_pixel([*map(math.radians, degrees)]), by_pixel(mirrors, torch.bool)
+        if all(each.copies_pixels for each in self.transforms):
+            return SamplingMap(original, coords, None, None, angle, mirrored)
+        position = position - position.round() + coords
+        return SamplingMap(original, coords, position, by_pixel(scales), angle, mirrored)
 
 
-def _transform(source: FeatureMap, variant: Transform) -> tuple[Tensor, Tensor, list[list[float]]]:
-    """Features, usable pixels, and the 2 x 3 matrix from a place in them to one in the source."""
-    features, usable = source.features, source.usable
-    if variant.exact and any(source.wrap) and usable.ndim == 2:
-        margins = (0, usable.shape[1] // 2 * source.wrap[1], 0, len(usable) // 2 * source.wrap[0])
-        features, usable = (F.pad(x, margins, "circular") for x in (features, usable[None]))
-        usable = usable[0]
-    if variant.plain:
+def _transformed(original: FeatureMap, transform: Transform) -> tuple[Tensor, Tensor, Affine]:
+    """The copy's features and usable pixels, and the map from it back to the original."""
+    features, usable, wrap = original
+    if transform.copies_pixels and any(wrap) and usable.ndim == 2:
+        margins = (0, usable.shape[1] // 2 * wrap[1], 0, len(usable) // 2 * wrap[0])
+        features = F.pad(features, margins, "circular")
+        usable = F.pad(usable[None], margins, "circular")[0]
+    if transform.is_identity:
         return features, usable, [[1, 0, 0], [0, 1, 0]]
-    shape, matrix = _geometry(usable.shape, variant)
-    if variant.exact:
-        turns = round(variant.degrees) // 90
-        features, usable = (
-            (x.flip(-1) if variant.mirrored else x).rot90(turns, (-2, -1))
-            for x in (features, usable)
-        )
-        return features, usable, matrix
-    check_pixels(f"the source at scale {variant.scale:g}", *shape)
+    shape, matrix = _geometry(usable.shape, transform)
+    if transform.copies_pixels:
+        if transform.mirrored:
+            features, usable = features.flip(-1), usable.flip(-1)
+        turns = round(transform.degrees) // 90
+        return features.rot90(turns, (1, 2)), usable.rot90(turns), matrix
+    check_pixels(f"the source at scale {transform.scale:g}", *shape)
     steps = [torch.arange(side, device=usable.device) for side in shape]
     affine = torch.tensor(matrix, device=usable.device, dtype=torch.float32)
-    position = _positions(affine[..., None], torch.cartesian_prod(*steps).T)
+    position = _apply_affine(affine[..., None], torch.cartesian_prod(*steps).T)
     nearest = position.round().long()
     rows, columns = (nearest[axis].clamp(0, usable.shape[axis] - 1) for axis in (0, 1))
-    values = resample(features, position, variant.scale)
-    usable = ~dilate(~usable, reach(variant.scale))
+    values = resample(features, position, transform.scale)
+    usable = ~dilate(~usable, reach(transform.scale))  # the filter must read no masked pixel
     inside = usable[rows, columns] & (rows == nearest[0]) & (columns == nearest[1])
     return values.view(-1, *shape), inside.view(shape), matrix
 
 
-def _geometry(shape: Sequence[int], variant: Transform) -> tuple[list[int], list[list[float]]]:
-    angle, flip = math.radians(variant.degrees), -1 if variant.mirrored else 1
+def _geometry(shape: Sequence[int], transform: Transform) -> tuple[list[int], Affine]:
+    """The shape that holds the whole copy, and the map that takes its centre to the original's."""
+    angle, flip = math.radians(transform.degrees), -1 if transform.mirrored else 1
     cos, sin = (round(value, 12) for value in (math.cos(angle), math.sin(angle)))
     extents = [abs(cos) * shape[axis] + abs(sin) * shape[1 - axis] for axis in (0, 1)]
-    sides = [max(int(extent * variant.scale), 1) for extent in extents]
+    sides = [max(int(extent * transform.scale), 1) for extent in extents]
     matrix = []
     for (a, b), side in zip(((cos, sin), (-sin * flip, cos * flip)), shape, strict=True):
-        a, b = a / variant.scale, b / variant.scale
+        a, b = a / transform.scale, b / transform.scale
         matrix.append([a, b, (side - 1 - a * (sides[0] - 1) - b * (sides[1] - 1)) / 2])
     return sides, matrix
 
 
-def _positions(affine: Tensor, place: Tensor) -> Tensor:
+def _apply_affine(affine: Tensor, place: Tensor) -> Tensor:
     """`(2, N)` from matrices `(2, 3, N or 1)` and places `(2, N)`."""
     return affine[:, 0] * place[0] + affine[:, 1] * place[1] + affine[:, 2]
