@@ -7,6 +7,10 @@ from torch import Tensor
 
 from torchtex._ops.checks.tensors import from_amount, is_label, split_alpha, to_amount
 
+# Dithering, colour profiles and lossy formats tint a grey map that is saved as RGB. Higher forgives
+# more of that, and lower is surer to report a map that was painted in colour by mistake.
+_GREY_TOLERANCE = 0.05
+
 
 def to_common_format(images: Sequence[Tensor]) -> list[Tensor]:
     """The images `(C, H, W)` in their deepest dtype, with RGB and alpha if any has them."""
@@ -43,11 +47,18 @@ def as_labels(image: Tensor) -> Tensor:
 def as_target(image: Tensor, control: Tensor, channels: int) -> Tensor:
     """A target control `(channels, h, w)`, read the way that the source's own control was."""
     target = without_redundant_channels(image)
+    if is_label(control) and control.dtype != torch.bool:
+        target = as_labels(target)
+    elif channels != len(target) == 3 and _is_nearly_grey(target):
+        target = target[1:2]
     if control.dtype == torch.bool:
         target = to_amount(target) > 0.5
-    elif is_label(control):
-        target = as_labels(target)
     return target.expand(channels, -1, -1) if len(target) == 1 else target
+
+
+def _is_nearly_grey(image: Tensor) -> bool:
+    values = to_amount(image)
+    return bool((values - values[1]).abs().max() <= _GREY_TOLERANCE)
 
 
 def as_video_frames(frames: Tensor) -> Tensor:

@@ -11,7 +11,8 @@ if TYPE_CHECKING:
 
 def add_arguments(flags: Flags) -> None:
     flags.output("PICTURE", "the plot; its numbers are also printed")
-    flags.option("--sizes N,...", "the sides to try (default: 16 to 256)", whole_numbers)
+    # The library checks each of these as a `size`, and its errors use that name.
+    flags.option("--sizes N,...", "sides to try (default: 16 to 256)", whole_numbers, dest="size")
     flags.inverse_synthesis()
     flags.source_mask(several=True)
 
@@ -25,7 +26,8 @@ def run(job: "Job") -> None:
     module = job.build(tt.InverseSynthesis, size="auto")
     inputs = inverse_inputs(job, Sources(job, job.args.images))
     job.check_image(job.args.output)
-    energies = job.run("compacting", module.energy_curve, **inputs, **job.given("sizes"))
+    sizes = {"sizes": job.args.size} if job.args.size else {}
+    energies = job.run("compacting", module.energy_curve, **inputs, **sizes)
     marks = {"knee": knee(energies), "auto": module.suggest_size(**inputs)}
     write_curve(energies, marks, job.args.output)
     rows = {f"{side} x {side}": f"{energy:.4f}" for side, energy in energies.items()} | marks

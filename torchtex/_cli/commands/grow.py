@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 
 def add_arguments(flags: Flags) -> None:
-    flags.positional("images", "IMAGE", "the sources", nargs="+")
+    flags.positional("images", "IMAGE", "the sources: images or compactions", nargs="+")
     flags.output("IMAGE", "the new texture")
     flags.size("the first source's, in whole periods for a tile")
     flags.tileable()
@@ -32,7 +32,7 @@ def run(job: "Job") -> None:
     from torchtex._cli.sources import Sources
 
     args, module = job.args, job.build(tt.GraphcutSynthesis)
-    sources, inputs = Sources(job, args.images), job.given("offsets")
+    sources, inputs = Sources(job, args.images, compactions=True), job.given("offsets")
     if args.keep[:1] == ["middle"] and set(args.keep[1:]) <= {"none"}:
         inputs["keep"] = "middle"
     elif args.keep:
