@@ -14,10 +14,10 @@ def imported_by(code):
     return set(done.stdout.split())
 
 
-def test_the_library_needs_neither_lightning_nor_torchvision():
+def test_the_library_needs_no_lightning_torchvision_or_ffmpeg():
     modules = imported_by("from torchtex import *")
     assert "torch" in modules
-    assert not modules & {"lightning", "pytorch_lightning", "torchvision"}
+    assert not modules & {"lightning", "pytorch_lightning", "torchvision", "av"}
 
 
 def test_help_does_not_wait_for_torch():

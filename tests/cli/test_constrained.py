@@ -4,7 +4,7 @@ import torch
 from tests.helpers import blotches, ramp
 from torchtex.io import read_image, write_image
 
-QUICK = "--iterations 1 -q -o y.png"
+QUICK = "--iterations 1 --rotations 0 -q -o y.png"
 
 
 @pytest.mark.parametrize(
@@ -40,9 +40,9 @@ def test_each_colour_is_a_label(torchtex):
 
 @pytest.mark.parametrize("channels", [1, 3, 4])
 def test_upscale(torchtex, channels):
-    write_image(blotches(channels, 9, 11), "small.png")
+    write_image(blotches(channels, 6, 7), "small.png")
     assert torchtex(f"upscale x.png small.png --scale 3 --match-colors {QUICK}") == (0, "")
-    assert read_image("y.png").shape == (max(channels, 3), 27, 33)
+    assert read_image("y.png").shape == (max(channels, 3), 18, 21)
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,7 @@ def test_errors(torchtex, line, message):
 
 @pytest.mark.parametrize("foreign", [False, True])
 def test_luminance_matching_is_suggested_for_foreign_colours(torchtex, foreign):
-    picture = read_image("x.png")[:, :24, :24] / 255
+    picture = read_image("x.png")[:, :16, :16] / 255
     write_image(picture * torch.tensor([1, 1, 1 - foreign])[:, None, None], "t.png")
-    status, shown = torchtex("analogy x.png x.png t.png --iterations 1 -o y.png")
+    status, shown = torchtex("analogy x.png x.png t.png --iterations 1 --rotations 0 -o y.png")
     assert (status, "--match-luminance" in shown) == (0, foreign)

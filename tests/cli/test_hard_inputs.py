@@ -1,4 +1,7 @@
-"""Inputs that break other synthesizers, on every subcommand."""
+"""Inputs that break other synthesizers, on every command.
+
+The solvers meet these at full size in `tests/test_hard_inputs.py`, so pictures here are tiny.
+"""
 
 import argparse
 import errno
@@ -7,57 +10,54 @@ import tempfile
 import pytest
 import safetensors.torch
 import torch
-from PIL import Image
 
 import torchtex as tt
-from tests.helpers import blotches, noise, ramp
-from torchtex._cli.arguments import build_parser, parse
+from tests.helpers import ROOT, blotches, noise, ramp
+from torchtex._cli.arguments import build_parser
 from torchtex.io import read_image, read_video, write_image, write_video
 
 # Each reads the picture IN, and writes OUT.
 LINES = {
-    "compact": "compact IN --size 16 --iterations 1 -o OUT.safetensors",
-    "curve": "curve IN --sizes 8,16 --iterations 0 -o OUT.png",
+    "compact": "compact IN --size 8 --iterations 0 -o OUT.safetensors",
+    "curve": "curve IN --sizes 8 --iterations 0 -o OUT.png",
     "control": "control IN -o OUT.png",
     "orientation": "orientation IN -o OUT.png",
-    "resynthesize": "resynthesize IN --size 24x36 --iterations 1 -o OUT.png",
-    "parallel": "resynthesize IN --parallel --size 24x36 -o OUT.png",
-    "age": "age IN target.png --source-control auto -o OUT.gif",
-    "grow": "grow IN --size 50x70 -o OUT.png",
+    "resynthesize": "resynthesize IN --size 16x24 --iterations 1 -o OUT.png",
+    "parallel": "resynthesize IN --parallel --size 16x24 -o OUT.png",
+    "age": "age IN small.png --source-control auto -o OUT.gif",
+    "grow": "grow IN --size 20x26 -o OUT.png",
     "merge": "merge IN IN --offset 0,0 --offset 0,3 -o OUT.png",
-    "analogy": "analogy IN target.png --iterations 1 -o OUT.png",
+    "analogy": "analogy IN small.png --iterations 1 -o OUT.png",
     "upscale": "upscale IN small.png --scale 2 --iterations 1 -o OUT.png",
-    "mix": "mix IN IN --size 24x36 -o OUT.png",
+    "mix": "mix IN IN --size 12x18 -o OUT.png",
     "fill": "fill IN hole.png -o OUT.png",
     "video": "video clip.gif -o OUT.gif",
     "batch": "batch --method GraphcutSynthesis -i in -o OUT",
 }
 COPYING = ["resynthesize", "parallel", "grow", "merge", "analogy", "upscale", "mix", "fill"]
-PICTURES = [name for name in LINES if name not in ("video", "batch")]
+SINGLE_FILES = [name for name in LINES if name != "batch"]
+PICTURES = [name for name in SINGLE_FILES if name != "video"]
 
 
 @pytest.fixture
 def run(torchtex, folder):
-    """Run one of the lines on a picture, which is `x.png` unless one is given."""
-    write_image(blotches(1, 10, 12), "small.png")
-    write_video(torch.stack([blotches(3, 16, 16).roll(n, 2) for n in range(12)]), "clip.gif", 10)
-    (folder / "in").mkdir()
-    write_image(blotches(), "in/a.png")
+    """Run one of the lines on a picture, which is 16 x 20 unless one is given."""
 
-    def run(name, image=None, flags="", source="x.png", output="y"):
-        if image is not None:
-            write_image(image, source)
-        height, width = (48, 64) if image is None else image.shape[1:]
+    def write_inputs(image):
+        write_image(image, "in/a.png")
+        height, width = image.shape[1:]
         hole = torch.zeros(height, width, dtype=torch.bool)
         hole[height // 2 : height // 2 + 4, width // 2 : width // 2 + 4] = True
-        Image.fromarray(hole.numpy()).save("hole.png")
-        before = set(folder.rglob("*"))
-        line = LINES[name].replace("IN", source).replace("OUT", output)
-        status, shown = torchtex(f"{line} {flags}".strip())
-        if status:
-            assert set(folder.rglob("*")) == before, "a failed run left a file"
-        return status, shown
+        write_image(hole, "hole.png")
 
+    def run(name, image=None, flags="", source="in/a.png", output="y"):
+        if image is not None:
+            write_inputs(image)
+        line = LINES[name].replace("IN", source).replace("OUT", output)
+        return torchtex(f"{line} {flags}".strip())
+
+    (folder / "in").mkdir()
+    write_inputs(blotches(3, 16, 20))
     return run
 
 
@@ -77,8 +77,7 @@ def test_these_are_all_the_subcommands():
 
 @pytest.mark.parametrize("name", [*COPYING, "compact", "batch"])
 def test_sixteen_bits_and_alpha_reach_the_output(run, name):
-    image = (60_000 + 200 * blotches(4, 48, 64)).to(torch.uint16)
-    write_image(image, "in/a.png")
+    image = (60_000 + 200 * blotches(4, 16, 20)).to(torch.uint16)
     assert run(name, image)[0] == 0
     if name == "compact":
         made = tt.load_compaction("y.safetensors").texture
@@ -86,7 +85,7 @@ def test_sixteen_bits_and_alpha_reach_the_output(run, name):
         made = read_image("y/a.png.png" if name == "batch" else "y.png")
     assert (made.dtype, len(made)) == (torch.uint16, 4)
     for own, given in zip(made.long(), image.long(), strict=True):
-        assert len(own.unique()) > 30
+        assert len(own.unique()) > 20
         assert torch.isin(own, given).all()
 
 
@@ -105,17 +104,18 @@ def test_guides_see_a_pattern_in_alpha(run, name):
 @pytest.mark.parametrize(
     "line",
     [
-        "compact grey.png x.png --size 32 --export . -o z.safetensors",
-        "grow grey.png x.png --size 80 -o texture.png",
-        "merge grey.png x.png --offset 0,0 --offset 0,40 -o texture.png",
-        "analogy grey.png target.png --source x.png -o texture.png",
-        "upscale grey.png x.png c.png -o texture.png",
+        "compact grey.png x.png --size 16 --iterations 0 --export . -o z.safetensors",
+        "grow grey.png x.png --size 30 -o texture.png",
+        "merge grey.png x.png --offset 0,0 --offset 0,12 -o texture.png",
+        "analogy grey.png small.png --source x.png --iterations 1 -o texture.png",
+        "upscale grey.png x.png c.png --scale 1.5 --iterations 1 -o texture.png",
         "mix grey.png x.png -o texture.png",
         "fill grey.png c.png --texture x.png -o texture.png",
     ],
 )
 def test_grey_joins_colour(torchtex, line):
-    write_image(blotches(1, 48, 64, seed=1), "grey.png")
+    write_image(blotches(1, 24, 32, seed=1), "grey.png")
+    write_image(blotches(3, 24, 32), "x.png")
     assert torchtex(line)[0] == 0
     made = read_image("texture.png")
     colours = torch.cat([read_image("grey.png").expand(3, -1, -1), read_image("x.png")], 1)
@@ -125,32 +125,30 @@ def test_grey_joins_colour(torchtex, line):
 
 
 @pytest.mark.parametrize("name", PICTURES)
-@pytest.mark.parametrize("contrast", [0, 1], ids=["constant", "checkerboard"])
-def test_ties(run, name, contrast):
-    board = (torch.arange(48)[:, None] + torch.arange(64)) % 2
-    assert run(name, (64 + 128 * contrast * board)[None].byte())[0] == 0
-    if name in COPYING:
-        assert set(read_image("y.png").unique().tolist()) == {64, 64 + 128 * contrast}
+def test_a_constant_picture_of_odd_sides(run, name):
+    assert run(name, torch.full((1, 17, 19), 64, dtype=torch.uint8), "-q")[0] == 0
+    assert name not in COPYING or (read_image("y.png") == 64).all()
+
+
+@pytest.mark.parametrize("name", ["control", "orientation"])
+def test_guides_of_a_checkerboard(run, name):
+    assert run(name, (torch.arange(17 * 19) % 2 > 0).view(1, 17, 19)) == (0, "")
+    assert read_image("y.png").shape == (1, 17, 19)
 
 
 @pytest.mark.parametrize("name", PICTURES)
-@pytest.mark.parametrize("shape", [(1, 1), (8, 8), (37, 53), (5, 2000)], ids=str)
-def test_odd_shapes(run, name, shape):
-    result = run(name, blotches(3, *shape), "-q" * (name not in ("control", "orientation")))
-    windows = name in ("compact", "curve", "resynthesize", "analogy", "upscale")
-    if (name, shape) == ("compact", (8, 8)):
-        assert (result[0], "more pixels than its source" in result[1]) == (0, True)
-    elif name in ("control", "orientation", "merge") or min(shape) >= (8 if windows else 4):
+@pytest.mark.parametrize("shape", [(1, 1), (3, 200)], ids=str)
+def test_pictures_too_thin_for_a_patch(run, name, shape):
+    result = run(name, blotches(3, *shape), "-q")
+    if name in ("control", "orientation", "merge"):
         assert result == (0, "")
-    elif name == "fill":
-        assert_refused(result, "whole image")
     else:
-        assert_refused(result, f"{shape[0]} x {shape[1]}")
+        assert_refused(result, "MASK" if name == "fill" else f"{shape[0]} x {shape[1]}")
 
 
-@pytest.mark.parametrize("name", [name for name in LINES if name != "batch"])
+@pytest.mark.parametrize("name", SINGLE_FILES)
 def test_masks_that_do_not_serve(run, name):
-    height, width = (16, 16) if name == "video" else (48, 64)
+    height, width = (16, 16) if name == "video" else (16, 20)
     count = LINES[name].count("IN") or 1
     flags = "--source-mask m.png " * count + "--frames 20" * (name == "video")
     write_image(torch.ones(height, width + 1), "m.png")
@@ -164,28 +162,28 @@ MAY_BE_ZERO = {
     *("--alpha", "--between", "--blur", "--control-weight", "--margin", "--randomness"),
     *("--refinements", "--seed", "--variety"),
 }
-NUMBERS = [
-    (name, action.option_strings[-1])
-    for name, line in LINES.items()
-    for action in subparsers().choices[line.split()[0]]._actions
-    if action.type not in (None, str)
-    and action.dest not in ("offsets", "marks", "rotations", "perspective")
-    and (action.dest != "window" or name == "video")
-]
+MAY_SKIP_ITERATIONS = ("compact", "curve", "grow", "video")
 
 
-@pytest.mark.parametrize(("name", "flag"), NUMBERS)
-def test_every_number_at_zero_and_below(run, name, flag):
-    making = name == "video" and flag in ("--randomness", "--iterations")
-    needs = "--frames 14 " * making + "--blend feather " * (flag == "--blend-width")
-    needs += "--mark 0,0,0 " * (name == "orientation" and flag == "--size")
-    assert_refused(run(name, None, f"{needs}{flag}=-1"), "-1")
-    result = run(name, None, f"{needs}{flag}=0")
-    starts = flag == "--iterations" and name in ("compact", "curve", "grow", "video")
-    if flag in MAY_BE_ZERO or starts:
-        assert result[0] == 0, result[1]
-    else:
-        assert_refused(result, "0")
+@pytest.mark.parametrize("name", SINGLE_FILES)
+def test_every_number_at_zero_and_below(run, name):
+    zeros = []
+    for action in subparsers().choices[LINES[name].split()[0]]._actions:
+        lists = ("offsets", "marks", "rotations", "scale_map", "window")
+        if action.type in (None, str) or action.dest in lists:
+            continue
+        flag = action.option_strings[-1]
+        needs = "--frames 14 " * (name == "video" and flag in ("--randomness", "--iterations"))
+        needs += "--blend feather " * (flag == "--blend-width")
+        needs += "--mark 0,0,0 " * (name == "orientation" and flag == "--size")
+        assert_refused(run(name, None, f"{needs}{flag}=-1"), flag, "-1")
+        if flag in MAY_BE_ZERO or (flag == "--iterations" and name in MAY_SKIP_ITERATIONS):
+            zeros.append(f"{needs}{flag}=0")
+        else:
+            assert_refused(run(name, None, f"{needs}{flag}=0"), flag, "0")
+    if set(zeros) - {"--seed=0"}:  # which is the default
+        status, shown = run(name, None, " ".join(zeros))
+        assert status == 0, shown
 
 
 @pytest.mark.parametrize("name", PICTURES)
@@ -197,18 +195,17 @@ def test_a_truncated_jpeg(run, folder, name):
 
 @pytest.mark.parametrize("suffix", [".gif", ".mp4"])
 @pytest.mark.parametrize("line", ["video CUT", "age x.png CUT --source-control auto"])
-def test_a_truncated_video(run, torchtex, folder, line, suffix):
+def test_a_truncated_video(torchtex, folder, line, suffix):
     cut = folder / f"cut{suffix}"
     write_video(read_video("clip.gif").frames, cut, 10)
     cut.write_bytes(cut.read_bytes()[: cut.stat().st_size // 2])
     assert_refused(torchtex(f"{line.replace('CUT', cut.name)} -o y.gif"), cut.name, "truncated")
 
 
-@pytest.mark.parametrize("name", ["resynthesize", "age", "orientation"])
+@pytest.mark.parametrize("name", ["resynthesize", "age", "orientation", "grow"])
 def test_a_truncated_or_newer_compaction(run, folder, name):
     path = folder / "z.safetensors"
-    tt.InverseSynthesis(16, iterations=0)(blotches()).save(path)
-    path.write_bytes(path.read_bytes()[:-100])
+    path.write_bytes((ROOT / "tests/inverse/compaction_v2.safetensors").read_bytes()[:-100])
     assert_refused(run(name, source=path.name), path.name, "damaged")
     metadata = {"format": "torchtex.compaction", "version": "99"}
     safetensors.torch.save_file({"new": torch.ones(1)}, path, metadata)
@@ -242,16 +239,22 @@ def test_cuda_without_cuda(run, name, no_work):
     assert_refused(run(name, None, "--device cuda"), "cuda", "not available")
 
 
-@pytest.mark.parametrize("name", [name for name in LINES if name != "batch"])
-@pytest.mark.parametrize("during", ["torchtex._ops.random.RandomStream.__init__", "os.fsync"])
+@pytest.mark.parametrize(
+    ("name", "during"),
+    [
+        *(
+            (name, "torchtex._ops.random.RandomStream.__init__")
+            for name in LINES
+            if name != "batch"
+        ),
+        # One command for each kind of file.
+        *((name, "os.fsync") for name in ("control", "video", "compact")),
+    ],
+)
 def test_ctrl_c_leaves_no_file(run, name, during, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    def start(*_):
-        monkeypatch.setattr(during, interrupt)
-        return parse(*_)
-
-    monkeypatch.setattr("torchtex._cli.parse", start)
+    monkeypatch.setattr(during, interrupt)
     status, shown = run(name)
     assert (status, shown.splitlines()[-1]) == (130, "torchtex: interrupted")

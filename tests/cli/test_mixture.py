@@ -4,7 +4,7 @@ import torch
 from tests.helpers import blotches, ramp
 from torchtex.io import read_image, write_image
 
-RIGHT = ramp(30, 48)[0] > 0.5
+RIGHT = ramp(16, 32)[0] > 0.5
 
 
 @pytest.mark.parametrize(
@@ -20,8 +20,8 @@ def test_mix(torchtex, flags, swapped):
     for name, image in (
         ("right", RIGHT),
         ("left", ~RIGHT),
-        ("a", torch.zeros(9, 9)),
-        ("b", torch.ones(3, 20, 8)),
+        ("a", torch.zeros(16, 16)),
+        ("b", torch.ones(3, 20, 16)),
     ):
         write_image(image, f"{name}.png")
     write_image(torch.stack([RIGHT & False, ~RIGHT, RIGHT]), "paint.jpg")

@@ -1,6 +1,4 @@
 import struct
-import subprocess
-import sys
 from fractions import Fraction
 
 import av
@@ -270,11 +268,6 @@ def test_an_interrupted_write_keeps_the_old_file(tmp_path, monkeypatch, suffix):
     with pytest.raises(KeyboardInterrupt):
         write_video(drift(), path, 30)
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
-
-
-def test_images_do_not_load_ffmpeg():
-    code = "import sys, torchtex.io; assert 'av' not in sys.modules"
-    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
