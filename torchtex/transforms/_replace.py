@@ -138,7 +138,8 @@ class RandomTextureReplace(TextureTransform):
         scores = random_region(allowed.shape, share, allowed, rng, blobs=False)
         # The cut stays near the region, so only its bounding box is synthesized.
         spans = ((scores > -2).any(axis).nonzero()[:, 0] for axis in (1, 0))
-        box = ..., *(slice(int(span[0]), int(span[-1]) + 1) for span in spans)
+        rows, columns = (slice(int(span[0]), int(span[-1]) + 1) for span in spans)
+        box = ..., rows, columns
         drawn = self._textures[rng.integer(len(self._textures))]
         foreign = _foreign(drawn[0] if isinstance(drawn, tuple | list) else drawn, image[box])
         region = torch.zeros_like(allowed)
