@@ -10,11 +10,11 @@ from torchtex._ops.checks.inputs import Progress
 from torchtex._ops.images.detail import detail
 from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
-from torchtex._ops.search.pooling import PooledWindows, sample_steps
+from torchtex._ops.search.pooling import PooledWindows
 from torchtex._optimization.frames import AxisAlignedFrame
 from torchtex._optimization.neighbors import Neighbors, UsagePenalty
 from torchtex._optimization.partial_search import PartialSearch, Query
-from torchtex._optimization.target import SAMPLES, TargetControl, usual_range
+from torchtex._optimization.target import SAMPLES, TargetControl
 
 _AT_ONCE = 64  # windows, which bounds the memory
 _KEPT = 6  # of the search's shortlist, to be aligned
@@ -106,12 +106,7 @@ class _Layout:
         costs += self._variety * neighbors.repeat_penalty(found)
         costs += _NOISE * self._rng.uniform(*found.shape)
         found = found.gather(1, costs.topk(min(_KEPT, found.shape[1]), largest=False).indices)
-        found = self._search.aligned(query, found)
-        probes = sample_steps(self._source.size, 2, found.device)
-        probed, known = self._canvas.read(windows, probes)
-        coherent = self._source.atlas.shift(probed, -torch.cartesian_prod(probes, probes))
-        coherent = self._source.usable(coherent, found[:, :1]).where(known, found[:, :1])
-        return torch.cat([found, coherent], 1)
+        return self._search.aligned(query, found)
 
 
 class _Canvas:
@@ -150,7 +145,6 @@ class _Goal:
         self._samples, self._tent = target.samples(frame), search.tent
         self._means = self._tent @ self._samples
         self._misses = torch.zeros_like(self._means)
-        self._range = None if target.is_labels else usual_range(search.mean_controls)
         self._mean_weight = weight * (_CONTROL + _VISIBLE * target.effect / usual_error)
         edges = (detail(self._samples) / _EDGE_DETAIL).square().clamp(max=1)
         self._sample_weights = weight * (_EDGES * edges + _SHADING * target.effect / usual_error)
@@ -162,7 +156,7 @@ class _Goal:
             torch.cat([looks, self._samples[windows]], 2),
             query.look_weights,
             self._sample_weights[windows, None] * self._tent,
-            means if self._range is None else means.clamp(*self._range),
+            means,
             self._mean_weight.expand_as(means),
         )
 

@@ -1,19 +1,15 @@
 """Penalties that keep a picture from repeating a few source windows."""
 
-import torch
 from torch import Tensor
 
-from torchtex._ops.images.windows import corner_grid
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.nearest import Penalty
-from torchtex._ops.search.usage import UsageGrid, histogram, usage_penalty
+from torchtex._ops.search.usage import UsageGrid, usage_penalty
 from torchtex._optimization.frames import AxisAlignedFrame
 
 _OVERUSE = 0.5
-_REPEAT = 0.4
 _JITTER = 0.3
 _USAGE_CELL = 4  # source windows this near to each other share a count of their use
-_BLOCK = 8  # lattice steps within which a repeat is noticed
 
 
 class Variety:
@@ -34,7 +30,6 @@ class Variety:
         """`corners` are the searched source windows, and `windows` those that are matched."""
         self._corners, self._frame, self._windows = corners, frame, windows
         self._lattice, self._strength, self._rng = frame.lattice, strength, rng
-        self._slots = 4 * (len(windows) + len(corners)) + 1
         self._grid = UsageGrid(frame.atlas, _USAGE_CELL)
         self._overuse: Tensor | None = None
 
@@ -55,28 +50,8 @@ class Variety:
         """The best column `(N, 1)` of `candidates` `(N, K)`, with the penalties added."""
         errors = errors * self._strength
         costs = distances + errors * self._used(candidates)
-        best = (costs + errors * self._repeats(candidates, used[:, None])).argmin(1, keepdim=True)
-        # Neighbors may have jumped to the same window, so half of them choose again.
-        repeats = self._repeats(candidates, candidates.gather(1, best))
-        again = (costs + errors * repeats).argmin(1, keepdim=True)
-        return again.where(self._rng.uniform(len(best), 1) < 0.5, best)
+        return costs.argmin(1, keepdim=True)
 
     def _used(self, corners: Tensor) -> Tensor:
         assert self._overuse is not None
         return self._overuse[self._grid.cells(corners)]
-
-    def _repeats(self, candidates: Tensor, used: Tensor) -> Tensor:
-        rows, columns = (
-            (torch.arange(len(starts), device=used.device) + self._rng.integer(_BLOCK)) // _BLOCK
-            for starts in self._lattice.starts
-        )
-        blocks = corner_grid(rows, columns, len(columns))[self._windows, None]
-        cell = self._lattice.size // 2
-        own, wanted = self._cells(used, cell, blocks), self._cells(candidates, cell, blocks)
-        return (histogram(own, self._slots)[wanted] - (wanted == own).float()).log1p_() * _REPEAT
-
-    def _cells(self, corners: Tensor, side: int, blocks: Tensor) -> Tensor:
-        """A hash of the source's cell and the picture's block, for a table of bounded size."""
-        width = self._frame.atlas.width
-        cells = corners // (width * side) * 7919 + corners % width // side
-        return (cells + blocks * 15485863) % self._slots
