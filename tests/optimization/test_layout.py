@@ -31,7 +31,7 @@ def test_the_search_finds_the_least_weighted_distance():
     gaps = (windows - query.samples[:, None]).square()
     means = (windows[..., 2] * search.tent).sum(1)
     costs = (
-        (gaps[..., :2].sum(3) * query.look_weights[:, None]).sum(2)
+        (gaps[..., :2].sum(3) * query.appearance_weights[:, None]).sum(2)
         + (gaps[..., 2] * query.control_weights[:, None]).sum(2)
         + (means - query.mean_control).square() * query.mean_weights
     )

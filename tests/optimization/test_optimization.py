@@ -31,8 +31,8 @@ def test_seams_equal_enumeration():
 def test_windows_that_agree_quilt_into_their_source(shape, wrap):
     atlas = Atlas.of_image(noise(*shape, 2), wrap, 16)
     lattice = Lattice(shape, 8, wrap, torch.device("cpu"))
-    pieces = AxisAlignedFrame(lattice, atlas).pieces(EVERY, lattice.corners(atlas))
-    place = atlas.locate(quilt(pieces, lattice, atlas.read))[1]
+    patches = AxisAlignedFrame(lattice, atlas).patches(EVERY, lattice.corners(atlas))
+    place = atlas.locate(quilt(patches, lattice, atlas.read))[1]
     assert torch.equal(place.flatten(0, 1), torch.cartesian_prod(*map(torch.arange, shape)))
 
 

@@ -1,4 +1,4 @@
-"""How the lattice's windows lie on the source: along its axes, or each turned along a field."""
+"""How the output's windows map to the source: along its axes, or each rotated along a field."""
 
 import math
 
@@ -10,7 +10,7 @@ from torchtex._ops.checks.tensors import chunk_length
 from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.fields import rotate, window_offsets
 from torchtex._ops.images.morphology import dilate
-from torchtex._ops.images.windows import corner_grid, window_pixels, wrap_around
+from torchtex._ops.images.windows import window_pixels, wrap_around
 from torchtex._ops.search.lattice import Lattice
 
 EVERY = slice(None)
@@ -18,82 +18,68 @@ Windows = Tensor | slice  # numbers of the lattice's windows, in row-major order
 
 
 class AxisAlignedFrame:
-    """Windows that are copied as they lie in the source.
-
-    Attributes:
-        origins: `(N, 2)`: the row and column in the picture where each window starts.
-    """
+    """A lattice of output windows, which copy windows of the atlas without rotation."""
 
     def __init__(self, lattice: Lattice, atlas: Atlas) -> None:
         self.lattice, self.atlas = lattice, atlas
-        self.origins = torch.cartesian_prod(*lattice.starts)
 
     def pixels(self, windows: Windows) -> Tensor:
-        """`(n, size, size)`: the flat pixels of the picture that each window covers."""
-        shape, size, origins = self.lattice.shape, self.lattice.size, self.origins[windows]
+        """`(n, size, size)`: the flat pixels of the output that each window covers."""
+        shape, size, origins = self.lattice.shape, self.lattice.size, self.lattice.origins[windows]
         return window_pixels(origins[:, 0] * shape[1] + origins[:, 1], (size, size), shape)
 
-    def pieces(self, windows: Windows, matches: Tensor) -> Tensor:
-        """`(n, size, size)`: the atlas indices that those pixels copy from the matches `(n,)`."""
+    def patches(self, windows: Windows, matches: Tensor) -> Tensor:
+        """`(n, size, size)`: the atlas indices that those pixels copy from the `matches` `(n,)`."""
         steps = torch.arange(self.lattice.size, device=matches.device)
-        offsets = corner_grid(steps, steps, self.atlas.width)
-        return matches[:, None, None] + offsets.view(len(steps), -1)
+        return self.atlas.window_index(matches, steps).unflatten(1, (len(steps), -1))
 
     def places(self, windows: Windows, steps: Tensor) -> Tensor:
-        """`(n, S * S)`: the flat pixels of the picture on which these steps into a match fall."""
-        places = self.origins[windows, None] + self._on_picture(windows, steps)
-        rows, columns = (
-            along % side if wraps else along.clamp(0, side - 1)
-            for along, side, wraps in zip(
-                places.unbind(2), self.lattice.shape, self.lattice.wrap, strict=True
-            )
-        )
-        return rows * self.lattice.shape[1] + columns
+        """`(n, S * S)`: the flat output pixels where a match's rows and columns `steps` land."""
+        offsets = self._to_output(windows, torch.cartesian_prod(steps, steps))
+        return self.lattice.places(self.lattice.origins[windows, None] + offsets)
 
-    def _on_picture(self, windows: Windows, steps: Tensor) -> Tensor:
-        return torch.cartesian_prod(steps, steps)
+    def _to_output(self, windows: Windows, offsets: Tensor) -> Tensor:
+        return offsets
 
 
 class OrientedFrame(AxisAlignedFrame):
-    """Windows that are turned so that the source's rows follow a field `(H, W)`.
+    """The same, with each window rotated so that the source's rows follow a field `(H, W)`.
 
-    Indices name the nearest pixel of the source; `exact` gives what that rounding left.
+    Indices name the nearest source pixel. `subpixel` gives the remainder of that rounding.
     """
 
     def __init__(self, lattice: Lattice, atlas: Atlas, field: Tensor) -> None:
         super().__init__(lattice, atlas)
         self._middle = (lattice.size - 1) / 2
         self._offsets = window_offsets(lattice.size, field.device)
-        centres = (self.origins + lattice.size // 2) % self.origins.new_tensor(lattice.shape)
-        self._angles = field[centres[:, 0], centres[:, 1], None]
+        self._angles = field.flatten()[lattice.places(lattice.origins + lattice.size // 2), None]
 
-    def pieces(self, windows: Windows, matches: Tensor) -> Tensor:
+    def patches(self, windows: Windows, matches: Tensor) -> Tensor:
         size = self.lattice.size
         step = chunk_length(size * size, matches.device)
-        parts = zip(matches[:, None].split(step), self._angles[windows].split(step), strict=True)
-        steps = ((own, rotate(self._offsets, -angles) + self._middle) for own, angles in parts)
-        pieces = [self.atlas.shift(own, step.round().long()) for own, step in steps]
-        return torch.cat(pieces).view(-1, size, size)
+        chunks = zip(matches[:, None].split(step), self._angles[windows].split(step), strict=True)
+        steps = ((at, rotate(self._offsets, -angles) + self._middle) for at, angles in chunks)
+        patches = [self.atlas.shift(at, step.round().long()) for at, step in steps]
+        return torch.cat(patches).view(-1, size, size)
 
-    def exact(self, chosen: Tensor) -> Tensor:
-        """`(..., 3)`: the part of a pixel down and across, and the angle, of pixels of `pieces`."""
+    def subpixel(self, chosen: Tensor) -> Tensor:
+        """`(..., 3)`: the sub-pixel row and column, and the angle, at flat indices of `patches`."""
         area = self.lattice.size**2
         angles = self._angles[chosen // area, 0]
         steps = rotate(self._offsets[chosen % area], -angles) + self._middle
         return torch.cat([steps - steps.round(), angles[..., None]], -1)
 
-    def _on_picture(self, windows: Windows, steps: Tensor) -> Tensor:
-        offsets = torch.cartesian_prod(steps, steps) - self._middle
-        return (rotate(offsets, self._angles[windows]) + self._middle).round().long()
+    def _to_output(self, windows: Windows, offsets: Tensor) -> Tensor:
+        return (rotate(offsets - self._middle, self._angles[windows]) + self._middle).round().long()
 
 
-def with_room_to_turn(feature_map: FeatureMap, size: int) -> FeatureMap:
-    """Only those pixels stay usable whose windows, of up to `size`, can turn and be resampled."""
+def with_room_to_rotate(source: FeatureMap, size: int) -> FeatureMap:
+    """The source with its usable area eroded, so that rotated windows of `size` stay inside."""
     margin = math.ceil(size * (math.sqrt(2) - 1) / 2) + 2
-    blocked = ~feature_map.usable
-    for axis, wraps in enumerate(feature_map.wrap):
+    blocked = ~source.usable
+    for axis, wraps in enumerate(source.wrap):
         if wraps:
             blocked = wrap_around(blocked, axis, margin, margin)
         else:
             blocked = F.pad(blocked, (0, 0) * (1 - axis) + (margin, margin), value=True)
-    return feature_map._replace(usable=~dilate(blocked, margin)[margin:-margin, margin:-margin])
+    return source._replace(usable=~dilate(blocked, margin)[margin:-margin, margin:-margin])

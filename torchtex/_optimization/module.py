@@ -24,21 +24,29 @@ from torchtex._ops.images.fields import check_field, resize_field
 from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
 from torchtex._ops.search.soft import add_soft_matches
-from torchtex._optimization.solver import Settings, synthesize
+from torchtex._optimization.settings import Settings
+from torchtex._optimization.solver import synthesize
 from torchtex._parts.method import Method
 from torchtex._released import public
 
 
 @public
 class TextureOptimization(Method):
-    """New texture from a source or a compaction, under a control map or without one.
+    """Synthesize new texture from a source or a compaction, with or without a control map.
 
-    It lowers `mean_q |y_q - x_q|^2`, the squared distance from each window `y_q` of the output to
-    its match `x_q` in the source (Kwatra et al. 2005), with the control as further channels. Each
-    step copies whole windows and joins them along their least visible seams. Windows larger than
-    the texture's elements lay the picture out. Two levels of smaller ones refine it only where the
-    target has edges or detail. `energy` is the error of each step's matches per pixel, on the
-    features searched for, in units of their variance; a step with nothing to refine repeats it.
+    It minimises the texture energy of Kwatra et al. 2005, *Texture Optimization for Example-based
+    Synthesis*::
+
+        mean_q |y_q - x_q|^2
+
+    where `y_q` is a window of the output and `x_q` its best match in the source. The control counts
+    as further channels. Each M-step finds the matches, and each E-step copies them whole and joins
+    them along their least visible seams.
+
+    Windows larger than the texture's elements lay out the output (`energy_level` 2). Two levels of
+    smaller windows then refine it, but only where the target has edges or detail. The result's
+    `energy` is each step's error per pixel, in units of the features' variance. A step with nothing
+    to refine repeats the last value.
 
     Args:
         size: The output's side, or `(height, width)`. By default the size of the target
@@ -47,8 +55,8 @@ class TextureOptimization(Method):
             horizontally.
         element_size: How many pixels a stone, petal or crack spans; estimated if `None`. Larger
             keeps bigger things whole, and smaller follows the control more closely.
-        neighborhood: Half the side of the smallest windows, even. They serve labels, and controls
-            that are fine enough to draw the elements.
+        neighborhood: Half the side of the smallest windows, even. Those windows are used for
+            labels, and for controls that are fine enough to outline the elements.
         control_weight: Higher follows the control more closely, and lower hides seams better.
         variety: How strongly repeats are avoided; 0 always takes the nearest window.
         iterations: Steps at each level of refinement.
@@ -115,22 +123,17 @@ class TextureOptimization(Method):
             source_mask: True or 1 where the source may be copied.
             generator: The source of randomness; torch's default one if `None`.
             progress: Called with the share of the work done, from 0 to 1.
+
+        Returns:
+            The result, whose `texture` is `(C, *size)` or `(B, C, *size)`.
         """
-        target = target_control
+        target, given = target_control, check_orientation(target_orientation)
         check_placed(source, control, target)
         if target is not None:
             check_tensor("target_control", target, MAP_LAYOUTS)
-        field = check_orientation(target_orientation)
-        stretched = field is None
-        field = own_orientation(source) if stretched else field
-        inputs = Inputs(
-            source,
-            control,
-            source_mask,
-            target,
-            None if isinstance(field, float) else field,
-            features=self.features,
-        )
+        field = own_orientation(source) if given is None else given
+        maps = (each for each in (target, field) if isinstance(each, Tensor))
+        inputs = Inputs(source, control, source_mask, *maps, features=self.features)
         if target is not None:
             target = fit_target(target, self.size, inputs)
         sized = next(x for x in (target, field, inputs.images[0]) if isinstance(x, Tensor))
@@ -138,31 +141,23 @@ class TextureOptimization(Method):
         check_pixels("the output", *shape)
         if isinstance(field, float):
             field = inputs.images[0].new_full((), field, dtype=torch.float32).expand(shape)
-        elif field is not None and not stretched:
-            check_fits("target_orientation", field, shape, "the output")
-        fields = (
-            None if field is None else resize_field(check_field("target_orientation", field), shape)
-        )
+        if isinstance(given, Tensor):  # A compaction's own field is stretched to any shape.
+            check_fits("target_orientation", given, shape, "the output")
+        if field is not None:
+            check_hard(self.temperature)
+            field = resize_field(check_field("target_orientation", field), shape)
         chosen = self._settings(Settings)
 
         def solve(
             item: int, sources: list[Source], rng: RandomStream, report: Progress
         ) -> Solution:
             wanted = None if target is None else item_of(target.detach(), item)
-            angles = None if fields is None else item_of(fields, item)[0]
+            angles = None if field is None else item_of(field, item)[0]
             return synthesize(sources, wanted, angles, shape, chosen, rng, report)
 
-        if fields is not None:
-            check_hard(self.temperature)
         found = inputs.solve(solve, generator, progress)
         for item in range(len(found) if self.temperature else 0):
-            goal = None if target is None else item_of(target, item)
-            found[item] = add_soft_matches(
-                found[item],
-                inputs.attached(item),
-                goal,
-                self.control_weight,
-                self.temperature,
-                chosen.parts,
-            )
+            wanted = None if target is None else item_of(target, item)
+            options = self.control_weight, self.temperature, chosen.parts
+            found[item] = add_soft_matches(found[item], inputs.attached(item), wanted, *options)
         return inputs.render(Synthesis, found, self.tileable)

@@ -1,69 +1,49 @@
-"""What the windows that are already placed mean for the next ones in the layout.
-
-Penalties are in units of the source's usual matching error. Higher ones give fewer repeats and
-worse seams.
-"""
+"""The windows that the layout has already placed around the next ones."""
 
 import torch
 from torch import Tensor
 
-from torchtex._ops.random import RandomStream
-from torchtex._ops.search.usage import UsageGrid
 from torchtex._optimization.frames import AxisAlignedFrame
 
-_USAGE = 0.25  # for each time that a place has had its fair share of the picture
-_REPEAT = 0.6  # for each neighbor that copies the same place
-_RUN = 0.5  # for each distant neighbor of the same unbroken copy, which would tile a small source
-_LONGEST_RUN = 3.5  # lattice steps
-_REACH = 5  # lattice steps within which windows are neighbors
-
-
-class UsagePenalty:
-    """Spreads the picture over the source. Windows that lie near each other share a count."""
-
-    def __init__(self, frame: AxisAlignedFrame, searched: Tensor, rng: RandomStream) -> None:
-        self._grid = UsageGrid(frame.atlas, frame.lattice.size // 2)
-        # The first windows have nothing to match, so chance decides for them.
-        self._counts = rng.uniform(self._grid.length) / 4
-        self._fair = (len(frame.origins) / (self._grid.count(searched) > 0).sum()).clamp(min=1)
-
-    def __call__(self, corners: Tensor) -> Tensor:
-        return self._counts[self._grid.cells(corners)] * (_USAGE / self._fair)
-
-    def record(self, corners: Tensor) -> None:
-        self._counts += self._grid.count(corners)
+# In units of the source's typical matching error. More gives fewer repeats, and worse seams.
+_REPEAT_WEIGHT = 0.6  # for each nearby window that copies the same place
+_RUN_WEIGHT = 0.5  # for each distant one in the same unbroken copy, which would tile a compaction
+# In lattice steps. A longer run keeps larger structures, and a larger radius avoids more repeats.
+_LONGEST_RUN, _RADIUS = 3.5, 5
 
 
 class Neighbors:
-    """The placed windows around each of `windows` `(n,)`. `matches` `(N,)` is -1 for the rest."""
+    """The neighbors of the `windows` `(n,)`. `matches` `(N,)` is -1 where none is placed yet."""
 
     def __init__(self, frame: AxisAlignedFrame, windows: Tensor, matches: Tensor) -> None:
         self._frame, lattice = frame, frame.lattice
-        reach = torch.arange(-_REACH, _REACH + 1, device=windows.device)
+        reach = torch.arange(-_RADIUS, _RADIUS + 1, device=windows.device)
         steps = torch.cartesian_prod(reach, reach)
-        self._away = torch.linalg.vector_norm(steps.float(), dim=1)
         height, width = (len(starts) for starts in lattice.starts)
         rows = windows[:, None] // width + steps[:, 0]
         columns = windows[:, None] % width + steps[:, 1]
-        self._numbers = rows % height * width + columns % width
-        self._placed = matches[self._numbers] >= 0
+        nearby = rows % height * width + columns % width
+        placed = matches[nearby] >= 0
         for along, count, wraps in zip((rows, columns), (height, width), lattice.wrap, strict=True):
-            self._placed &= ((along >= 0) & (along < count)) | wraps
-        self._matches = matches[self._numbers].clamp(min=0)
-        offsets = frame.origins[windows, None] - frame.origins[self._numbers]
+            placed &= ((along >= 0) & (along < count)) | wraps
+        self._numbers, self._placed = nearby, placed
+        self._distances = torch.linalg.vector_norm(steps.float(), dim=1)
+        self._matches = matches[nearby].clamp(min=0)
+        offsets = lattice.origins[windows, None] - lattice.origins[nearby]
         self._continued = frame.atlas.shift(self._matches, offsets)
 
     def mean(self, values: Tensor) -> Tensor:
-        """`(n, G)`: the mean of `values` `(N, G)` over the nearest neighbors, or 0 without any."""
-        weights = self._placed * (-self._away.square() / 2).exp()
+        """`(n, G)`: the Gaussian-weighted mean of `values` `(N, G)`, or 0 if none is placed."""
+        weights = self._placed * (-self._distances.square() / 2).exp()
         total = (values[self._numbers] * weights[..., None]).sum(1)
         return total / weights.sum(1, keepdim=True).clamp(min=0.5)
 
     def repeat_penalty(self, candidates: Tensor) -> Tensor:
-        """`(n, K)`: the price of repeating a neighbor, or of going on with a long unbroken copy."""
+        """The penalty `(n, K)` for `candidates` `(n, K)` that repeat what the neighbors copy."""
         gaps = self._frame.atlas.gap(candidates[:, :, None], self._matches[:, None])
-        alike = (1 - gaps / (self._frame.lattice.size / 4)).clamp_(min=0)
-        nearness = self._placed * (1 - self._away / (_REACH + 2)).clamp(min=0)
-        distant = self._placed & (self._away >= _LONGEST_RUN)
-        run = ((candidates[:, :, None] == self._continued[:, None]) & distant[:, None]).sum(2)
-        return _REPEAT * (alike @ nearness[..., None])[..., 0] + _RUN * run.clamp(max=4)
+        overlaps = (1 - gaps / (self._frame.lattice.size / 4)).clamp_(min=0)
+        weights = self._placed * (1 - self._distances / (_RADIUS + 2)).clamp(min=0)
+        distant = self._placed & (self._distances >= _LONGEST_RUN)
+        repeats = (overlaps @ weights[..., None])[..., 0]
+        runs = (candidates[:, :, None] == self._continued[:, None]) & distant[:, None]
+        return _REPEAT_WEIGHT * repeats + _RUN_WEIGHT * runs.sum(2).clamp(max=4)

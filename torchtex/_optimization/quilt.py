@@ -1,4 +1,4 @@
-"""The discrete E-step: join overlapping windows along their cheapest seams."""
+"""The discrete E-step: joins overlapping windows along their minimum-error boundaries."""
 
 from collections.abc import Callable
 
@@ -10,22 +10,30 @@ from torchtex._ops.checks.tensors import chunk_length
 from torchtex._ops.search.lattice import Lattice
 
 _TARGET_WEIGHT = 0.5  # higher bends seams to the target's edges, and lower to the texture's
-_RUN = 3  # windows along which a seam is solved in one piece; longer takes more steps in turn
+_RUN = 3  # windows that one seam spans; longer has fewer breaks, and needs more sequential steps
 
 Read = Callable[[Tensor], Tensor]
 
 
-def quilt(pieces: Tensor, lattice: Lattice, read: Read, target: Tensor | None = None) -> Tensor:
-    """The picture `(H, W)` that is joined from one piece `(N, size, size)` for each window.
+def quilt(patches: Tensor, lattice: Lattice, read: Read, target: Tensor | None = None) -> Tensor:
+    """Join one patch for each window of the lattice into an image (Efros and Freeman 2001).
 
-    Pieces hold any numbers whose features `read` gives. They are joined into strips, and strips
-    into the picture, all seams at once. A seam costs the difference between the two pieces along
-    it. With a `target` `(H, W, G)` for the last features, it also costs the distance from the
-    target of what it leaves on either side.
+    Patches are joined into rows, and then the rows into the image, with all seams found at once by
+    dynamic programming. A seam costs the difference between the two patches along it.
+
+    Args:
+        patches: `(N, size, size)`: integers, such as atlas indices.
+        lattice: Where the patches lie.
+        read: Gives the features `(..., F)` of those integers.
+        target: `(H, W, G)`: values for the last `G` features. A seam then also costs the distance
+            from the target of the pixels that it leaves visible.
+
+    Returns:
+        `(H, W)`: the integer that each pixel takes.
     """
     rows, size = lattice.starts[0], lattice.size
     # (window column, pixel column, window row and pixel row)
-    columns = pieces.view(len(rows), -1, size, size).permute(1, 3, 0, 2).flatten(2)
+    columns = patches.view(len(rows), -1, size, size).permute(1, 3, 0, 2).flatten(2)
     strip_rows = (rows[:, None] + torch.arange(size, device=rows.device)) % lattice.shape[0]
     strip_target = None if target is None else target[strip_rows.flatten()].transpose(0, 1)
     strips = _join(columns, lattice, 1, read, strip_target, size)
@@ -33,17 +41,17 @@ def quilt(pieces: Tensor, lattice: Lattice, read: Read, target: Tensor | None = 
 
 
 def _join(
-    pieces: Tensor, lattice: Lattice, axis: int, read: Read, target: Tensor | None, run: int
+    patches: Tensor, lattice: Lattice, axis: int, read: Read, target: Tensor | None, run: int
 ) -> Tensor:
-    """`(side, L)` from `pieces` `(n, size, L)` that begin at the lattice's starts on `axis`."""
+    """Join `patches` `(n, size, L)`, at the lattice's starts on `axis`, into `(side, L)`."""
     starts, side = lattice.starts[axis], lattice.shape[axis]
-    count, size, length = pieces.shape
-    half, device = size // 2, pieces.device
+    count, size, length = patches.shape
+    half, device = size // 2, patches.device
     gaps = ((starts - starts.roll(1) - 1) % side + 1).clamp(max=half)
     tails = (torch.arange(count, device=device) - 1) % count * size + gaps
     across = torch.arange(half, device=device)
-    earlier = pieces.flatten(0, 1)[tails[:, None] + across]
-    later = pieces[:, :half]
+    earlier = patches.flatten(0, 1)[tails[:, None] + across]
+    later = patches[:, :half]
     places = (starts[:, None] + across) % side
     step = chunk_length(8 * half * length, device)
     chunks = zip(earlier.split(step), later.split(step), places.split(step), strict=True)
@@ -57,7 +65,7 @@ def _join(
     cells = earlier.where(across[:, None] < seams.flatten(1)[:, None, :length], later)
     if not lattice.wrap[axis]:
         cells[0] = later[0]
-        cells = torch.cat([cells, pieces[-1:, half:]])
+        cells = torch.cat([cells, patches[-1:, half:]])
         starts = torch.cat([starts, starts[-1:] + half])
     place = torch.arange(side, device=device)
     cell = torch.bucketize(place, starts, right=True) - 1
@@ -73,8 +81,9 @@ def _seam_costs(earlier: Tensor, later: Tensor, target: Tensor | None) -> Tensor
         torch.linalg.vector_norm(each[..., -target.shape[-1] :] - target, dim=-1)
         for each in (earlier, later)
     )
-    regret = (first - second) * _TARGET_WEIGHT
-    return costs + regret.cumsum(1) - regret
+    # Moving the seam past a pixel shows `earlier` there instead of `later`.
+    extra = (first - second) * _TARGET_WEIGHT
+    return costs + extra.cumsum(1) - extra
 
 
 def _cheapest_seams(costs: Tensor) -> Tensor:
