@@ -89,18 +89,12 @@ def test_a_quarter_turn_turns_the_neighbors_and_the_quarters():
     assert torch.equal(frame.aligned(corners.expand(9, 4, 2))[4], expected)
 
 
-@pytest.mark.parametrize("shifted", [False, True])
-def test_quarters_are_the_means_of_their_pixels(shifted):
-    target, moved = (noise(2, 40, 40) * 100).round(), shifts(1, 3, 4) * shifted
-    found = Goal.of(
-        lambda at: target[:, at[0][:, None], at[1]],
-        points((2, 3, 3, 4), 4),
-        4,
-        moved if shifted else None,
-    )
+def test_quarters_are_the_means_of_their_pixels():
+    target = (noise(2, 40, 40) * 100).round()
+    found = Goal.of(lambda at: target[:, at[0][:, None], at[1]], points((2, 3, 3, 4), 4), 4)
     for y, x in torch.cartesian_prod(torch.arange(3), torch.arange(4)):
         for mean, (down, across) in zip(found.quarters[y, x], QUARTERS, strict=True):
-            top, left = 4 * (1 + y + down) + moved[0, y, x], 4 * (2 + x + across) + moved[1, y, x]
+            top, left = 4 * (1 + y + down), 4 * (2 + x + across)
             assert torch.equal(mean, target[:, top : top + 4, left : left + 4].mean((1, 2)).round())
 
 

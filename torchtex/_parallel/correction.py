@@ -10,8 +10,6 @@ from torchtex._parallel.frames import QUARTERS, STEPS, AxisAlignedFrame, Patches
 from torchtex._parallel.grid import Points, bits
 from torchtex._parallel.search_tables import ERROR_UNIT, Level, Pool
 
-_STARTS = 16  # random windows, of which a point starts with the one that suits the target best
-_COST_JITTER = 0.1  # the most by which a candidate's distance is scaled
 _SEARCH_JITTER = 0.03  # the noise on a search's squared distances, in the source's variance
 _SEARCH_PENALTY = 0.5  # what a usage penalty of e adds to them
 
@@ -46,15 +44,11 @@ class Correction:
         self._jitter, self._seeds = jitter, (seed, level.spacing)
 
     def start(self) -> Patches:
-        """Random windows that suit the target, whatever their neighbors."""
-        level, hashes = self._level, self._frame.points.hashed(*self._seeds, -1).flatten()
-        rng = torch.arange(_STARTS if self._bounds else 1, device=hashes.device)[:, None]
-        candidates = (hashes % 2**31 + rng * (hashes >> 32)) % len(level.keys)
-        if self._bounds:
-            keys = take(level.keys, candidates)
-            errors = torch.linalg.vector_norm(self._held(keys.clone(), self._bounds) - keys, dim=2)
-            candidates = candidates.gather(0, errors.min(0, keepdim=True).indices)
-        return self._frame.started(take(level.centres, candidates[0]))
+        """A random source neighborhood for each point."""
+        hashes = self._frame.points.hashed(*self._seeds, -1).flatten()
+        return self._frame.started(
+            take(self._level.centres, hashes % 2**31 % len(self._level.keys))
+        )
 
     def run(self, patches: Patches, number: int, kappa: float | None) -> Tensor:
         """That pass over `patches`, in place; returns the mean squared error.
@@ -85,12 +79,10 @@ class Correction:
         query = self._query(keys, at)
         costs = distances = torch.linalg.vector_norm(keys.sub_(query), dim=2)
         if hashes is not None and level.pool is not None:
-            own = take(hashes, at)
-            found, jumps = self._search(level.pool, query, own >> 4 * (len(STEPS) + 1))
+            found, jumps = self._search(level.pool, query, take(hashes, at) >> 40)
             candidates, distances = torch.cat([candidates, found]), torch.cat([distances, jumps])
             rest = None if rest is None else torch.cat([rest, torch.zeros_like(rest[:1])])
             costs = torch.cat([costs, jumps * kappa]) * take(level.pool.penalties, candidates)
-            costs *= bits(own, len(costs), 4).float() * (_COST_JITTER * self._jitter / 16) + 1
         best = costs.min(0, keepdim=True).indices
         if rest is not None:
             rest = rest.gather(0, best[:, :, None].expand(-1, -1, 2))[0]
@@ -103,15 +95,11 @@ class Correction:
         query = keys[1] * shares[1]
         for key, share in zip(keys[2:], shares[2:], strict=True):
             query.addcmul_(key, share)
-        return self._held(query.round_(), [take(bound, at) for bound in self._bounds])
-
-    @staticmethod
-    def _held(keys: Tensor, bounds: list[Tensor]) -> Tensor:
-        """The keys, with their control brought within the bounds in place."""
-        if bounds:
-            low, high = bounds
-            keys.unflatten(-1, (len(QUARTERS), -1))[..., -low.shape[2] :].clamp_(low, high)
-        return keys
+        query.round_()
+        if self._bounds:
+            low, high = (take(bound, at) for bound in self._bounds)
+            query.unflatten(1, (len(QUARTERS), -1))[..., -low.shape[2] :].clamp_(low, high)
+        return query
 
     def _search(self, pool: Pool, query: Tensor, hashes: Tensor) -> tuple[Tensor, Tensor]:
         """`(1, N)`: the pool's nearest window, moved by ever smaller steps, and its distance."""

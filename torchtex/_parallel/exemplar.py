@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._ops.checks.inputs import Source
@@ -20,6 +19,7 @@ from torchtex._ops.images.windows import sum_by_index
 from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.clusters import cluster
+from torchtex._ops.search.usage import UsageGrid
 from torchtex._parallel.goal import read_map
 from torchtex._parallel.grid import Window
 from torchtex._parallel.search_tables import coarsest_reach, quantize, tabulate
@@ -109,11 +109,9 @@ def _penalize_favourites(solver: Solver, atlas: Atlas, guides: int) -> None:
     """
     levels = [level for level in solver.tables.levels if level.pool is not None]
     searching = replace(solver, tables=replace(solver.tables, levels=levels))
-    cell = max(round(levels[0].spacing / _USAGE_CELLS), 1)
-    own = atlas.fits((1, 1)).view(1, *atlas.usable.shape)
-    room = F.avg_pool2d(F.pad(own.float(), (0, cell - 1) * 2), cell)
-    rows, columns = Window(0, 0, *atlas.usable.shape).axes(own.device)
-    cells = (rows[:, None] // cell * room.shape[2] + columns // cell).flatten()
+    grid = UsageGrid(atlas, max(round(levels[0].spacing / _USAGE_CELLS), 1))
+    cells = grid.cells(torch.arange(atlas.usable.numel(), device=atlas.usable.device))
+    room = sum_by_index(atlas.fits((1, 1)).float(), cells, grid.length).view(-1, grid.columns)
     fair, logs = blur(room, 1.0, 2) / room.sum() + 1e-12, torch.zeros_like(room)
     for number in range(_TRIALS):
         copied, counted = _trial(searching, atlas, guides, -1 - number)

@@ -8,9 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.checks.tensors import indexable, is_label, take, to_amount
+from torchtex._ops.checks.tensors import indexable, is_label, to_amount
 from torchtex._parallel.frames import QUARTERS
-from torchtex._parallel.grid import Points, Window
+from torchtex._parallel.grid import Points
 
 _SAMPLES = 4  # a side, of the pixels that stand for the cell between four points
 
@@ -30,8 +30,7 @@ class Goal(NamedTuple):
     detail: Tensor
 
     @classmethod
-    def of(cls, read: Reader, points: Points, spacing: int, shifts: Tensor | None) -> "Goal":
-        """`shifts` `(2, H, W)` move the points by up to half a cell, to the nearest sample."""
+    def of(cls, read: Reader, points: Points, spacing: int) -> "Goal":
         count = min(spacing, _SAMPLES)
         shares = 2 * torch.arange(count, device=points.device) + 1
         edges = points.grown(2).pixels
@@ -39,27 +38,13 @@ class Goal(NamedTuple):
             [(x[:-1, None] + x.diff()[:, None] * shares // (2 * count)).flatten() for x in edges]
         )
         cells = F.avg_pool2d(samples, count).round_()
-        if shifts is None:
-            quarters = _quarters(cells[:, 1:-1, 1:-1])
-        else:
-            quarters = _shifted_quarters(
-                samples, (2 * count * shifts + spacing) // (2 * spacing), count
-            )
-        return cls(quarters, _detail(cells))
+        return cls(_quarters(cells[:, 1:-1, 1:-1]), _detail(cells))
 
 
 def _quarters(cells: Tensor) -> Tensor:
     height, width = cells.shape[1] - 1, cells.shape[2] - 1
     parts = [cells[:, y : y + height, x : x + width] for y, x in QUARTERS]
     return torch.stack([part.permute(1, 2, 0) for part in parts], 2)
-
-
-def _shifted_quarters(samples: Tensor, shifts: Tensor, count: int) -> Tensor:
-    means = F.avg_pool2d(samples, count, 1).round_()
-    rows, columns = Window(1, 1, *shifts.shape[1:]).axes(shifts.device)
-    width, flat = means.shape[2], means.flatten(1).T
-    corners = (rows[:, None] * count + shifts[0]) * width + columns * count + shifts[1]
-    return torch.stack([take(flat, corners + count * (y * width + x)) for y, x in QUARTERS], 2)
 
 
 def _detail(cells: Tensor) -> Tensor:

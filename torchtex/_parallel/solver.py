@@ -92,7 +92,7 @@ class Solver:
         """The least and the most control `(N, 4, G)` that each point's quarters should have."""
         if canvas.target is None:
             return []
-        goal = Goal.of(canvas.target, frame.points, level.spacing, frame.shifts)
+        goal = Goal.of(canvas.target, frame.points, level.spacing)
         wanted = frame.aligned(goal.quarters.flatten(0, 1))
         if self.tolerance is None:
             return [wanted, wanted]

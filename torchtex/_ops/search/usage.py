@@ -14,13 +14,13 @@ class UsageGrid:
     """Square cells of an atlas. Windows in one cell are similar, so they share a usage count."""
 
     def __init__(self, atlas: Atlas, side: int) -> None:
-        self._width, self._side, self._columns = atlas.width, side, -(-atlas.width // side)
-        self.length = -(-len(atlas.usable) // side) * self._columns
+        self._width, self._side, self.columns = atlas.width, side, -(-atlas.width // side)
+        self.length = -(-len(atlas.usable) // side) * self.columns
 
     def cells(self, corners: Tensor) -> Tensor:
         """The number of the cell that each corner lies in."""
         rows, columns = corners // self._width, corners % self._width
-        return rows // self._side * self._columns + columns // self._side
+        return rows // self._side * self.columns + columns // self._side
 
     def count(self, corners: Tensor) -> Tensor:
         """`(length,)`: how many of the windows at `corners` lie in each cell."""
