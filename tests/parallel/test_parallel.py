@@ -11,8 +11,8 @@ from tests.helpers import blotches, noise, photograph, ramp, seeded, sharpness
 from tests.simulated_device import DEVICE, SimulatedDevice
 from torchtex._ops.checks.maps import resize
 from torchtex._parallel import exemplar, prepared
-from torchtex._parallel.goal import read_map
-from torchtex._parallel.grid import Window
+from torchtex._parallel.points import Window
+from torchtex._parallel.target import read_map
 
 SOURCE = blotches(3, 48, 56)
 TARGET = blotches(1, 150, 170, seed=3)

@@ -10,8 +10,8 @@ import torchtex as tt
 from tests.helpers import blotches, noise, ramp, seeded, stripes
 from tests.simulated_device import DEVICE, SimulatedDevice
 from torchtex._ops.images.fields import resize_field
-from torchtex._parallel.goal import read_map
-from torchtex._parallel.grid import Window
+from torchtex._parallel.points import Window
+from torchtex._parallel.target import read_map
 
 GRAIN = stripes(48, 56, 0) + noise(1, 48, 56) / 20
 FIELD = 1.5 * ramp(60, 80)[0] - 0.4

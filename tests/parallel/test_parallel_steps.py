@@ -16,14 +16,14 @@ from torchtex._parallel.frames import (
     QUARTERS,
     STEPS,
     AxisAlignedFrame,
+    Coords,
     OrientedFrame,
-    Patches,
     in_pixels,
 )
-from torchtex._parallel.goal import Goal
-from torchtex._parallel.grid import Axis, Points, Window, bits
-from torchtex._parallel.layout import PaddedGrid
+from torchtex._parallel.padded_grid import PaddedGrid
+from torchtex._parallel.points import Axis, Points, Window, bits
 from torchtex._parallel.solver import choose_parents
+from torchtex._parallel.target import target_around
 
 CPU = torch.device("cpu")
 WIDTH = 1000
@@ -39,7 +39,7 @@ def shifts(most, *shape):
 
 def test_correction_is_the_search_by_the_formula():
     made = tt.ParallelSynthesis(neighborhood=16).prepare(blotches(3, 48, 56), generator=seeded())
-    found = made._analysed(False)[0].solver.tables
+    found = made._exemplars_for(False)[0].solver.tables
     level, frame = (
         found.levels[1],
         AxisAlignedFrame(points((0, 0, 6, 7), 4), found.width, (0, 0), None),
@@ -47,7 +47,7 @@ def test_correction_is_the_search_by_the_formula():
     index = level.centres[torch.randint(len(level.keys), (6, 7), generator=seeded())]
     at = torch.tensor([8, 10, 12, 22, 24, 26])
     best, _ = Correction(level, frame, [], 0, 0, PARTS).correct(
-        Patches(index.flatten()), at, None, 1
+        Coords(index.flatten()), at, None, 1
     )
     for place, centre in zip(at.tolist(), best.place, strict=True):
         y, x = divmod(place, 7)
@@ -72,9 +72,9 @@ def test_a_coherent_patch_upsamples_to_itself(angle, shifted):
         for each in (coarse, fine)
     )
     whole = start.round().int()
-    patches = Patches(whole[:, 0] * WIDTH + whole[:, 1], ((start - whole) * 2**12).int())
-    index, rest = fine.continued(patches, coarse, choose_parents(coarse, fine, 0), None)
-    found = torch.stack([index // WIDTH, index % WIDTH], 1) + in_pixels(rest)
+    coords = Coords(whole[:, 0] * WIDTH + whole[:, 1], ((start - whole) * 2**12).int())
+    index, fraction = fine.continued(coords, coarse, choose_parents(coarse, fine, 0), None)
+    found = torch.stack([index // WIDTH, index % WIDTH], 1) + in_pixels(fraction)
     torch.testing.assert_close(found, expected, atol=0.01, rtol=0)
 
 
@@ -91,9 +91,11 @@ def test_a_quarter_turn_turns_the_neighbors_and_the_quarters():
 
 def test_quarters_are_the_means_of_their_pixels():
     target = (noise(2, 40, 40) * 100).round()
-    found = Goal.of(lambda at: target[:, at[0][:, None], at[1]], points((2, 3, 3, 4), 4), 4)
+    found, _ = target_around(
+        lambda at: target[:, at[0][:, None], at[1]], points((2, 3, 3, 4), 4), 4
+    )
     for y, x in torch.cartesian_prod(torch.arange(3), torch.arange(4)):
-        for mean, (down, across) in zip(found.quarters[y, x], QUARTERS, strict=True):
+        for mean, (down, across) in zip(found[4 * y + x], QUARTERS, strict=True):
             top, left = 4 * (1 + y + down), 4 * (2 + x + across)
             assert torch.equal(mean, target[:, top : top + 4, left : left + 4].mean((1, 2)).round())
 
@@ -112,7 +114,7 @@ def test_a_step_in_the_padded_grid_is_one_in_the_source():
     ]
     atlas = Atlas(feature_maps, 4)
     grid, corners = PaddedGrid(feature_maps, atlas, 3), atlas.corners((1, 1))
-    centres, pixels = grid.windows(corners, 0)[0], grid.pixels()
+    centres, pixels = grid.neighborhoods(corners, 0)[0], grid.pixels()
     for down, across in ((0, 0), (1, -1), (-1, 1)):
         expected = atlas.shift(corners, torch.tensor([down, across]))
         assert torch.equal(pixels[centres + down * grid.width + across].long(), expected)

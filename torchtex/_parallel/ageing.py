@@ -1,4 +1,4 @@
-"""Keeping a picture steady while its control changes."""
+"""Keeps a sequence of outputs from flickering while its control changes."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,15 +10,23 @@ from torchtex._ops.checks.inputs import Solution, item_of
 from torchtex._ops.images.blur import blur_radius, blur_within
 from torchtex._ops.images.features import Encoding
 from torchtex._ops.results.synthesis import Synthesis
-from torchtex._parallel.goal import read_map
-from torchtex._parallel.grid import Window
+from torchtex._parallel.points import Window
+from torchtex._parallel.target import read_map
 
-_SPREAD = 3.0  # pixels over which errors are averaged, so that patches change and not specks
-_MARGIN = 0.5  # of the old error, which the new one must be below
+_BLUR = 3.0  # pixels over which errors are averaged; more redraws larger patches, and fewer specks
+_HYSTERESIS = 0.5  # redraw if the error falls to this share; less flickers less, and lags more
 
 
-class Shown(NamedTuple):
-    """Planes `(n, H, W)`: what each pixel copies, that pixel's control, and the target's."""
+class FrameState(NamedTuple):
+    """What a frame shows, as planes `(n, H, W)`.
+
+    Attributes:
+        source_index: The source that each pixel copies.
+        coords: Its row and column there.
+        position: The same between pixels. It has no planes unless there is a field.
+        control: The features of the control that was copied.
+        wanted: The features of the target control.
+    """
 
     source_index: Tensor
     coords: Tensor
@@ -27,7 +35,7 @@ class Shown(NamedTuple):
     wanted: Tensor
 
     @classmethod
-    def of(cls, y: Synthesis, target: Tensor, encode: Encoding) -> "Shown":
+    def of(cls, y: Synthesis, target: Tensor, encode: Encoding) -> "FrameState":
         assert y.control is not None
         shape = y.source_index.shape
         pixels = Window(0, 0, *shape).axes(target.device)
@@ -35,20 +43,21 @@ class Shown(NamedTuple):
         position = y.coords[:0] if y.position is None else y.position
         return cls(y.source_index[None], y.coords, position, encode(item_of(y.control, 0)), wanted)
 
-    def updated(self, new: "Shown", wrap: Sequence[bool]) -> "Shown":
+    def updated(self, new: "FrameState", wrap: Sequence[bool]) -> "FrameState":
+        """This frame, with `new` pixels where the target changed and they suit it far better."""
         errors = [(each.control - new.wanted).square().sum(0) for each in (self, new)]
-        old_error, new_error = _spread(torch.stack(errors), wrap)
-        redrawn = (new.wanted != self.wanted).any(0) & (new_error < _MARGIN * old_error)
+        old_error, new_error = _blurred(torch.stack(errors), wrap)
+        redrawn = (new.wanted != self.wanted).any(0) & (new_error < _HYSTERESIS * old_error)
         planes = (theirs.where(redrawn, ours) for ours, theirs in zip(self, new, strict=True))
-        return Shown._make(planes)._replace(wanted=new.wanted)
+        return FrameState._make(planes)._replace(wanted=new.wanted)
 
     def solution(self, latest: Synthesis) -> Solution:
         found = Solution(self.source_index[0], self.coords, latest.energy, latest.energy_level)
         return found if latest.angle is None else found.resampled(self.position, latest.angle)
 
 
-def _spread(errors: Tensor, wrap: Sequence[bool]) -> Tensor:
+def _blurred(errors: Tensor, wrap: Sequence[bool]) -> Tensor:
     whole = Window(0, 0, *errors.shape[1:])
-    around = whole.grown(blur_radius(_SPREAD))
+    around = whole.grown(blur_radius(_BLUR))
     padded = read_map(errors, whole[2:], wrap, around.axes(errors.device))
-    return blur_within(padded, _SPREAD)[:, *whole.within(around)]
+    return blur_within(padded, _BLUR)[:, *whole.within(around)]

@@ -20,12 +20,18 @@ from torchtex._released import public
 
 @public
 class ParallelSynthesis(Method):
-    """New texture from a source or a compaction, at several frames a second and of any extent.
+    """Synthesize new texture of any extent from a source or a compaction, in real time.
 
-    From coarse to fine, a grid of source coordinates is upsampled and corrected, with a hash of the
-    seed and the position as the jitter in each choice. A point takes the window `u` with the least
-    `|N(p) - N(u)|^2`, where `N(p)` is what its neighbors predict around it, with the target control
-    as read-only channels (Lefebvre and Hoppe 2005). `energy` is the mean of that after each pass.
+    This is the method of Lefebvre and Hoppe 2005, *Parallel Controllable Texture Synthesis*, with a
+    control map as in Wei et al. 2008, Section 5. From coarse to fine, a grid of source coordinates
+    is upsampled and then corrected. Correction gives each point `p` the candidate `u` that
+    minimises::
+
+        |N(p) - N(u)|^2
+
+    where `N(u)` is the source's neighborhood, and `N(p)` is the one that the points around `p`
+    predict, with the target control as read-only channels. The result's `energy` is the mean of
+    that distance after each pass. All randomness is hashed from the seed and the position.
 
     Args:
         size: The output's side, or `(height, width)`. By default the size of the target
@@ -42,8 +48,8 @@ class ParallelSynthesis(Method):
         iterations: Passes of correction at each level; all but the finest have one more.
         temperature: Above 0, each window is blended with its runners-up, by a softmax of their
             squared distances per pixel, so that gradients reach the control maps. About 0.3 suits
-            training. The result tends to the hard one as it falls. Soft windows do not agree
-            exactly, and wait for the device.
+            training. The result tends to the hard one as it falls. A `window` then differs
+            slightly from that part of the whole, and a call waits for the device.
         features: A module from images `(B, C, H, W)` to `(B, F, h, w)`, in whose output
             neighborhoods are compared. Pixels are still copied from the source.
         search: A module that is called as `PatchSearch` is, to use in its place.
@@ -80,10 +86,8 @@ class ParallelSynthesis(Method):
         self.tileable = settings.per_axis("tileable", tileable)
         self.element_size = settings.element_size(element_size)
         self.neighborhood = neighborhood
-        if (
-            neighborhood is not None
-            and settings.whole("neighborhood", neighborhood, 4).bit_count() > 1
-        ):
+        side = 4 if neighborhood is None else settings.whole("neighborhood", neighborhood, 4)
+        if side.bit_count() > 1:
             raise ValueError(f"neighborhood must be a power of two, got {neighborhood}; use 16")
         self.control_weight = settings.amount("control_weight", control_weight)
         self.variety = settings.amount("variety", variety)
@@ -102,19 +106,27 @@ class ParallelSynthesis(Method):
         generator: torch.Generator | None = None,
         progress: Progress | None = None,
     ) -> Synthesis:
-        """Prepare the source and make one picture; the arguments are `TextureOptimization`'s."""
+        """Prepare the source, and synthesize one output. For several, use `prepare`.
+
+        Args:
+            source: `(C, H, W)`, a batch, an earlier result, or a list of those.
+            control: The source's control map, `(h, w)`, `(K, h, w)` or `(B, K, h, w)`.
+            target_control: The control that the output should have.
+            target_orientation: The direction that the source's rows should take, in radians
+                counter-clockwise: a field `(h, w)` or `(B, 1, h, w)`, or one number.
+            source_mask: True or 1 where the source may be copied.
+            generator: The source of randomness; torch's default one if `None`.
+            progress: Called with the share of the work done, from 0 to 1.
+
+        Returns:
+            The result, whose `texture` is `(C, *size)` or `(B, C, *size)`.
+        """
         check_placed(source, control, target_control)
         if target_control is not None:
             check_tensor("target_control", target_control, MAP_LAYOUTS)
         field = check_orientation(target_orientation)
-        inputs = Inputs(
-            source,
-            control,
-            source_mask,
-            target_control,
-            field if isinstance(field, Tensor) else None,
-            features=self.features,
-        )
+        maps = (each for each in (target_control, field) if isinstance(each, Tensor))
+        inputs = Inputs(source, control, source_mask, *maps, features=self.features)
         if target_control is not None:
             fit_target(target_control, None, inputs)
         if isinstance(field, Tensor):
@@ -130,10 +142,20 @@ class ParallelSynthesis(Method):
         source_mask: Maps | None = None,
         generator: torch.Generator | None = None,
     ) -> PreparedSynthesis:
-        """Analyse `source` once, on its device, and draw the seed that its pictures will share."""
+        """Analyse a source once, on its device, for any number of outputs.
+
+        Args:
+            source: `(C, H, W)`, a batch, an earlier result, or a list of those.
+            control: The source's control map, `(h, w)`, `(K, h, w)` or `(B, K, h, w)`.
+            source_mask: True or 1 where the source may be copied.
+            generator: Draws the seed that all the outputs share; torch's default one if `None`.
+
+        Returns:
+            A callable that takes a target control, and synthesizes an output.
+        """
         inputs = Inputs(source, control, source_mask, features=self.features)
         prepared = self._prepared(source, inputs, generator)
-        prepared._analysed(guided=prepared._inputs.controls is not None)
+        prepared._exemplars_for(guided=prepared._inputs.controls is not None)
         return prepared
 
     def _prepared(

@@ -1,7 +1,8 @@
-"""A source that answers any number of control maps, whole or window by window."""
+"""A source that is analysed once, and then synthesizes any number of outputs or windows."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
+from operator import and_
 from typing import Any
 
 import torch
@@ -19,26 +20,33 @@ from torchtex._ops.parts import Parts
 from torchtex._ops.random import draw_seed
 from torchtex._ops.results.synthesis import Synthesis
 from torchtex._ops.search.soft import add_soft_matches
-from torchtex._parallel.ageing import Shown
+from torchtex._parallel.ageing import FrameState
 from torchtex._parallel.exemplar import Exemplar, Settings
 from torchtex._parallel.frames import in_pixels
-from torchtex._parallel.goal import read_map
-from torchtex._parallel.grid import Window
+from torchtex._parallel.points import Window
 from torchtex._parallel.search_tables import ERROR_UNIT, quantize
-from torchtex._parallel.solver import Canvas
+from torchtex._parallel.solver import OutputSpec
+from torchtex._parallel.target import read_map
 from torchtex._parts.search import PatchSearch
 from torchtex._released import public
 
-_TILE = 1024  # the side of what is solved at once
-_FARTHEST = 2**40
+_TILE = 1024  # pixels a side that are solved at once; more is faster, and needs more memory
+_FARTHEST = 2**40  # of a window from the origin, so that no coordinate overflows
 
 
 @public
 class PreparedSynthesis:
-    """What `ParallelSynthesis.prepare` returns. It keeps its seed, so equal calls agree.
+    """An analysed source that synthesizes in real time. `ParallelSynthesis.prepare` returns it.
 
-    A call never waits for the device. So the target's values are checked as torch checks indices:
+    It is the precomputed exemplar of Lefebvre and Hoppe 2005. It keeps its seed, so equal calls
+    give equal outputs, and any window equals that part of the whole.
+
+    A call never waits for the device, so the target's values are checked as torch checks indices.
     NaN or an unknown label raises `ValueError` on the CPU, and fails an assertion on a GPU.
+
+    >>> prepared = tt.ParallelSynthesis().prepare(torch.rand(3, 32, 32), torch.rand(4, 4))
+    >>> prepared(torch.rand(20, 30)).texture.shape
+    torch.Size([3, 20, 30])
     """
 
     def __init__(
@@ -56,7 +64,7 @@ class PreparedSynthesis:
         self._exemplars: dict[bool, list[Exemplar]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        """Plain values and no search tables, which the first call after loading makes again."""
+        """Plain values without the search tables, which the first call after loading rebuilds."""
         plain = {"_inputs": self._inputs.state(), "_chosen": tuple(self._chosen)}
         return vars(self) | plain | {"_parts": self._parts.modules, "_exemplars": {}, "_format": 2}
 
@@ -70,10 +78,9 @@ class PreparedSynthesis:
 
     @property
     def reach(self) -> int:
-        """How many pixels away a change of the target can change the picture."""
-        return max(
-            each.solver.reach() for each in self._analysed(self._inputs.controls is not None)
-        )
+        """The distance in pixels beyond which a change of the target leaves the output as it is."""
+        exemplars = self._exemplars_for(self._inputs.controls is not None)
+        return max(each.solver.reach() for each in exemplars)
 
     @eager
     def __call__(
@@ -85,20 +92,23 @@ class PreparedSynthesis:
         generator: torch.Generator | None = None,
         progress: Progress | None = None,
     ) -> Synthesis:
-        """The picture under that control, or without one.
+        """Synthesize an output under `target_control`, or without one.
 
         Args:
             target_control: `(h, w)`, `(K, h, w)` or `(B, K, h, w)`, for the whole output.
             target_orientation: The direction of the source's rows, as for `ParallelSynthesis`.
             window: `(top, left, height, width)`: the only part to compute. It equals that part of
                 the whole. It may lie anywhere: beyond its edges the control is continued.
-            generator: RandomStream other seeds for this call, one for each item.
+            generator: Draws new seeds for this call, one for each item, in place of the kept ones.
             progress: Called with the share of the work done, from 0 to 1.
+
+        Returns:
+            The result, whose `texture` is `(C, H, W)` or `(B, C, H, W)`.
         """
         check_progress(progress)
         inputs, shape, field = self._checked(target_control, target_orientation)
         part = Window(0, 0, *shape) if window is None else _window(window)
-        exemplars, count = self._analysed(target_control is not None), inputs.batch or 1
+        exemplars, count = self._exemplars_for(target_control is not None), inputs.batch or 1
         solutions, wrap = [], self._chosen.tileable
         for number in range(count):
             seed = self._seeds[number % len(self._seeds)]
@@ -109,24 +119,19 @@ class PreparedSynthesis:
             exemplar = exemplars[number % len(exemplars)]
             angles = None if field is None else item_of(field, number)
             with solving(inputs.device):
-                found = _solve(exemplar, part, _canvas(exemplar, target, angles, shape, wrap, seed))
+                found = _solve(
+                    exemplar, part, _output_spec(exemplar, target, angles, shape, wrap, seed)
+                )
             if temperature := self._chosen.temperature:
-                goal = (
-                    None
-                    if target is None
-                    else read_map(target, shape, wrap, part.axes(inputs.device))
-                )
-                weight = self._chosen.control_weight
-                found = add_soft_matches(
-                    found, inputs.attached(number), goal, weight, temperature, self._parts
-                )
+                pixels = part.axes(inputs.device)
+                wanted = None if target is None else read_map(target, shape, wrap, pixels)
+                options = self._chosen.control_weight, temperature, self._parts
+                found = add_soft_matches(found, inputs.attached(number), wanted, *options)
             solutions.append(found)
         if progress is not None:
             progress(1.0)
-        repeats = (
-            wraps and n % side == 0 for wraps, n, side in zip(wrap, part[2:], shape, strict=True)
-        )
-        return inputs.render(Synthesis, solutions, tuple(repeats))
+        whole_periods = [n % side == 0 for n, side in zip(part[2:], shape, strict=True)]
+        return inputs.render(Synthesis, solutions, tuple(map(and_, wrap, whole_periods)))
 
     def tiles(
         self,
@@ -135,7 +140,16 @@ class PreparedSynthesis:
         target_orientation: Tensor | float | None = None,
         size: int = _TILE,
     ) -> Iterator[tuple[tuple[int, int, int, int], Synthesis]]:
-        """Each window of the whole output with its picture, row by row, in bounded memory."""
+        """Synthesize a large output one tile at a time, in bounded memory.
+
+        Args:
+            target_control: `(h, w)`, `(K, h, w)` or `(B, K, h, w)`, for the whole output.
+            target_orientation: The direction of the source's rows, as for a call.
+            size: The tiles' side. Those at the bottom and the right may be smaller.
+
+        Returns:
+            An iterator of each tile's `(top, left, height, width)` and its result, row by row.
+        """
         shape = self._checked(target_control, target_orientation)[1]
         windows = Window(0, 0, *shape).tiles(settings.whole("size", size))
         make = partial(self, target_control, target_orientation=target_orientation)
@@ -144,24 +158,31 @@ class PreparedSynthesis:
     def frames(
         self, target_controls: Iterable[Tensor], *, target_orientation: Tensor | float | None = None
     ) -> Iterator[Synthesis]:
-        """A picture for each control `(h, w)` or `(K, h, w)` of a sequence, without flicker.
+        """Synthesize an animation without flicker, such as a surface that ages.
 
-        Separate calls redraw all that is near any change. Here a pixel is redrawn only where its
+        Separate calls would redraw everything near a change. Here a pixel is redrawn only if its
         own control has changed, and the new patch suits that clearly better than the old one.
+
+        Args:
+            target_controls: Each frame's control, `(h, w)` or `(K, h, w)`.
+            target_orientation: The direction of the source's rows, as for a call.
+
+        Yields:
+            Each frame's result.
         """
-        shown: Shown | None = None
+        state: FrameState | None = None
         for target in target_controls:
             check_tensor("a target control", target, {2: "(h, w)", 3: "(K, h, w)"})
             y = self(target, target_orientation=target_orientation)
             if y.coords.ndim == 4:
                 raise ValueError("frames needs one source, but a batch was prepared")
             with solving(self._inputs.device):
-                new = Shown.of(y, target, self._analysed(True)[0].features.of_control)
-                shown = new if shown is None else shown.updated(new, y.tileable)
-            yield self._inputs.render(Synthesis, [shown.solution(y)], y.tileable)
+                new = FrameState.of(y, target, self._exemplars_for(True)[0].features.of_control)
+                state = new if state is None else state.updated(new, y.tileable)
+            yield self._inputs.render(Synthesis, [state.solution(y)], y.tileable)
 
-    def _analysed(self, guided: bool) -> list[Exemplar]:
-        """Without a target the control plays no part, so that needs tables of its own."""
+    def _exemplars_for(self, guided: bool) -> list[Exemplar]:
+        """Each item's exemplar. Calls without a target ignore the control, so need their own."""
         if guided not in self._exemplars:
             items = [[s if guided else s.unguided() for s in item] for item in self._inputs.items]
             with solving(self._inputs.device):
@@ -193,14 +214,14 @@ class PreparedSynthesis:
         return inputs, shape, field
 
 
-def _canvas(
+def _output_spec(
     exemplar: Exemplar,
     target: Tensor | None,
     field: Tensor | None,
     shape: Sequence[int],
     wrap: Sequence[bool],
     seed: int,
-) -> Canvas:
+) -> OutputSpec:
     def read_target(pixels: Sequence[Tensor]) -> Tensor:
         assert target is not None
         values = read_map(target, shape, wrap, pixels)
@@ -214,32 +235,29 @@ def _canvas(
         return _finite("target_orientation", read_map(field, shape, wrap, pixels, True).float())
 
     periods = [side if wraps else None for side, wraps in zip(shape, wrap, strict=True)]
-    return Canvas(
-        periods,
-        None if target is None else read_target,
-        None if field is None else read_field,
-        seed,
-    )
+    readers = None if target is None else read_target, None if field is None else read_field
+    return OutputSpec(periods, *readers, seed)
 
 
-def _solve(exemplar: Exemplar, window: Window, canvas: Canvas) -> Solution:
+def _solve(exemplar: Exemplar, window: Window, spec: OutputSpec) -> Solution:
+    """Solve the `window` tile by tile, and convert atlas indices to source coordinates."""
     places = exemplar.places.new_empty(3, window.height, window.width)
-    rest = None if canvas.field is None else torch.empty_like(places[1:], dtype=torch.float32)
+    fraction = None if spec.field is None else torch.empty_like(places[1:], dtype=torch.float32)
     energy = places.new_zeros((), dtype=torch.float32)
     for tile in window.tiles(_TILE):
-        copied, errors = exemplar.solver.solve(tile, canvas)
+        copied, errors = exemplar.solver.solve(tile, spec)
         for plane, table in zip(places, exemplar.places, strict=True):
             plane[tile.within(window)] = take(table, copied.place).view(tile[2:])
-        if rest is not None and copied.rest is not None:
-            between = in_pixels(copied.rest).T
+        if fraction is not None and copied.fraction is not None:
+            between = in_pixels(copied.fraction).T
             if exemplar.interior is not None:
                 between *= take(exemplar.interior, copied.place)
-            rest[:, *tile.within(window)] = between.view(2, *tile[2:])
+            fraction[:, *tile.within(window)] = between.view(2, *tile[2:])
         energy = errors * (len(copied.place) / places[0].numel() / ERROR_UNIT) + energy
     found = Solution(places[0], places[1:], energy, exemplar.energy_level)
-    if canvas.field is None or rest is None:
+    if spec.field is None or fraction is None:
         return found
-    return found.resampled(rest.add_(found.coords), canvas.field(window.axes(places.device))[0])
+    return found.resampled(fraction.add_(found.coords), spec.field(window.axes(places.device))[0])
 
 
 def _finite(name: str, values: Tensor) -> Tensor:
@@ -249,6 +267,7 @@ def _finite(name: str, values: Tensor) -> Tensor:
 
 
 def _require(good: Tensor, message: str) -> None:
+    """Raise `ValueError` unless `good` is true, without waiting for the device."""
     try:
         torch._assert_async(good, message)
     except RuntimeError:

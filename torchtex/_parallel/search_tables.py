@@ -1,4 +1,4 @@
-"""What is worked out once for a source, so that a frame needs only lookups and comparisons."""
+"""The search tables: all that is computed once for a source, so that each output is fast."""
 
 import math
 from collections.abc import Sequence
@@ -16,40 +16,44 @@ from torchtex._ops.random import RandomStream
 from torchtex._ops.search.clusters import cluster
 from torchtex._ops.search.projection import Projection
 from torchtex._parallel.frames import QUARTERS, STEPS, longest_step
-from torchtex._parallel.layout import PaddedGrid
+from torchtex._parallel.padded_grid import PaddedGrid
 
-_UNIT = 32  # quantized features count in these parts of the source's spread
-ERROR_UNIT = 4 * _UNIT**2  # a squared distance between keys, for a variance of 1 at each pixel
-LIMIT = 255  # keeps the sums of squares below 2^24
-_SUMMED = 256  # box sums count in these parts, as whole numbers that long rows do not round
-SAMPLED = 2**12  # windows that stand for all, where something is fitted to them
-_ROUGHNESS_GAIN = 1.07  # a mean of predictions would otherwise favour smooth windows
-_SEARCHED = 6  # the least spacing at which a point may jump to an unrelated window
-_OVERLAP = 0.7  # the coarsest windows reach this share of the way to the next point
-_CODE = 12  # random signs for each window of a pool
+_UNIT = 32  # quantization steps in one standard deviation of the source
+ERROR_UNIT = 4 * _UNIT**2  # the squared distance between keys that differ by one such deviation
+LIMIT = 255  # of a quantized value; it keeps sums of squares below 2^24, where float32 is exact
+_SUMMED = 256  # fixed-point units for box sums, which would lose precision in floats
+SAMPLED = 2**12  # neighborhoods from which statistics are estimated
+_ROUGHNESS_GAIN = 1.07  # on a query's roughness; less drifts to smooth patches, and more to noisy
+_SEARCHED = 6  # the least spacing that searches; less follows finer detail, and takes longer
+_OVERLAP = 0.7  # the coarsest neighborhoods' radius over the spacing; more fits better, varies less
+_CODE = 12  # random signs for each neighborhood of a pool, which give the jitter
 
 
 class _Precision(NamedTuple):
-    """A quarter's `cells` a side and their `components`, and the windows in the `pool`."""
+    """The `cells` a side and the `components` of a quarter's key, and the size of the `pool`."""
 
     cells: int
     components: int
     pool: int
 
 
-_COARSEST = _Precision(8, 16, 768)  # it has few points, and decides where the elements lie
+# Higher precision matches better, and takes longer. The coarsest level has the fewest points, and
+# decides where the elements lie, so it gets the most.
+_COARSEST = _Precision(8, 16, 768)
 _FINER = _Precision(4, 5, 256)
 _FINEST = _Precision(2, 3, 0)
 
 
 class Pool(NamedTuple):
-    """The `P` windows of a level that a search compares.
+    """The `P` neighborhoods that a level searches, in place of the paper's similarity sets.
 
     Attributes:
-        numbers: `(P,)`: which they are, and `keys` theirs.
-        codes: `(P, n)`: random signs, whose product with a point's own is the search's jitter.
-        steps: `(rounds, 9, 1)`: ever smaller steps, which reach the windows in between.
-        penalties: `(M,)`: factors on all windows' distances, against the overuse of favourites.
+        numbers: `(P,)`: their numbers in the level.
+        keys: `(P, 4 * D)`: their keys.
+        codes: `(P, n)`: random signs. Their product with a point's own signs is the search's
+            jitter.
+        steps: `(rounds, 9, 1)`: shrinking steps of a local search, which reaches those in between.
+        penalties: `(M,)`: the usage penalty of every neighborhood, as a factor on its distances.
     """
 
     numbers: Tensor
@@ -61,15 +65,16 @@ class Pool(NamedTuple):
 
 @dataclass
 class Level:
-    """The source's `M` windows of one size, each named by its number.
+    """The source's `M` neighborhoods of one size, which are numbered.
 
     Attributes:
-        spacing: Pixels between the points of the output, which take one window each.
-        centres: `(M,)`: the place of each window's centre in the padded grid.
-        numbers: The window at each place of that grid.
-        keys: `(M, 4 * D)`: for each quarter its colours' components, roughness and mean control.
-        shares: `(9, 4 * D)`: how much each neighbor's prediction of a key counts.
-        pool: What is searched, at the levels that search.
+        spacing: Pixels between the output's points at this level.
+        centres: `(M,)`: the place of each neighborhood's centre in the padded grid.
+        numbers: For each place of that grid, the number of the neighborhood that is centred there.
+        keys: `(M, 4 * D)`: each quarter's principal components of colour, roughness and mean
+            control.
+        shares: `(9, 4 * D)`: the weight of each neighbor's key in a point's query.
+        pool: What a search compares; `None` at a level that does not search.
     """
 
     spacing: int
@@ -89,7 +94,7 @@ class Tables:
     pixels: Tensor
 
 
-def coarsest_reach(spacing: int) -> int:
+def coarsest_radius(spacing: int) -> int:
     """Half the side of the coarsest windows."""
     return max(round(spacing * _OVERLAP), 2)
 
@@ -105,25 +110,28 @@ def tabulate(
     grid = PaddedGrid(feature_maps, atlas, longest_step(coarsest))
     features = (atlas.pixels * _SUMMED).round_().int()
     levels: list[Level] = []
-    guides, halvings = atlas.channels - roughness.stop, round(math.log2(coarsest / 2))
-    for left in range(halvings, -1, -1):
-        spacing = round(2 * (coarsest / 2) ** (left / max(halvings, 1)))
-        reach = spacing if levels else coarsest_reach(spacing)
-        precision = _COARSEST if not levels else _FINER if left else _FINEST
-        # The finest windows are smaller than the area over which roughness is measured.
-        means = features[..., roughness.start if left else roughness.stop :]
-        corners = atlas.corners((2 * reach, 2 * reach))
-        keys = _keys(features[..., : roughness.start], means, corners, reach, precision, rng)
-        shares = _shares(keys, means.shape[2], guides)
+    controls, halvings = atlas.channels - roughness.stop, round(math.log2(coarsest / 2))
+    for level in range(halvings, -1, -1):
+        spacing = round(2 * (coarsest / 2) ** (level / max(halvings, 1)))
+        radius = spacing if levels else coarsest_radius(spacing)
+        precision = _COARSEST if not levels else _FINER if level else _FINEST
+        # The finest neighborhoods are smaller than the area over which roughness is measured.
+        means = features[..., roughness.start if level else roughness.stop :]
+        corners = atlas.corners((2 * radius, 2 * radius))
+        keys = _keys(features[..., : roughness.start], means, corners, radius, precision, rng)
+        shares = _shares(keys, means.shape[2], controls)
         pool = None
         if spacing >= _SEARCHED or not levels:
             pool = _pool(keys, precision.pool, spacing, grid.width, rng)
-        levels.append(Level(spacing, *grid.windows(corners, reach), keys, shares, pool))
+        levels.append(Level(spacing, *grid.neighborhoods(corners, radius), keys, shares, pool))
     return Tables(levels, grid.width, grid.pixels())
 
 
 def quantize(features: Tensor) -> Tensor:
-    """Small whole numbers. Their sums are exact in any order, so windows agree to the bit."""
+    """Features as small whole numbers, whose sums are exact in any order.
+
+    That makes a window of the output equal to the same part of the whole, bit for bit.
+    """
     return (features * _UNIT).round_().clamp_(-LIMIT, LIMIT)
 
 
@@ -139,27 +147,27 @@ def _keys(
     colours: Tensor,
     means: Tensor,
     corners: Tensor,
-    reach: int,
+    radius: int,
     precision: _Precision,
     rng: RandomStream,
 ) -> Tensor:
     """Each quarter's principal components of `colours` `(H, W, C)`, and its mean of `means`."""
-    width, cell = colours.shape[1], -(-reach // precision.cells)
-    cells, count = _square_means(colours, cell), reach // cell
+    width, cell = colours.shape[1], -(-radius // precision.cells)
+    cells, count = _square_means(colours, cell), radius // cell
     steps = torch.arange(count, device=corners.device) * cell
     inside = rng.sample(corners, SAMPLED)[:, None] + (steps[:, None] * width + steps).flatten()
     sample = take(cells.flatten(0, 1), inside).flatten(1) / count
     project = Projection.fit(sample, precision.components, rng)
     filters = project.basis.T.unflatten(1, (count, count, -1)).permute(0, 3, 1, 2) / count
     planes = F.pad(cells[None], (0, 0) + (0, cell * (count - 1)) * 2).permute(0, 3, 1, 2)
-    looks = F.conv2d(planes, filters, -project.mean, dilation=cell)[0].permute(1, 2, 0)
-    parts = [looks, _square_means(means, reach)] if means.shape[2] else [looks]
-    offsets = corners.new_tensor([reach * (down * width + across) for down, across in QUARTERS])
+    components = F.conv2d(planes, filters, -project.mean, dilation=cell)[0].permute(1, 2, 0)
+    parts = [components, _square_means(means, radius)] if means.shape[2] else [components]
+    offsets = corners.new_tensor([radius * (down * width + across) for down, across in QUARTERS])
     return take(quantize(torch.cat(parts, 2)).flatten(0, 1), corners[:, None] + offsets).flatten(1)
 
 
-def _shares(keys: Tensor, means: int, guides: int) -> Tensor:
-    """A quarter is predicted by the three neighbors whose windows hold it too."""
+def _shares(keys: Tensor, means: int, controls: int) -> Tensor:
+    """`Level.shares`. A quarter is predicted by the three neighbors that also touch it."""
     holds = [
         [
             (down, across) != (0, 0) and down in (0, 2 * y - 1) and across in (0, 2 * x - 1)
@@ -168,13 +176,13 @@ def _shares(keys: Tensor, means: int, guides: int) -> Tensor:
         for down, across in STEPS
     ]
     gains = keys.new_ones(keys.shape[1] // 4)
-    gains[len(gains) - means : len(gains) - guides] = _ROUGHNESS_GAIN
+    gains[len(gains) - means : len(gains) - controls] = _ROUGHNESS_GAIN
     # In steps of 1/1024, whose products with the keys are exact.
     return (keys.new_tensor(holds)[:, :, None] * gains / 3 * 1024).round_().flatten(1) / 1024
 
 
 def _pool(keys: Tensor, size: int, spacing: int, width: int, rng: RandomStream) -> Pool:
-    """One window of each cluster, so that rare looks and classes are among them."""
+    """A pool with one neighborhood from each cluster, so that it includes rare classes too."""
     sample = rng.sample(torch.arange(len(keys), device=keys.device).int(), SAMPLED)
     if len(sample) > size:
         sample = take(sample, cluster(take(keys, sample), size, rng).centres)

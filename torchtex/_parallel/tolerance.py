@@ -11,32 +11,36 @@ from torchtex._ops.random import RandomStream
 from torchtex._parallel.frames import QUARTERS
 from torchtex._parallel.search_tables import LIMIT, SAMPLED, Level
 
-_GROUPS = 8  # of windows with like control, in which its usual detail is measured
-_SPREADS = 3.0  # the tolerance, over that detail
-_FAINT = 0.15  # a control that explains none of the look is still held to within 1 / this spreads
+_GROUPS = 8  # ranges of the control, in each of which its typical detail is measured
+# A wider tolerance keeps elements whole, and follows the target less closely.
+_DEVIATIONS = 3.0  # the tolerance over that detail
+_FAINT = 0.15  # a control that explains nothing gets a tolerance of 1 / this standard deviations
 
 
 class Tolerance(NamedTuple):
-    """`table` `(G, 2 * LIMIT + 1)`: the tolerance of each channel at each quantized value.
+    """How far each channel of the control may differ from the target at no cost.
 
-    Held exactly to a smooth target, the finer levels would cut up the elements to use only the
-    few pixels of just that value. They need not where the difference would not show, or where the
-    source's own control varies that much from one part of an element to the next.
+    If a smooth target had to be met exactly, the finer levels would cut up the elements, to use
+    only the few pixels with just that value. So a difference is free if it would not be visible, or
+    if the source's own control varies that much within an element.
+
+    Attributes:
+        table: `(G, 2 * LIMIT + 1)`: the tolerance of each channel at each quantized value.
     """
 
     table: Tensor
 
     @classmethod
     def fit(
-        cls, levels: Sequence[Level], guides: int, weight: float, rng: RandomStream
+        cls, levels: Sequence[Level], controls: int, weight: float, rng: RandomStream
     ) -> "Tolerance":
-        small, middling = (
+        small, medium = (
             rng.sample(levels[n].keys, SAMPLED).unflatten(1, (len(QUARTERS), -1))
             for n in (max(len(levels) - 2, 0), min(2, len(levels) - 1))
         )
-        unseen = _unseen(small[:, 0, :-guides], small[:, 0, -guides:])
-        detail = _usual_detail(middling[..., -guides:].permute(2, 0, 1))
-        return cls((_SPREADS * detail).maximum(unseen[:, None]) / max(weight, 1))
+        invisible = _invisible_change(small[:, 0, :-controls], small[:, 0, -controls:])
+        detail = _typical_detail(medium[..., -controls:].permute(2, 0, 1))
+        return cls((_DEVIATIONS * detail).maximum(invisible[:, None]) / max(weight, 1))
 
     def at(self, wanted: Tensor) -> Tensor:
         """The tolerance `(..., G)` of quantized targets `(..., G)`."""
@@ -44,20 +48,25 @@ class Tolerance(NamedTuple):
         return take(self.table.flatten(), wanted.int() + starts.int())
 
 
-def _unseen(looks: Tensor, controls: Tensor) -> Tensor:
-    """`(G,)`: more, the less of the variance of `looks` `(N, D)` a control `(N, G)` explains."""
-    looks, controls = looks - looks.mean(0), controls - controls.mean(0)
+def _invisible_change(appearance: Tensor, controls: Tensor) -> Tensor:
+    """`(G,)`: a change of each control `(N, G)` that would not show in `appearance` `(N, D)`.
+
+    It is larger the less of the appearance's variance the control explains.
+    """
+    appearance, controls = appearance - appearance.mean(0), controls - controls.mean(0)
     variances = controls.square().mean(0) + 1
-    covariances = (controls.T @ looks / len(looks)).square().sum(1)
-    explained = covariances / variances / (looks.square().mean(0).sum() + 1)
+    covariances = (controls.T @ appearance / len(appearance)).square().sum(1)
+    explained = covariances / variances / (appearance.square().mean(0).sum() + 1)
     return variances.sqrt() * (1 - explained) / (explained + _FAINT)
 
 
-def _usual_detail(quarters: Tensor) -> Tensor:
-    """`(G, values)`: the median spread of the `quarters` `(G, N, 4)` of windows near each value."""
+def _typical_detail(quarters: Tensor) -> Tensor:
+    """`(G, values)`: the median deviation among `quarters` `(G, N, 4)`, by their mean."""
     means, order = quarters.mean(2).sort(stable=True)
     size = max(means.shape[1] // _GROUPS, 1)
-    spreads = quarters.std(2).gather(1, order).unfold(1, size, size).sort().values[..., size // 2]
+    deviations = (
+        quarters.std(2).gather(1, order).unfold(1, size, size).sort().values[..., size // 2]
+    )
     values = torch.arange(-LIMIT, LIMIT + 1, device=means.device).repeat(len(means), 1).float()
     groups = torch.searchsorted(means, values) // size
-    return spreads.gather(1, groups.clamp_(max=spreads.shape[1] - 1))
+    return deviations.gather(1, groups.clamp_(max=deviations.shape[1] - 1))

@@ -1,4 +1,4 @@
-"""Rectangles of points on an unbounded grid, and random numbers that belong to those points."""
+"""Rectangles of points on an unbounded grid, and random numbers hashed from their positions."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
@@ -12,6 +12,8 @@ Number = TypeVar("Number", int, Tensor)
 
 
 class Window(NamedTuple):
+    """A rectangle of the output, in pixels or in one level's points."""
+
     top: int
     left: int
     height: int
@@ -22,17 +24,17 @@ class Window(NamedTuple):
         return Window(top - margin, left - margin, height + 2 * margin, width + 2 * margin)
 
     def within(self, outer: "Window") -> tuple[slice, slice]:
+        """The slices that cut this window out of an array that covers `outer`."""
         top, left = self.top - outer.top, self.left - outer.left
         return slice(top, top + self.height), slice(left, left + self.width)
 
     def tiles(self, side: int) -> list["Window"]:
-        """Row by row; those at the bottom and right may be smaller."""
+        """Squares of `side` that cover it, row by row. The last ones may be smaller."""
+        top, left, height, width = self
         return [
-            Window(
-                self.top + y, self.left + x, min(side, self.height - y), min(side, self.width - x)
-            )
-            for y in range(0, self.height, side)
-            for x in range(0, self.width, side)
+            Window(top + y, left + x, min(side, height - y), min(side, width - x))
+            for y in range(0, height, side)
+            for x in range(0, width, side)
         ]
 
     def axes(self, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -52,7 +54,7 @@ class Axis(NamedTuple):
 
     @classmethod
     def of(cls, spacing: int, period: int | None) -> "Axis":
-        """A `period` holds an even number of points, so that their checkerboard repeats too."""
+        """Points about `spacing` apart. A `period` gets an even number, for the subpasses."""
         if period is None:
             return cls(spacing, 1, False)
         if spacing == 1:
@@ -83,18 +85,14 @@ class Points:
         return Points(self.window.grown(margin), self.axes, self.device)
 
     def parents(self, axes: Sequence[Axis]) -> "Points":
-        """The points on those coarser axes between which these lie."""
-        first, last = (
-            [
-                coarse.before(own.pixel(start + end * (side - 1))) + end
-                for coarse, own, start, side in zip(
-                    axes, self.axes, self.window[:2], self.window[2:], strict=True
-                )
-            ]
-            for end in (0, 1)
-        )
-        window = Window(first[0], first[1], last[0] - first[0] + 1, last[1] - first[1] + 1)
-        return Points(window, axes, self.device)
+        """The points of the coarser `axes` that surround these."""
+        spans = []
+        for n, (coarse, own) in enumerate(zip(axes, self.axes, strict=True)):
+            start, side = self.window[n], self.window[2 + n]
+            first, last = (coarse.before(own.pixel(point)) for point in (start, start + side - 1))
+            spans.append((first, last - first + 2))
+        (top, height), (left, width) = spans
+        return Points(Window(top, left, height, width), axes, self.device)
 
     def hashed(self, *seeds: int) -> Tensor:
         """int64 `(H, W)` of 63 random bits, which depend on the seeds and the position alone."""
