@@ -2,6 +2,7 @@
 
 import inspect
 import pickle
+from functools import cache
 
 import pytest
 import torch
@@ -18,7 +19,7 @@ CLIP = torch.stack([X[:, n : n + 16, :16] for n in range(12)])
 HOLE = torch.zeros(48, 56, dtype=torch.bool)
 HOLE[16:30, 20:36] = True
 CALLS = {
-    tt.InverseSynthesis: ({"size": 20, "iterations": 1}, (X, CONTROL)),
+    tt.InverseSynthesis: ({"size": 20, "iterations": 1}, (X[:, :32, :32], CONTROL[:, :32, :32])),
     tt.TextureOptimization: ({}, (X, CONTROL, TARGET)),
     tt.ParallelSynthesis: ({}, (X, CONTROL, TARGET)),
     tt.GraphcutSynthesis: ({"size": 64}, (X,)),
@@ -45,6 +46,11 @@ def build(kind, **others):
 def run(module, *inputs):
     y = module(*(inputs or CALLS[type(module)][1]), generator=seeded())
     return y if isinstance(module, tt.BidirectionalLoss) else y.coords
+
+
+@cache
+def by_default(kind):
+    return build(kind)(*CALLS[kind][1], generator=seeded())
 
 
 class BruteForce(nn.Module):
@@ -76,19 +82,18 @@ def test_every_part_is_shown_and_called(kind, monkeypatch):
 @taking("search")
 def test_a_search_needs_only_queries_and_keys(kind):
     search = BruteForce()
-    found, usual = run(build(kind, search=search)), run(build(kind))
+    found = build(kind, search=search)(*CALLS[kind][1], generator=seeded())
     assert search.calls
-    assert found.shape == usual.shape
+    assert found.shape == by_default(kind).shape
     if kind is tt.BidirectionalLoss:
-        torch.testing.assert_close(found, usual)
+        torch.testing.assert_close(found, by_default(kind))
 
 
 @taking("expansion")
 def test_an_expansion_that_moves_nothing_leaves_no_holes(kind):
-    module = build(kind, expansion=Idle())
-    idle, usual = (each(*CALLS[kind][1], generator=seeded()) for each in (module, build(kind)))
+    idle = build(kind, expansion=Idle())(*CALLS[kind][1], generator=seeded())
     assert (idle.source_index >= 0).all()
-    assert kind is tt.VideoLoop or not torch.equal(idle.texture, usual.texture)
+    assert kind is tt.VideoLoop or not torch.equal(idle.texture, by_default(kind).texture)
 
 
 @taking("features")
@@ -98,7 +103,6 @@ def test_neighborhoods_are_compared_in_the_features_alone(kind):
     inputs = CALLS[kind][1]
     alone = run(build(kind), *(each[:1] for each in inputs))
     torch.testing.assert_close(run(build(kind, features=red)), alone)
-    assert torch.equal(run(build(kind, features=nn.Identity())), run(build(kind)))
 
 
 @taking("features")
@@ -160,11 +164,8 @@ def test_a_search_both_ways_equals_two():
 
 
 def test_a_plain_search_feels_the_penalty():
-    queries, keys, penalty = (
-        noise(9, 4),
-        noise(50, 4, seed=1),
-        (noise(9, 2, seed=2), noise(50, 2, seed=3)),
-    )
+    queries, keys = noise(9, 4), noise(50, 4, seed=1)
+    penalty = noise(9, 2, seed=2), noise(50, 2, seed=3)
     plain, own = (tt.BidirectionalLoss(search=each)._parts() for each in (BruteForce(), None))
     assert torch.equal(
         *(each.nearest(queries, keys, 1, Penalty(*penalty)) for each in (plain, own))

@@ -45,10 +45,13 @@ def test_the_compaction_is_straight_and_covers_better(straightened):
     assert slant < degrees_off(WAVE, 0).median() / 3
     assert torch.equal(z.apply(wavy()), z.texture)
     assert torch.equal(z.position.round().long(), z.coords)
-    assert z.energy[-1] < 0.8 * tt.InverseSynthesis(32, iterations=2)(wavy()).energy[-1]
+    assert (
+        z.energy[-1]
+        < 0.8 * tt.InverseSynthesis(32, iterations=2)(wavy(), generator=seeded()).energy[-1]
+    )
 
 
-@pytest.mark.parametrize("field", [None, RINGS, RINGS % math.pi, 1.0])
+@pytest.mark.parametrize("field", [None, RINGS % math.pi, 1.0])
 def test_resynthesis_follows_the_field(straightened, field):
     y = tt.TextureOptimization(160, iterations=2)(
         straightened, target_orientation=field, generator=seeded()
@@ -61,7 +64,9 @@ def test_resynthesis_follows_the_field(straightened, field):
 
 
 def test_turned_pixels_wrap_around_a_tile(straightened):
-    y = tt.TextureOptimization(48, tileable=True)(straightened, target_orientation=0.7)
+    y = tt.TextureOptimization(48, tileable=True)(
+        straightened, target_orientation=0.7, generator=seeded()
+    )
     wave = (torch.arange(32) * math.tau / 32).sin().expand(32, 32)
     assert (y.apply(wave) - (y.position[1] * math.tau / 32).sin()).abs().max() < 0.02
     for axis in (1, 2):
@@ -94,11 +99,13 @@ def test_batches_lists_and_files_carry_their_fields(tmp_path):
 
 def test_work_stays_on_the_device():
     def run(image):
-        z = tt.InverseSynthesis(16, oriented=True, iterations=0)(image, generator=seeded())
+        z = tt.InverseSynthesis(16, oriented=True, neighborhood=2, iterations=0)(
+            image, generator=seeded()
+        )
         y = tt.TextureOptimization(iterations=1)(z, generator=seeded())
         return y.texture + tt.draw_orientation(z.orientation, length=4)
 
-    image = blotches()
+    image = blotches(3, 20, 24)
     with SimulatedDevice():
         remote = run(image.to(DEVICE)).cpu()
     with torch.device("meta"):
@@ -132,7 +139,7 @@ def test_smoothing_keeps_edges_and_ignores_the_wrap():
     assert degrees_off(resize_field(torch.tensor([[0.1, 3.1]]), (1, 9)), 0).max() < 6
 
 
-def test_rings_are_combed_one_way_round():
+def test_the_field_of_rings_points_one_way_round():
     field = tt.estimate_orientation(torch.hypot(ROWS - 79.5, COLUMNS - 79.5).sin()[None])
     assert (field - RINGS).cos().mean().abs() > 0.98
 

@@ -9,10 +9,10 @@ from torchtex._inverse.size import knee
 
 def test_plain_textures_get_less_room():
     module = tt.InverseSynthesis("auto", iterations=0)
-    plain, rich = stripes(128, 128, 0.4).expand(3, -1, -1), photograph("ballast.png")
-    assert module.suggest_size(torch.zeros(1, 99, 99)) <= module.suggest_size(plain)
-    assert module.suggest_size(plain) < (side := module.suggest_size(rich))
-    assert module(torch.stack([plain, rich])).texture.shape == (2, 3, side, side)
+    plain, rich = stripes(96, 96, 0.4).expand(3, -1, -1), photograph("ballast.png")[:, :96, :96]
+    # A batch gets the side that its richest item needs.
+    side = module(torch.stack([plain, rich])).texture.shape[-1]
+    assert module.suggest_size(torch.zeros(1, 64, 64)) <= module.suggest_size(plain) < side
     assert module.suggest_size(noise(3, 20, 20)) == 20
     with pytest.raises(ValueError, match="size must be"):
         tt.InverseSynthesis("large")
@@ -23,7 +23,7 @@ def test_the_curve_falls_and_builds_one_tree(monkeypatch):
     cluster = analysis.cluster
     monkeypatch.setattr(analysis, "cluster", lambda *call: trees.append(1) or cluster(*call))
     module = tt.InverseSynthesis(iterations=0)
-    curve = module.energy_curve(blotches(3, 64, 64), sizes=[24, 8, 16], generator=seeded())
+    curve = module.energy_curve(blotches(3, 48, 48), sizes=[24, 8, 16], generator=seeded())
     assert curve[8] > curve[16] > curve[24]
     assert len(trees) == 1
 

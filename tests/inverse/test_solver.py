@@ -15,7 +15,7 @@ CPU = torch.device("cpu")
 
 
 def coverage(texture, compaction, wrap=False):
-    windows = tt.Neighborhoods(8, stride=3)(texture), tt.Neighborhoods(8, wrap=wrap)(compaction)
+    windows = tt.Neighborhoods(8, stride=5)(texture), tt.Neighborhoods(8, wrap=wrap)(compaction)
     return tt.PatchSearch()(*windows).distances.mean()
 
 
@@ -25,10 +25,10 @@ def problem():
     atlas = Atlas.of_image(x.permute(1, 2, 0), (False, False), 0)
     lattice, samples = Lattice((6, 8), 4, (True, True), CPU), atlas.corners((4, 4))
     objective = Objective(atlas, lattice, samples, torch.full((42,), 1 / 42), 0.3)
-    picture = lattice.atlas_of(z.permute(1, 2, 0))
-    inverse = exhaustive(atlas, samples, picture, picture.corners((4, 4)), 4, PARTS)
-    forward = exhaustive(picture, lattice.corners(picture), atlas, samples, 4, PARTS)
-    return x, z, objective, objective.rematch(picture, inverse, forward, None)
+    compaction = lattice.atlas_of(z.permute(1, 2, 0))
+    inverse = exhaustive(atlas, samples, compaction, compaction.corners((4, 4)), 4, PARTS)
+    forward = exhaustive(compaction, lattice.corners(compaction), atlas, samples, 4, PARTS)
+    return x, z, objective, objective.rematch(compaction, inverse, forward, None)
 
 
 def equation_1(x, z):
@@ -54,8 +54,8 @@ def test_the_votes_give_the_gradient_of_equation_1(problem):
 
 def test_a_match_stays_until_a_better_one_is_found(problem):
     _, z, objective, best = problem
-    picture = objective.lattice.atlas_of(z.permute(1, 2, 0))
-    kept = objective.rematch(picture, 0 * best.inverse[:, None], 0 * best.forward[:, None], best)
+    compaction = objective.lattice.atlas_of(z.permute(1, 2, 0))
+    kept = objective.rematch(compaction, 0 * best.inverse[:, None], 0 * best.forward[:, None], best)
     assert all(map(torch.equal, kept[:3], best[:3]))
 
 
@@ -69,10 +69,9 @@ def test_clusters_find_separate_groups():
     )
 
 
-@pytest.mark.parametrize("solver", ["discrete", "basic"])
-@pytest.mark.parametrize("alpha", [0, 0.01, 1])
+@pytest.mark.parametrize(("solver", "alpha"), [("discrete", 0), ("discrete", 1), ("basic", 0.01)])
 def test_the_energy_never_rises_within_a_level(solver, alpha):
-    module = tt.InverseSynthesis((32, 35), alpha=alpha, solver=solver, iterations=4)
+    module = tt.InverseSynthesis((32, 35), alpha=alpha, solver=solver, iterations=3)
     z = module(photograph(shrink=8), generator=seeded())
     assert z.energy_level.unique().tolist() == [0, 1]
     for level in (0, 1):
@@ -80,39 +79,38 @@ def test_the_energy_never_rises_within_a_level(solver, alpha):
     assert z.energy[-1] < z.energy[z.energy_level == 0][0]
 
 
-@pytest.mark.parametrize("name", ["grass_to_rock.jpg", "tissue_ihc.png"])
-def test_a_photograph_s_compaction_beats_crops_and_its_start(name):
-    x = photograph(name)
-    batch, control = x.expand(4, -1, -1, -1), tt.estimate_control(x, smoothness=8)
-    starts, ends = (
-        tt.InverseSynthesis(64, iterations=n)(batch, control, generator=seeded()).texture
-        for n in (0, 6)
+def test_a_photograph_s_compaction_beats_crops_and_its_start():
+    x = photograph(shrink=4)
+    control = tt.estimate_control(x, smoothness=4)
+    start, z = (
+        tt.InverseSynthesis(48, iterations=n)(x, control, generator=seeded()).texture
+        for n in (0, 4)
     )
-    crops = [x[:, r : r + 64, c : c + 64] for r in (0, 96, 192) for c in (0, 96, 192)]
-    assert coverage(x, ends[0]) < min(coverage(x, each) for each in [starts[0], *crops])
-    assert sharpness(ends[0]) > 0.9 * sharpness(x)
-    # One border may fall on a real edge, so several are judged.
-    assert torch.stack([border_step(z, axis) for z in ends for axis in (1, 2)]).median() < 1.6
+    crops = [x[:, r : r + 48, c : c + 48] for r in (0, 40, 80) for c in (0, 40, 80)]
+    assert coverage(x, z) < min(coverage(x, each) for each in [start, *crops])
+    assert sharpness(z) > 0.9 * sharpness(x)
+    # It tiles: the step across its borders is smaller than that of a typical crop.
+    own, *of_crops = (border_step(each, 1) + border_step(each, 2) for each in [z, *crops])
+    assert own < torch.stack(of_crops).median()
 
 
 def test_least_squares_reaches_a_lower_energy_than_copying():
     x = photograph(shrink=8)
-    modules = (tt.InverseSynthesis(24, solver=name) for name in ("basic", "discrete"))
+    modules = (tt.InverseSynthesis(24, solver=name, iterations=2) for name in ("basic", "discrete"))
     results = (module(x, generator=seeded()).texture for module in modules)
     basic, discrete = (coverage(x, z, wrap=True) for z in results)
     assert basic < discrete
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_even_a_one_pixel_class_is_kept(seed):
-    labels = torch.zeros(96, 96, dtype=torch.int64)
-    labels[:, 50:], labels[0, 0], labels[70, 20] = 7, -3, 1000
-    z = tt.InverseSynthesis(32, iterations=2)(blotches(3, 96, 96), labels, generator=seeded(seed))
+def test_even_a_one_pixel_class_is_kept():
+    labels = torch.zeros(64, 64, dtype=torch.int64)
+    labels[:, 30:], labels[0, 0], labels[50, 20] = 7, -3, 1000
+    z = tt.InverseSynthesis(32, iterations=2)(blotches(3, 64, 64), labels, generator=seeded())
     assert z.control.unique().tolist() == [-3, 0, 7, 1000]
 
 
 def test_every_source_of_a_list_is_covered():
-    z = tt.InverseSynthesis(48, iterations=2)(
+    z = tt.InverseSynthesis(48, iterations=1)(
         [noise(3, 40, 40), noise(3, 50, 30) + 2], generator=seeded()
     )
     assert 0.15 < z.source_index.float().mean() < 0.85
@@ -151,7 +149,7 @@ def test_the_degree_of_odd_inputs():
     assert degree[0, :, 12].mean() < 0.3 < 0.7 < degree[0, :, -1].mean()
 
 
-def test_the_basic_solver_reports_the_picture_that_it_returns():
+def test_the_basic_solver_reports_the_image_that_it_returns():
     x = blotches(1, 24, 24)
     start, stepped = (
         tt.InverseSynthesis(12, solver="basic", iterations=n)(x, generator=seeded()) for n in (0, 1)

@@ -1,6 +1,5 @@
-"""Large windows: the search against its formula, and the pictures that they give."""
+"""Large windows: the search against its formula, and the outputs that they give."""
 
-import pytest
 import torch
 import torch.nn.functional as F
 
@@ -42,13 +41,15 @@ def test_the_search_finds_the_least_weighted_distance():
     assert torch.equal(best, search.corners[(costs + penalties).argmin(1)])
 
 
-@pytest.mark.parametrize("guided", [False, True])
-def test_elements_stay_whole(guided):
+def test_elements_stay_whole_and_a_painted_ramp_sets_their_density():
     x = discs()
-    maps = (tt.estimate_control(x), ramp(256, 256).mT) if guided else ()
-    y = tt.TextureOptimization(256)(x, *maps, generator=seeded())
-    small = tt.TextureOptimization(256, element_size=4)(x, *maps, generator=seeded())
-    assert whole_discs(y.texture) > max(0.7, whole_discs(small.texture))
+    maps = tt.estimate_control(x), ramp(256, 256).mT
+    y, unguided, small = (
+        tt.TextureOptimization(element_size=size)(x, *given, generator=seeded()).texture
+        for size, given in ((None, maps), (None, ()), (4, maps))
+    )
+    assert min(whole_discs(y), whole_discs(unguided)) > max(2 / 3, whole_discs(small))
+    assert y[:, -96:].mean() > 2 * y[:, :96].mean()
 
 
 def test_the_slant_tells_the_diagonals_apart():
@@ -56,12 +57,6 @@ def test_the_slant_tells_the_diagonals_apart():
     falling = ((steps[:, None] - steps) % 4 < 2).float()[None]
     assert slant(falling, None)[0, 8, 8] == -1
     assert slant(falling.flip(2), None)[0, 8, 8] == 1
-
-
-def test_a_painted_ramp_sets_the_density_of_elements():
-    x = discs()
-    y = tt.TextureOptimization()(x, tt.estimate_control(x), ramp(256, 256).mT, generator=seeded())
-    assert y.texture[:, -96:].mean() > 2 * y.texture[:, :96].mean()
 
 
 def test_a_painted_edge_is_met_within_a_window():

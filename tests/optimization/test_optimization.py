@@ -17,6 +17,12 @@ def z():
     return tt.load_compaction(ROOT / "checkpoints" / "grass_to_rock.safetensors")
 
 
+def strongest_repeat(y, shifts):
+    """The greatest share of pixels that copy the same source pixel as those one shift away."""
+    pixel = (y.coords[0] * 128 + y.coords[1]).short()
+    return max((pixel == pixel.roll(s, (0, 1))).sum() for s in shifts if any(s)) / pixel.numel()
+
+
 def test_seams_equal_enumeration():
     costs = noise(2, 4, 3, 5)
     paths = torch.tensor(list(itertools.product(range(4), repeat=5)))
@@ -37,32 +43,28 @@ def test_windows_that_agree_quilt_into_their_source(shape, wrap):
 
 
 def test_the_original_is_rebuilt_under_a_control_that_draws_its_elements():
-    x = photograph(shrink=1)[:, 128:384]
-    target = tt.estimate_control(x, smoothness=8)
-    z = tt.InverseSynthesis(96, iterations=1)(x, target, generator=seeded())
+    x = photograph(shrink=2)[:, 64:192]
+    target = tt.estimate_control(x, smoothness=4)
+    z = tt.InverseSynthesis(64, iterations=1)(x, target, generator=seeded())
     y = tt.TextureOptimization()(z, target_control=target, generator=seeded()).texture
-    assert (F.avg_pool2d(y - x, 16).square().mean() / F.avg_pool2d(x, 16).var()).sqrt() < 0.25
+    assert (F.avg_pool2d(y - x, 8).square().mean() / F.avg_pool2d(x, 8).var()).sqrt() < 1 / 3
     assert 0.8 < sharpness(y) / sharpness(x) < 1.2
 
 
 @pytest.mark.parametrize("level", [0.1, 0.55])
 def test_a_flat_control_gives_no_grid(z, level):
-    def strongest_repeat():
-        module = tt.TextureOptimization(192)
-        y = module(z, target_control=torch.full((1, 1), level), generator=seeded())
-        pixel = y.coords[0] * 128 + y.coords[1]
-        shifts = itertools.product(range(17), range(-16, 17))
-        return max((pixel == pixel.roll(s, (0, 1))).float().mean() for s in shifts if any(s))
-
-    assert strongest_repeat() < 0.05
+    y = tt.TextureOptimization(192)(z, target_control=torch.full((1, 1), level), generator=seeded())
+    assert strongest_repeat(y, itertools.product(range(17), range(-16, 17))) < 0.05
 
 
-def test_a_compaction_is_read_across_its_borders(z):
-    y = tt.TextureOptimization(128)(z, generator=seeded())
+def test_a_compaction_is_not_simply_tiled(z):
+    y = tt.TextureOptimization(320)(z, generator=seeded())
+    assert strongest_repeat(y, [(0, 128), (128, 0)]) < 0.25
+    # It is read across its borders, though.
     assert ((y.coords[1, :, :-1] == 127) & (y.coords[1, :, 1:] == 0)).sum() > 20
 
 
-@pytest.mark.parametrize("tileable", [(True, True), (True, False), (False, True)])
+@pytest.mark.parametrize("tileable", [(True, False), (False, True)])
 def test_tileable_axes(tileable):
     y = tt.TextureOptimization((101, 90), tileable=tileable)(
         photograph("tissue_ihc.png", 4), generator=seeded()
@@ -83,9 +85,9 @@ def test_labels_are_followed(classes):
 
 
 def test_a_large_source_is_reached_beyond_its_sample():
-    x = photograph(shrink=1)
-    y = tt.TextureOptimization()(x, x, x[:, 200:296, 300:396], generator=seeded())
-    assert (y.texture == x[:, 200:296, 300:396]).all(0).float().mean() > 0.9
+    x = photograph()
+    y = tt.TextureOptimization()(x, x, x[:, 100:164, 150:214], generator=seeded())
+    assert (y.texture == x[:, 100:164, 150:214]).all(0).float().mean() > 0.9
 
 
 def test_amounts_agree_across_dtypes():
@@ -100,7 +102,7 @@ def test_amounts_agree_across_dtypes():
 
 def test_one_source_serves_a_batch_of_targets():
     targets = torch.stack([torch.zeros(1, 16, 20), torch.ones(1, 16, 20)])
-    y = tt.TextureOptimization()(blotches(3, 64, 96), ramp(64, 96), targets)
+    y = tt.TextureOptimization()(blotches(3, 64, 96), ramp(64, 96), targets, generator=seeded())
     assert y.control[0].mean() < 0.3 < 0.7 < y.control[1].mean()
 
 

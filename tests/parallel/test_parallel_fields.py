@@ -73,11 +73,11 @@ def test_resampling_reads_no_masked_pixel():
 
 def test_fields_come_in_batches_and_stay_on_the_device():
     fields = torch.stack([FIELD, -FIELD])[:, None, :12, :16]
-    module = tt.ParallelSynthesis(neighborhood=8)
-    expected = module(GRAIN, target_orientation=fields, generator=seeded())
+    module, source = tt.ParallelSynthesis(neighborhood=4), GRAIN[:, :24, :24]
+    expected = module(source, target_orientation=fields, generator=seeded())
     assert torch.equal(expected.angle, fields[:, 0])
     with SimulatedDevice():
-        y = module(GRAIN.to(DEVICE), target_orientation=fields.to(DEVICE), generator=seeded())
+        y = module(source.to(DEVICE), target_orientation=fields.to(DEVICE), generator=seeded())
         assert torch.equal(y.to("cpu").coords, expected.coords)
 
 
