@@ -58,7 +58,7 @@ class BruteForce(nn.Module):
 
     def forward(self, queries, keys):
         self.calls += 1
-        return torch.cdist(queries, keys).square().min(1, keepdim=True)
+        return torch.cdist(queries, keys).square().min(1)
 
 
 class Idle(nn.Module):

@@ -23,7 +23,7 @@ _MOVED = {
     "_ops.neighborhoods": {"Neighborhoods": _PUBLIC},
     "_ops.result": {"Synthesis": _PUBLIC},
     "_ops.ssd": {"SSD": _PUBLIC},
-    "_parallel.tables": dict.fromkeys(["Detail", "Level", "Tables"], ""),
+    "_parallel.tables": dict.fromkeys(["Detail", "Level", "Pool", "Tables"], ""),
 }
 _PACKAGES = ("_inverse", "_optimization", "_parallel", "_ops.search")  # they still exist
 

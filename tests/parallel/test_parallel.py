@@ -225,10 +225,12 @@ def test_a_tile_has_no_seam_at_its_border():
         assert (step == 1).float().mean() > 0.5
 
 
-def test_what_the_first_release_saved_still_runs():
-    """The file holds `ParallelSynthesis((10, 12), neighborhood=4)`, and what it prepared."""
+def test_what_earlier_releases_saved_still_runs():
+    """The files hold a `ParallelSynthesis((10, 12))`, and two formats of a prepared source."""
     saved = torch.load(Path(__file__).with_name("released.pt"), weights_only=False)
     target = ramp(10, 12)
     assert saved["prepared"](target).texture.shape == (3, 10, 12)
     assert saved["prepared"].reach > 0
+    later = torch.load(Path(__file__).with_name("released_tolerance.pt"), weights_only=False)
+    assert later(target).texture.shape == (1, 10, 12)
     assert saved["module"](SOURCE, SOURCE[:1], target).texture.shape == (3, 10, 12)

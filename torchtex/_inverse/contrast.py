@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchtex._ops.images.blur import box_means
 
-_OCTAVES = 4
+_OCTAVES = 4  # more also separates regions by their finest grain, and takes longer
 _WEIGHT = 2.0  # relative to colour; more separates regions by their grain, and less by their colour
 
 

@@ -19,7 +19,7 @@ from torchtex._ops.images.windows import sum_by_index
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.clusters import grow_tree
 
-_CELLS_PER_ELEMENT = 3
+_CELLS_PER_ELEMENT = 3  # the map's resolution; more is finer, and takes longer
 _BLUR = 2.4  # sigma in cells; less outlines single elements, and more loses small regions
 # More landmarks, from more sampled cells, follow a winding progression better, and take longer.
 _LANDMARKS, _SAMPLED = 64, 2**13

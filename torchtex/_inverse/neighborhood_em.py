@@ -21,7 +21,7 @@ _ELEMENT_SEAM_WEIGHT = 1.8  # the same for patches of whole elements, which smal
 _INERTIA = 0.3  # the vote for a pixel's current value; more gives proposals that change less
 _TARGET_ROUGHNESS = 1.1  # over the source's; more gives sharper compactions, which cover less well
 _ROUGHNESS_PULL = 2.0  # how hard a deficit in roughness is corrected, with the same trade
-_SEAM_PULL = 8.0
+_SEAM_PULL = 8.0  # how much that deficit raises the seams' weight, again with the same trade
 _CANDIDATES = 8  # source regions tried for each tile; more finds better ones, and takes longer
 _TILE_SIDES = (4, 3, 2)  # of each move, in half neighborhoods; each further move costs a cut
 

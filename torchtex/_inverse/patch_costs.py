@@ -21,9 +21,9 @@ from torchtex._ops.search.pooling import sample_steps
 # Larger samples estimate the inverse term more exactly, and take longer.
 _SAMPLED_WINDOWS, _SAMPLED_REGIONS = 384, 128
 _WINDOWS_PER_SIDE = 5  # of a patch, with the same trade
-_POWER = 0.8  # below 1, it gives plain regions, whose errors are small, their share of the room
+_POWER = 0.8  # of the errors; less gives plain regions more room, and more gives it to busy ones
 _DISTRIBUTION_WEIGHT = 10.0  # more gives common appearances more room, and less keeps rare ones
-_ROUGHNESS_GAIN = 1.12  # smooth patches fit best, and each later step smooths
+_ROUGHNESS_GAIN = 1.12  # on the wanted roughness; less drifts to smooth patches, more to noisy ones
 _CONTROL_WEIGHT = 5.0  # more keeps the control's range, and less keeps the texture's variety
 
 

@@ -31,7 +31,8 @@ class Parts:
         search = self.modules["search"]
         if not self._plain_search:
             return search(queries, keys, k=k, penalty=penalty, check=False, **options)
-        costs, indices = search(*with_penalty_folded_in(queries, keys, penalty))
+        found = search(*with_penalty_folded_in(queries, keys, penalty))
+        costs, indices = (each.reshape(len(queries), -1) for each in found)
         # It chooses how many matches it gives, so they are repeated or cut to length.
         columns = torch.arange(k, device=keys.device) % indices.shape[1]
         return costs[:, columns], indices[:, columns]

@@ -26,7 +26,7 @@ _USAGE_WEIGHT = 0.25  # for each time that a place of the source has had its fai
 # Higher weights of the control follow the target more closely, and break more elements.
 _MEAN_WEIGHT = 0.45  # on a window's mean
 _VISIBLE_WEIGHT = 0.5  # added to it, times the variance of appearance that the control explains
-_SHADING_WEIGHT = 0.15  # on each sample, times that variance, so that gradients run the right way
+_SHADING_WEIGHT = 0.15  # on each sample, times that variance, so that ramps run the right way
 _FEEDBACK = 0.5  # the share of its neighbors' error in the mean that a window makes up for
 _EDGE_DETAIL = 0.5  # at this much detail, each sample gets full weight; lower weighs fainter edges
 

@@ -66,12 +66,12 @@ class PreparedSynthesis:
     def __getstate__(self) -> dict[str, Any]:
         """Plain values without the search tables, which the first call after loading rebuilds."""
         plain = {"_inputs": self._inputs.state(), "_chosen": tuple(self._chosen)}
-        return vars(self) | plain | {"_parts": self._parts.modules, "_exemplars": {}, "_format": 2}
+        return vars(self) | plain | {"_parts": self._parts.modules, "_exemplars": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_format" not in state:
-            added = {"_own_field": None, "_parts": {"search": PatchSearch()}, "_exemplars": {}}
-            state = state | added | {"_inputs": vars(state["_inputs"])}
+        if "_parts" not in state:  # A released pickle holds objects, and has no parts.
+            added = {"_parts": {"search": PatchSearch()}, "_exemplars": {}}
+            state = {"_own_field": None} | state | added | {"_inputs": vars(state["_inputs"])}
         vars(self).update(state)
         self._inputs = Inputs.restored(state["_inputs"])
         self._chosen, self._parts = Settings(*state["_chosen"]), Parts(state["_parts"])

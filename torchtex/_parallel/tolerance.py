@@ -17,6 +17,7 @@ _DEVIATIONS = 3.0  # the tolerance over that detail
 _FAINT = 0.15  # a control that explains nothing gets a tolerance of 1 / this standard deviations
 
 
+# Released pickles name this class and its one field, so both must stay.
 class Tolerance(NamedTuple):
     """How far each channel of the control may differ from the target at no cost.
 

@@ -45,7 +45,7 @@ class PatchSearch(nn.Module):
     (float64 if an input is). It is the search in the M-steps of Wei et al. 2008, Table 1.
 
     A synthesizer's `search=` takes any module in its place. The simplest has a
-    `forward(queries, keys)` that returns the squared distances and the indices, each `(N, 1)`. A
+    `forward(queries, keys)` that returns the squared distances and the indices, each `(N,)`. A
     module that also takes this class's keywords, or `**options`, is passed them.
 
     Args:

@@ -14,7 +14,7 @@ from torchtex._ops.images.pyramid import colour_maps
 
 SMALLEST_ELEMENT = 4
 _LARGEST_CROP = 1024  # pixels a side; only the middle of a larger source is read, to bound the time
-_OCTAVES = 9
+_OCTAVES = 9  # enough to span that crop
 _ELEMENT_PER_SCALE = 5.4  # an element's side over the scale at which edge strength varies most
 # Scales above 1/16 of the side count as layout. Less allows larger elements, but mistakes regions
 # of the photograph for them.
