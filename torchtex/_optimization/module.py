@@ -1,5 +1,7 @@
 """Forward synthesis by texture optimization."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -139,20 +141,16 @@ class TextureOptimization(Method):
         sized = next(x for x in (target, field, inputs.images[0]) if isinstance(x, Tensor))
         shape = self.size or sized.shape[-2:]
         check_pixels("the output", *shape)
-        if isinstance(field, float):
-            field = inputs.images[0].new_full((), field, dtype=torch.float32).expand(shape)
         if isinstance(given, Tensor):  # A compaction's own field is stretched to any shape.
             check_fits("target_orientation", given, shape, "the output")
-        if field is not None:
-            check_hard(self.temperature)
-            field = resize_field(check_field("target_orientation", field), shape)
+        fields = None if field is None else self._fitted_field(field, shape, inputs.device)
         chosen = self._settings(Settings)
 
         def solve(
             item: int, sources: list[Source], rng: RandomStream, report: Progress
         ) -> Solution:
             wanted = None if target is None else item_of(target.detach(), item)
-            angles = None if field is None else item_of(field, item)[0]
+            angles = None if fields is None else item_of(fields, item)[0]
             return synthesize(sources, wanted, angles, shape, chosen, rng, report)
 
         found = inputs.solve(solve, generator, progress)
@@ -161,3 +159,12 @@ class TextureOptimization(Method):
             options = self.control_weight, self.temperature, chosen.parts
             found[item] = add_soft_matches(found[item], inputs.attached(item), wanted, *options)
         return inputs.render(Synthesis, found, self.tileable)
+
+    def _fitted_field(
+        self, field: Tensor | float, shape: Sequence[int], device: torch.device
+    ) -> Tensor:
+        """`(B or 1, 1, *shape)`, from a field or from one angle."""
+        check_hard(self.temperature)
+        if not isinstance(field, Tensor):
+            field = torch.full((), field, dtype=torch.float32, device=device).expand(*shape)
+        return resize_field(check_field("target_orientation", field), shape)

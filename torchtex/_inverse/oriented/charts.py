@@ -65,18 +65,7 @@ def chart(
         # Trace a spine across the field, then a row along the field from each of its points.
         spine = trace(vectors, centres.float(), field[centres.unbind(1)], reach, across=True)
         position, angle = trace(vectors, *spine, length, across=False)
-        rows, columns = (
-            position[..., a].round().long().clamp_(0, field.shape[a] - 1) for a in (0, 1)
-        )
-        usable = (torch.stack([rows, columns], -1) - position).abs().amax(-1) < 0.5
-        # Bicubic interpolation reads up to two pixels away.
-        usable &= ~dilate(~own.usable, 2)[rows, columns]
-        usable[:, -1] = False  # separates each chart from the next
-        values = sample(own.features, position, "bicubic")
-        part = [torch.full_like(rows, number), position, angle, usable, values]
-        if source.control is not None:
-            part.append(indexable(source.control).permute(1, 2, 0)[rows, columns])
-        parts.append([each.flatten(0, 1) for each in part])
+        parts.append(_resampled(number, source, own, position, angle))
     index, position, angle, usable, values, *controls = map(torch.cat, zip(*parts, strict=True))
     if not erode(usable, (neighborhood, neighborhood)).any():
         shapes = " and ".join(f"{s.image.shape[1]} x {s.image.shape[2]}" for s in sources)
@@ -88,6 +77,24 @@ def chart(
     if sources[0].control is not None:
         control = controls[0].permute(2, 0, 1).view(sources[0].control.dtype)
     return Charts(Source(values.permute(2, 0, 1), control, usable), index, position, angle)
+
+
+def _resampled(
+    number: int, source: Source, colours: FeatureMap, position: Tensor, angle: Tensor
+) -> list[Tensor]:
+    """For the charts at `position` `(N, h, w, 2)`, stacked: the planes that `chart` unpacks."""
+    rows, columns = (
+        position[..., a].round().long().clamp_(0, colours.usable.shape[a] - 1) for a in (0, 1)
+    )
+    usable = (torch.stack([rows, columns], -1) - position).abs().amax(-1) < 0.5
+    # Bicubic interpolation reads up to two pixels away.
+    usable &= ~dilate(~colours.usable, 2)[rows, columns]
+    usable[:, -1] = False  # separates each chart from the next
+    values = sample(colours.features, position, "bicubic")
+    planes = [torch.full_like(rows, number), position, angle, usable, values]
+    if source.control is not None:
+        planes.append(indexable(source.control).permute(1, 2, 0)[rows, columns])
+    return [each.flatten(0, 1) for each in planes]
 
 
 def _missed_classes(source: Source, centres: Tensor) -> Tensor:

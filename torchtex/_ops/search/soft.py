@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._ops.checks.inputs import Solution, Source
@@ -10,7 +11,7 @@ from torchtex._ops.checks.tensors import is_label, to_amount, working_dtype
 from torchtex._ops.execution import solving
 from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.features import CONTROL_WEIGHT, fit_control
-from torchtex._ops.images.windows import corner_grid, sum_by_index
+from torchtex._ops.images.windows import sum_by_index
 from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 from torchtex._ops.results.blend import Blend
@@ -40,39 +41,21 @@ def add_soft_matches(
     falls, the blend tends to the hard result.
     """
     with torch.autocast(found.coords.device.type, enabled=False):
-        atlas, target_features = _features(sources, target, CONTROL_WEIGHT * control_weight)
+        atlas, control = _features(sources, target, CONTROL_WEIGHT * control_weight)
         shape, size = found.source_index.shape, _WINDOW
         while size > min(shape) or (size > 1 and not atlas.fits((size, size)).any()):
             size //= 2
         if size < 2:
             return found
         lattice = Lattice(shape, size, (False, False), found.coords.device)
-        own = atlas.read(atlas.index(found.source_index, found.coords.movedim(0, -1)))
-        wanted = (
-            own
-            if target_features is None
-            else torch.cat([own[..., : -target_features.shape[2]], target_features], 2)
-        )
-        places = corner_grid(lattice.starts[0], lattice.starts[1], shape[1])
-        steps = torch.arange(size, device=places.device)
-        pixels = places[:, None] + corner_grid(steps, steps, shape[1])
-        queries = wanted.flatten(0, 1)[pixels].flatten(1)
-        hard_distance = (
-            (own.flatten(0, 1)[pixels].flatten(1) - queries).square().sum(1, keepdim=True)
-        )
-
-        def excess_of(corners: Tensor) -> Tensor:
-            windows = atlas.windows(corners.flatten(), size).view(*corners.shape, -1)
-            return ((windows - queries[:, None]).square().sum(2) - hard_distance) / size**2
-
-        with solving(places.device):
-            runners_up = _search(atlas, queries, size, parts)
-            excess = excess_of(runners_up)
-            excess = excess.where(excess > 1e-6, torch.inf)
-            excess, order = excess.topk(min(_RUNNERS_UP, excess.shape[1]), largest=False)
-            runners_up, is_worse = runners_up.gather(1, order), excess.isfinite()
-        logits = (-excess_of(runners_up) / temperature).where(is_worse, -torch.inf)
-        shares = torch.cat([torch.zeros_like(hard_distance), logits], 1).softmax(1)[:, 1:]
+        steps = torch.arange(size, device=found.coords.device)
+        pixels = lattice.places(lattice.origins[:, None] + torch.cartesian_prod(steps, steps))
+        hard = wanted = atlas.read(atlas.index(found.source_index, found.coords.movedim(0, -1)))
+        if control is not None:
+            wanted = torch.cat([hard[..., : -control.shape[2]], control], 2)
+        queries, hard = (each.flatten(0, 1)[pixels].flatten(1) for each in (wanted, hard))
+        runners_up, excess = _runners_up(atlas, queries, hard, size, parts)
+        shares = F.pad(-excess / temperature, (1, 0)).softmax(1)[:, 1:]
         taps = atlas.window_index(runners_up, steps)
         source_index, place = atlas.locate(taps.flatten())
         blend = Blend(
@@ -83,6 +66,29 @@ def add_soft_matches(
             tuple(each.usable() for each in sources),
         )
     return found._replace(blend=blend)
+
+
+def _runners_up(
+    atlas: Atlas, queries: Tensor, hard: Tensor, size: int, parts: Parts
+) -> tuple[Tensor, Tensor]:
+    """The corners `(N, R)` of the nearest source windows that are further than the `hard` ones.
+
+    It also returns by how much they are further, per pixel and with gradients. That is infinite
+    where the search found too few.
+    """
+    hard_distance = (hard - queries).square().sum(1, keepdim=True)
+
+    def excess_of(corners: Tensor) -> Tensor:
+        windows = atlas.windows(corners.flatten(), size).view(*corners.shape, -1)
+        return ((windows - queries[:, None]).square().sum(2) - hard_distance) / size**2
+
+    with solving(queries.device):
+        corners = _search(atlas, queries, size, parts)
+        excess = excess_of(corners)
+        excess = excess.where(excess > 1e-6, torch.inf)
+        excess, order = excess.topk(min(_RUNNERS_UP, excess.shape[1]), largest=False)
+        corners = corners.gather(1, order)
+    return corners, excess_of(corners).where(excess.isfinite(), torch.inf)
 
 
 def _search(atlas: Atlas, queries: Tensor, size: int, parts: Parts) -> Tensor:
