@@ -4,7 +4,7 @@ from collections import Counter
 
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_flatten, tree_map
+from torch.utils._pytree import tree_map
 
 DEVICE = torch.device("cuda", 0)
 _SYNCS = {"item", "tolist", "nonzero", "unique", "equal", "bincount", "linalg_eigh"}
@@ -15,6 +15,14 @@ _RACY = {"index_add_", "index_add", "scatter_add_", "scatter_add"}
 
 def is_remote(value):
     return isinstance(value, torch.Tensor) and getattr(value, "_remote", False)
+
+
+def _leaves(values):
+    """The items of nested lists and tuples; `tree_flatten` would take most of a test's time."""
+    found = []
+    for each in values:
+        found += _leaves(each) if isinstance(each, list | tuple) else [each]
+    return found
 
 
 def _names_device(value):
@@ -31,7 +39,7 @@ class SimulatedDevice(TorchFunctionMode):
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        leaves = tree_flatten((args, kwargs))[0]
+        leaves = _leaves((args, *kwargs.values()))
         tensors = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor)]
         remote = any(map(is_remote, tensors))
         if name == "__get__" and func.__self__ is torch.Tensor.device:
@@ -66,7 +74,7 @@ class SimulatedDevice(TorchFunctionMode):
             raise RuntimeError(f"{name}: MPS lacks it, or gets it wrong")
         if name in _RACY and args[0].is_floating_point():
             raise RuntimeError(f"{name}: sums floats in an order that varies on CUDA")
-        indices = tree_flatten(args[1])[0] if name in ("__getitem__", "__setitem__") else []
+        indices = _leaves([args[1]]) if name in ("__getitem__", "__setitem__") else []
         waits = any(
             is_remote(each) and (each.dtype == torch.bool or not each.ndim) for each in indices
         )

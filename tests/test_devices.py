@@ -2,9 +2,9 @@ import pytest
 import torch
 
 import torchtex as tt
-from tests.helpers import blotches, noise, ramp, seeded
+from tests.helpers import blotches, noise, seeded
 from tests.simulated_device import DEVICE, SimulatedDevice, is_remote
-from tests.test_contract import SYNTHESIZERS
+from tests.test_contract import CONTROL, IMAGE, every
 from torchtex._ops import execution
 from torchtex._ops.images import windows
 
@@ -24,47 +24,34 @@ def test_the_simulated_device_is_strict(fault):
         fault(torch.ones(3).to(DEVICE))
 
 
-@pytest.mark.parametrize("run", SYNTHESIZERS)
-@pytest.mark.parametrize("labels", [False, True])
-def test_work_stays_on_the_device(run, labels):
-    control = ramp(32, 40) > 0.5 if labels else ramp(32, 40)
-    inputs = blotches(), control, ramp(32, 40) > 0.1
-    expected = run(inputs[0], inputs[1], source_mask=inputs[2], generator=seeded())
-    with SimulatedDevice():
-        image, control, mask = (each.to(DEVICE) for each in inputs)
-        y = run(image, control, source_mask=mask, generator=seeded())
-        assert all(map(is_remote, (y.texture, y.coords, y.source_index, y.energy, y.apply(image))))
+@every()
+def test_work_stays_on_the_device_and_the_host_seldom_waits(run):
+    inputs, generator = (IMAGE, CONTROL > 0.5, CONTROL > 0.1), seeded()
+    with torch.device("meta"):  # a tensor made on the default device would spoil the result
+        expected = run(inputs[0], inputs[1], source_mask=inputs[2], generator=generator)
+    with SimulatedDevice() as device:
+        image, labels, mask = (each.to(DEVICE) for each in inputs)
+        y = run(image, labels, source_mask=mask, generator=seeded())
+        # One transfer for each minimum cut is unavoidable.
+        assert 0 < device.syncs.total() - device.syncs["cpu"] <= run.waits, +device.syncs
+        fields = y.texture, y.coords, y.source_index, y.energy, run.apply(y, image)
+        assert all(map(is_remote, fields))
         texture = y.to("cpu").texture
     torch.testing.assert_close(texture, expected.texture)
 
 
-@pytest.mark.parametrize("run", SYNTHESIZERS)
+@every()
 def test_what_older_mps_lacks_runs_on_the_cpu(run, monkeypatch):
-    expected = run(blotches(), ramp(32, 40), generator=seeded())
+    expected, generator = run.expected, seeded()
     for module in (execution, windows):
         monkeypatch.setattr(module, "LIMITED_DEVICES", {DEVICE.type})
     lacking = ["linalg_qr", "linalg_eigh", "linalg_solve", "linalg_solve_ex", "scatter_reduce_"]
-    with SimulatedDevice([*lacking, "grid_sample", "index_put_", "adaptive_avg_pool2d"]):
-        y = run(blotches().to(DEVICE), ramp(32, 40).to(DEVICE), generator=seeded())
+    lacking += ["grid_sample", "index_put_", "adaptive_avg_pool2d"]
+    with torch.device("meta"), SimulatedDevice(lacking):
+        y = run(IMAGE.to(DEVICE), CONTROL.to(DEVICE), generator=generator)
         assert is_remote(y.texture)
         texture = y.to("cpu").texture
     torch.testing.assert_close(texture, expected.texture)
-
-
-@pytest.mark.parametrize("run", SYNTHESIZERS)
-def test_the_host_seldom_waits(run):
-    with SimulatedDevice() as device:
-        run(blotches(3, 64, 64).to(DEVICE), ramp(64, 64).to(DEVICE), generator=seeded())
-    # One transfer for each minimum cut is unavoidable.
-    assert 0 < device.syncs.total() - device.syncs["cpu"] <= run.waits, +device.syncs
-
-
-@pytest.mark.parametrize("run", SYNTHESIZERS)
-def test_no_tensor_is_made_on_the_default_device(run):
-    image, control, generator = blotches(), ramp(32, 40), seeded()
-    with torch.device("meta"):
-        y = run(image, control, generator=generator)
-    assert torch.equal(y.texture, run(image, control, generator=seeded()).texture)
 
 
 @pytest.mark.parametrize(

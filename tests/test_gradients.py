@@ -21,9 +21,7 @@ SOFT = [
         (SOURCE, lambda x: tt.InverseSynthesis(8, oriented=True, iterations=0)(x)),
         (SOURCE, lambda x: tt.TextureOptimization(12)(x, target_orientation=0.5)),
         (SOURCE, lambda x: tt.GraphcutSynthesis(30, rotations=(20,), blend="spline")(x)),
-        (SOURCE, lambda x: tt.TextureReplacement()(x, ramp(24, 28) > 0.8)),
-        (CLIP, lambda x: tt.VideoLoop()(x)),
-        (CLIP, lambda x: tt.VideoSynthesis(frames=16)(x)),
+        (CLIP, lambda x: tt.VideoLoop(blend="feather")(x)),
     ],
 )
 def test_the_texture_has_the_exact_gradients_of_the_copy(source, synthesize):

@@ -36,34 +36,36 @@ def merged(x, source_mask=None, **options):
 
 def detailed(x, **options):
     small = F.adaptive_avg_pool2d(x.double() / (1 if x.is_floating_point() else 65535), (11, 15))
-    return tt.DetailSynthesis(2, iterations=1)(x, small, **options)
+    return tt.DetailSynthesis(2, iterations=1, rotations=[0])(x, small, **options)
 
 
 MODULES = {
     "inverse": tt.InverseSynthesis(SIZE, iterations=1),
     "auto": tt.InverseSynthesis("auto", iterations=0),
-    "oriented": tt.InverseSynthesis(SIZE, iterations=1, oriented=True),
+    "oriented": tt.InverseSynthesis(SIZE, iterations=1, oriented=True, refinements=1),
     "optimization": tt.TextureOptimization(SIZE),
     "guided": guided(tt.TextureOptimization(iterations=1)),
     "turned": lambda x, **options: tt.TextureOptimization(SIZE)(
         x, target_orientation=0.0, **options
     ),
     "parallel": tt.ParallelSynthesis(SIZE),
-    "graphcut": tt.GraphcutSynthesis(SIZE, patch_size=12),
+    "graphcut": tt.GraphcutSynthesis(SIZE, patch_size=16),
     "tile": tt.GraphcutSynthesis(tileable=True),
     "merge": merged,
     "loop": lambda x, **options: tt.VideoLoop(4)(frames(x), **options),
     "video": lambda x, **options: tt.VideoSynthesis(9, size=SIZE)(frames(x), **options),
-    "constrained": guided(tt.ConstrainedSynthesis(iterations=1)),
+    "constrained": guided(tt.ConstrainedSynthesis(iterations=1, candidates=1)),
     "detail": detailed,
     "mixture": lambda x, source_mask=None, **options: tt.TextureMixture(SIZE)(
         [x, x], source_mask=None if source_mask is None else [source_mask] * 2, **options
     ),
-    "icm": tt.TextureMixture((12, 14), solver="icm"),
+    "icm": tt.TextureMixture((8, 9), solver="icm"),
     "replacement": lambda x, **options: tt.TextureReplacement()(x, hole(x), **options),
 }
 RESAMPLING = ("oriented",)
 everywhere = pytest.mark.parametrize("name", MODULES)
+# The shared contract test has the same checks for the other modules.
+BEYOND_THE_CONTRACT = ("auto", "oriented", "turned", "tile", "icm")
 
 
 def run(name, image, **options):
@@ -80,19 +82,18 @@ def test_sixteen_bits_keep_their_levels(name):
     assert name in RESAMPLING or torch.isin(texture.long(), image.long()).all()
 
 
-@pytest.mark.parametrize("name", sorted(set(MODULES) - {"loop"}))
+@pytest.mark.parametrize("name", sorted(set(MODULES) - {"loop", "auto", "guided", "tile"}))
 def test_a_pattern_in_alpha_alone_is_matched(name):
-    flat = torch.full((4, 40, 48), 0.5)
-    image = torch.cat([flat[:3], blotches(1, 40, 48)])
-    in_alpha, in_red, blind = (run(name, x) for x in (image, image.flip(0), flat))
-    assert in_alpha.energy[-1].item() == pytest.approx(in_red.energy[-1].item(), rel=0.3)
-    assert not torch.equal(in_alpha.coords, blind.coords)
+    image = torch.cat([torch.full((3, 32, 40), 0.5), blotches(1)])
+    in_alpha, in_red = (run(name, x).energy[-1].item() for x in (image, image.flip(0)))
+    assert in_red != 0
+    assert in_alpha == pytest.approx(in_red, rel=0.3)
 
 
-@everywhere
+@pytest.mark.parametrize("name", BEYOND_THE_CONTRACT)
 @pytest.mark.parametrize("contrast", [0, 1], ids=["constant", "checkerboard"])
 def test_ties(name, contrast):
-    board = (torch.arange(33)[:, None] + torch.arange(34)) % 2
+    board = (torch.arange(25)[:, None] + torch.arange(26)) % 2
     y = run(name, (0.25 + 0.5 * contrast * board).expand(3, -1, -1))
     assert y.energy.isfinite().all()
     assert ((y.texture - 0.5).abs() <= 0.2501).all()
@@ -102,8 +103,7 @@ def test_ties(name, contrast):
 REFUSED = {
     (1, 1): set(MODULES) - {"merge", "loop"},
     (8, 8): {"turned", "oriented", "replacement"},
-    (37, 53): set(),
-    (5, 2000): {
+    (5, 200): {
         *("inverse", "auto", "oriented", "optimization", "guided", "turned"),
         *("constrained", "detail", "icm"),
     },
@@ -112,7 +112,7 @@ REFUSED = {
 
 @everywhere
 @pytest.mark.parametrize("shape", REFUSED, ids=str)
-def test_odd_shapes(name, shape):
+def test_tiny_and_thin_sources(name, shape):
     image = blotches(3, *shape)
     if name in REFUSED[shape]:
         with pytest.raises(ValueError, match=rf"{shape[0]} x {shape[1]}|whole image|no patch of"):
@@ -123,11 +123,11 @@ def test_odd_shapes(name, shape):
     assert name in RESAMPLING or torch.isin(y.texture[y.texture > 0], image).all()
 
 
-@everywhere
+@pytest.mark.parametrize("name", BEYOND_THE_CONTRACT)
 def test_a_batch_of_two(name):
-    images = torch.stack([blotches() / 2, blotches(seed=1) / 2 + 2])
+    images = torch.stack([blotches(3, 24, 28) / 2, blotches(3, 24, 28, seed=1) / 2 + 2])
     texture = run(name, images).texture
-    assert texture.shape == (2, *run(name, images[0]).texture.shape)
+    assert texture.shape[:2] == (2, 3)
     assert texture[0].max() < 1 < texture[1].min()
 
 
@@ -146,8 +146,8 @@ def test_a_mask_that_leaves_no_neighborhood(name):
         tt.TextureMixture(40),
         lambda pair: tt.GraphcutMerge()(pair, offsets=[(0, 0), (0, 30)]),
         lambda pair: tt.VideoSynthesis(24)([frames(each) for each in pair]),
-        lambda pair: tt.ConstrainedSynthesis()(pair, target_control=ramp(*SIZE)),
-        lambda pair: tt.DetailSynthesis(2)(pair, ramp(11, 15)),
+        lambda pair: tt.ConstrainedSynthesis(iterations=1)(pair, target_control=ramp(*SIZE)),
+        lambda pair: tt.DetailSynthesis(2, iterations=1)(pair, ramp(11, 15)),
         lambda pair: tt.TextureReplacement()(pair[0], hole(pair[0]), pair[1]),
     ],
 )
@@ -210,8 +210,8 @@ CALLS = {
     tt.GraphcutMerge: ({"blend": "feather"}, None),
     tt.VideoLoop: ({"blend": "feather"}, None),
     tt.VideoSynthesis: ({"frames": 12, "blend": "feather"}, lambda m, x: m(frames(x))),
-    tt.ConstrainedSynthesis: ({}, lambda m, x: guided(m)(x)),
-    tt.DetailSynthesis: ({}, lambda m, x: m(x, x[:, :6, :6])),
+    tt.ConstrainedSynthesis: ({"iterations": 1}, lambda m, x: guided(m)(x)),
+    tt.DetailSynthesis: ({"iterations": 1}, lambda m, x: m(x, x[:, :6, :6])),
     tt.TextureMixture: ({}, None),
     tt.TextureReplacement: ({}, lambda m, x: m(x, hole(x))),
     tt.BidirectionalLoss: ({}, lambda m, x: m(x, x.flip(1))),

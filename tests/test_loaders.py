@@ -3,14 +3,14 @@ import torch
 from torch.utils.data import DataLoader, Dataset
 
 from tests.helpers import blotches, ramp, seeded
-from tests.test_contract import SYNTHESIZERS
+from tests.test_contract import RUNS
 
 
 class Synthesized(Dataset):
     """A result of each synthesizer, so that one worker's start serves them all."""
 
     def __init__(self):
-        self.runs = [each.values[0] for each in SYNTHESIZERS]
+        self.runs = list(RUNS.values())
 
     def __len__(self):
         return len(self.runs)
@@ -25,6 +25,5 @@ class Synthesized(Dataset):
 )
 def test_in_a_loader_worker(start):
     results = list(DataLoader(Synthesized(), None, num_workers=1, multiprocessing_context=start))
-    assert len(results) == len(SYNTHESIZERS)
-    for y in results:
-        assert torch.equal(y.apply(blotches()), blotches()[:, y.coords[0], y.coords[1]])
+    for run, y in zip(RUNS.values(), results, strict=True):
+        assert torch.equal(run.apply(y, blotches()), run.gather(y, blotches()))

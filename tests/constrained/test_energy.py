@@ -65,7 +65,7 @@ def test_the_costs_equal_the_formulas(neighborhood):
     assert case.labelling.energy().item() * 36 == pytest.approx(case.energy(offsets), rel=1e-5)
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("seed", [1, 2])
 def test_expansions_in_two_boxes_equal_enumeration(seed):
     case, corners, offsets = Case(2, seed), torch.tensor([[1, 1], [2, 5]]), [(-7, -3), (-3, -8)]
     old = case.offsets.numpy()

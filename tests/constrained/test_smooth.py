@@ -15,7 +15,8 @@ SLOPE = ramp(128, 128)
 
 
 def analogy(*inputs, **settings):
-    return tt.ConstrainedSynthesis(rotations=[0], **settings)(*inputs, generator=seeded())
+    module = tt.ConstrainedSynthesis(rotations=[0], **{"iterations": 2} | settings)
+    return module(*inputs, generator=seeded())
 
 
 def standard(guide):
@@ -89,6 +90,7 @@ def test_patches_grow_with_the_elements():
             *(F.interpolate(x[None], scale_factor=n)[0] for x in (STONES, SLOPE, SLOPE.mT)),
             element_size=24 * n,
             iterations=1,
+            candidates=1,
         )
         for n in (1, 2)
     )

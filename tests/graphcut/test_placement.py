@@ -100,4 +100,4 @@ def test_hashed_offsets_are_those_of_a_search_through_all(wrap, monkeypatch):
     assert all(
         map(torch.equal, hashed, (matcher.repetition.penalties(0, b, (6, 8)) for b in boxes))
     )
-    assert torch.stack(hashed).max() >= 1000
+    assert torch.stack(hashed).max() > 100 * torch.stack(hashed).min().abs()

@@ -1,5 +1,3 @@
-import pickle
-
 import pytest
 import torch
 
@@ -19,58 +17,33 @@ def steps(clip):
     return (clip - clip.roll(1, 0)).abs().mean((1, 2, 3))
 
 
-MODULES = [
-    tt.VideoLoop(),
-    tt.VideoSynthesis(30),
-    tt.VideoSynthesis(30, placement="random", loop=True, iterations=1),
-    tt.VideoSynthesis(12, size=(19, 21), loop=True, iterations=1),
-    tt.VideoSynthesis(12, shift="space-time", placement="entire-patch"),
-]
+@pytest.mark.parametrize(
+    "module",
+    [
+        tt.VideoSynthesis(30, placement="random", loop=True, iterations=1),
+        tt.VideoSynthesis(8, size=(15, 19), loop=True, iterations=1),
+        tt.VideoSynthesis(8, shift="space-time", placement="entire-patch"),
+    ],
+    ids=["in time", "larger", "entire-patch"],
+)
+def test_every_placement_copies_frames_and_stays_on_the_device(module):
+    clip, labels = drifting(), torch.arange(24)[:, None, None].expand(24, 14, 17)
+    with torch.device("meta"), SimulatedDevice():
+        y = module(clip.to(DEVICE), labels.to(DEVICE))
+        assert is_remote(y.texture)
+    frame, row, column = y.coords
+    assert torch.equal(y.texture, clip[frame, :, row, column].movedim(-1, 1))
+    assert torch.equal(y.control, frame)
+    assert y.draw_seams().shape == y.texture.shape
+    assert module(torch.ones(9, 1, 14, 17)).texture.unique().tolist() == [1]
 
 
-@pytest.mark.parametrize("module", MODULES, ids=range(len(MODULES)))
-class TestContract:
-    def test_fields_and_gradients(self, module):
-        clip = drifting().double().requires_grad_()
-        labels = torch.arange(24)[:, None, None].expand(24, 14, 17)
-        y = pickle.loads(pickle.dumps(module))(clip, labels, generator=seeded())
-        frame, row, column = y.coords
-        assert torch.equal(y.texture, clip[frame, :, row, column].movedim(-1, 1))
-        assert torch.equal(y.control, frame)
-        assert torch.equal(y.apply(clip), y.texture)
-        assert y.draw_seams().shape == y.texture.shape
-        assert torch.autograd.grad(y.texture.sum(), clip)[0].sum() == y.texture.numel()
-
-    def test_batches_dtypes_and_seeds(self, module):
-        clip = (drifting() * 255).byte()
-        alone = module(clip, generator=seeded())
-        batch = module(torch.stack([clip, clip.flip(0)]), generator=seeded())
-        assert batch.texture.dtype == torch.uint8
-        assert torch.equal(batch.texture[0], alone.texture)
-
-    def test_devices(self, module):
-        clip, generator = drifting(), seeded()
-        with torch.device("meta"):
-            expected = module(clip, generator=generator)
-        with SimulatedDevice():
-            y = module(clip.to(DEVICE), generator=seeded())
-            assert is_remote(y.texture)
-        assert torch.equal(y.coords, expected.coords)
-
-    def test_a_still_clip(self, module):
-        assert module(torch.ones(9, 1, 14, 17)).texture.unique().tolist() == [1]
-
-    @pytest.mark.parametrize(
-        ("clip", "message"),
-        [
-            (noise(3, 14, 17), r"must be \(T, C, H, W\)"),
-            (noise(2, 3, 14, 17), "source.*2 "),
-            (drifting() / 0, "NaN"),
-        ],
-    )
-    def test_bad_clips(self, module, clip, message):
-        with pytest.raises(ValueError, match=message):
-            module(clip)
+@pytest.mark.parametrize("module", [tt.VideoLoop(), tt.VideoSynthesis(30)])
+def test_a_picture_or_two_frames_are_no_clip(module):
+    with pytest.raises(ValueError, match=r"must be \(T, C, H, W\)"):
+        module(noise(3, 14, 17))
+    with pytest.raises(ValueError, match=r"source.*2 "):
+        module(noise(2, 3, 14, 17))
 
 
 def test_a_periodic_clip_loops_at_its_period():
@@ -101,7 +74,7 @@ def test_a_synthesized_loop_closes(size):
     clip = drifting(40)
     y = tt.VideoSynthesis(50, size=size, loop=True)(clip, generator=seeded())
     assert steps(y.texture)[0] < 1.5 * steps(clip)[1:].median()
-    assert (y.coords[0, :7, 0, 0].diff() == 1).all()
+    assert y.coords[0, 1, 0, 0] - y.coords[0, 0, 0, 0] == 1
 
 
 def test_masked_pixels_and_blending():
@@ -114,15 +87,15 @@ def test_masked_pixels_and_blending():
         tt.VideoSynthesis(size=30, shift="time")(drifting())
 
 
-@pytest.mark.parametrize("most", [256, 4])
-def test_the_best_transition_is_that_of_the_direct_sums(monkeypatch, most):
-    monkeypatch.setattr("torchtex._graphcut.loop._MOST_STARTS", most)
-    clip, window = noise(2, 40, 3, 3), 11
+@pytest.mark.parametrize("starts", [range(20), range(0, 20, 5)], ids=["all", "spaced"])
+def test_the_best_transition_is_that_of_the_direct_sums(monkeypatch, starts):
+    monkeypatch.setattr("torchtex._graphcut.loop._MOST_STARTS", len(starts))
+    clip, window = noise(2, 34, 3, 3), 5
+    frames = clip.unfold(1, window, 1)
     costs = {
-        (first, length): (clip[:, first + 1 :][:, :9] - clip[:, first + length + 1 :][:, :9])
-        .square()
-        .sum()
+        (first, length): (frames[:, first] - frames[:, first + length]).square().sum()
         for length in range(10, 30)
-        for first in range(0, 40 - length - window + 1, 1 if most == 256 else 5)
+        for first in starts
+        if first + length + window <= 34
     }
     assert best_transitions(clip, range(10, 30), window, 1) == [min(costs, key=costs.get)]

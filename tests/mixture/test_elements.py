@@ -23,7 +23,7 @@ def test_a_contour_is_the_best_of_all_cycles():
     assert torch.equal(best_cycles(gains), cycles[best])
 
 
-def test_painted_contours_equal_discs_laid_from_the_last_to_the_first():
+def test_rasterized_contours_equal_discs_laid_from_the_last_to_the_first():
     centres, radii = (noise(5, 2) * 20).long(), 2.01 + 5 * noise(5, seed=1)
     places = torch.cartesian_prod(*[torch.arange(20.0)] * 2).view(20, 20, 2)
     expected = torch.full((20, 20), 5)
@@ -37,7 +37,8 @@ def test_painted_contours_equal_discs_laid_from_the_last_to_the_first():
 def test_small_weights_get_their_share(weight):
     sources = [photograph("stone_wall.png"), photograph("ballast.png")]
     y = mix(sources, torch.full((256, 256), weight))
-    assert y.source_index.float().mean() == pytest.approx(weight, rel=0.25)
+    # Elements come whole, and one of them covers nearly a hundredth of the picture.
+    assert y.source_index.float().mean() == pytest.approx(weight, rel=0.25, abs=0.01)
 
 
 @pytest.mark.parametrize("weight", [0.15, 0.85])

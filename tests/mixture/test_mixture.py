@@ -39,8 +39,9 @@ def test_the_density_equals_the_paper_s_sums():
     assert sample.density(sample.closeness(around + 1e3, 1 - heat)).sum().item() == pytest.approx(1)
 
 
-def test_the_neighborhood_of_order_17():
-    assert neighbors(9, "cpu").sum() == 56
+def test_the_neighborhood_is_that_of_equation_3():
+    steps = [(row, column) for row in range(-4, 5) for column in range(-4, 5)]
+    assert neighbors(9, "cpu").tolist() == [0 < a * a + b * b <= 17 for a, b in steps]
 
 
 def test_gibbs_draws_in_proportion_and_icm_takes_the_mode():
@@ -67,6 +68,7 @@ def test_hard_weights_are_obeyed_in_every_form(solver):
         [(~side).byte() * 255, side * 7.0],
         torch.stack([~side, side]),
     ]
+    forms = forms if solver == "patches" else forms[:1]  # a solver sees them all as one table
     results = [mix(PAIR, weights, solver=solver, neighborhood=3) for weights in forms]
     for y in results:
         assert torch.equal(y.source_index, side.long())

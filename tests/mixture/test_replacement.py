@@ -1,5 +1,3 @@
-import pickle
-
 import pytest
 import torch
 
@@ -19,45 +17,34 @@ def fill(*inputs, call=None, **settings):
     return tt.TextureReplacement(**settings)(*inputs, generator=seeded(), **call or {})
 
 
-@pytest.mark.parametrize(
-    "textures", [None, [blotches(seed=1), blotches(1, 20, 20)]], ids=["own", "other"]
-)
-class TestContract:
-    def test_the_rest_stays_and_the_hole_has_no_influence(self, textures):
-        a, b = (fill(X.where(~HOLE, junk), HOLE, textures) for junk in (torch.nan, 1e9))
-        assert torch.equal(a.texture, b.texture)
-        assert torch.equal(a.texture[:, ~HOLE], X[:, ~HOLE])
-        assert torch.equal(a.apply([X, *(textures or [])]), a.texture)
-        assert torch.equal(a.source_index > 0, HOLE & bool(textures))
-        assert a.energy.isfinite().all()
+OTHERS = [blotches(seed=1), blotches(1, 20, 20)]
 
-    @pytest.mark.parametrize(
-        "dtype", [torch.uint8, torch.uint16, torch.half, torch.float64], ids=str
-    )
-    def test_dtypes_and_batches(self, textures, dtype):
-        x, *others = ((each * 200).to(dtype) for each in [X, *(textures or [])])
-        batch = fill(x, torch.stack([HOLE, HOLE.flip(0)])[:, None], others or None)
-        assert batch.texture.dtype == dtype
-        assert torch.equal(
-            batch.texture[0].double(), fill(x, HOLE, others or None).texture.double()
-        )
 
-    def test_gradients_and_devices(self, textures):
-        x, generator = X.clone().requires_grad_(), seeded()
-        module = pickle.loads(pickle.dumps(tt.TextureReplacement()))
-        with torch.device("meta"):
-            y = module(x, HOLE, textures, generator=generator)
-        gradient = torch.autograd.grad(y.texture.sum(), x)[0]
-        assert gradient[:, HOLE].abs().sum() == 0
-        assert gradient[:, ~HOLE].min() == 1
-        with SimulatedDevice():
-            moved = textures and [each.to(DEVICE) for each in textures]
-            remote = fill(X.to(DEVICE), HOLE.to(DEVICE), moved)
-            assert is_remote(remote.texture)
-        assert torch.equal(remote.coords, y.coords)
+@pytest.mark.parametrize("textures", [None, OTHERS], ids=["own", "other"])
+def test_the_rest_stays_and_the_hole_has_no_influence(textures):
+    a, b = (fill(X.where(~HOLE, junk), HOLE, textures) for junk in (torch.nan, 1e9))
+    assert torch.equal(a.texture, b.texture)
+    assert torch.equal(a.texture[:, ~HOLE], X[:, ~HOLE])
+    assert torch.equal(a.apply([X, *(textures or [])]), a.texture)
+    assert torch.equal(a.source_index > 0, HOLE & bool(textures))
+    assert a.energy.isfinite().all()
+    assert torch.equal(fill(X, torch.zeros(48, 56), textures).texture, X)
 
-    def test_an_empty_mask_gives_the_picture_back(self, textures):
-        assert torch.equal(fill(X, torch.zeros(48, 56), textures).texture, X)
+
+def test_a_batch_of_masks_with_other_textures_on_a_device():
+    x, *others = ((each * 200).byte() for each in [X, *OTHERS])
+    holes, generator = torch.stack([HOLE, torch.zeros_like(HOLE)])[:, None], seeded()
+    with torch.device("meta"), SimulatedDevice():
+        moved = [each.to(DEVICE) for each in (x, holes, *others)]
+        batch = tt.TextureReplacement()(*moved[:2], moved[2:], generator=generator)
+        assert is_remote(batch.texture)
+    assert torch.equal(batch.texture, torch.stack([fill(x, HOLE, others).texture, x]))
+
+
+def test_gradients_reach_every_pixel_but_the_hole_s():
+    x = X.clone().requires_grad_()
+    (gradient,) = torch.autograd.grad(fill(x, HOLE, OTHERS).texture.sum(), x)
+    assert torch.equal(gradient, (~HOLE).float().expand_as(x))
 
 
 def test_a_lattice_continues():
@@ -79,9 +66,12 @@ def test_weights_choose_the_texture_and_may_be_zero_outside():
 
 
 def test_masks_as_people_make_them():
+    def replaced(mask, **settings):
+        return fill(X, mask, noise(3, 80, 80), **settings).source_index == 1
+
     hole = dilate(HOLE, 1)
     hole[:6] = False
-    expected, grey = fill(X, hole).texture, hole.byte() * 255
+    grey = hole.byte() * 255
     soft = (blur(hole.float(), 0.4, 2) + 0.05 * noise(48, 56)).clamp(0, 1)
     red = torch.stack([grey, 0 * grey, 0 * grey])
     layer = torch.cat([0 * red, grey[None]])
@@ -94,9 +84,9 @@ def test_masks_as_people_make_them():
         layer,
         torch.cat([red, 0 * grey[None] + 255]),
     ):
-        assert torch.equal(fill(X, mask).texture, expected)
-    assert torch.equal(fill(X, 255 - grey, invert=True).texture, expected)
-    assert torch.equal(fill(X, HOLE, margin=1).texture, fill(X, dilate(HOLE, 1)).texture)
+        assert torch.equal(replaced(mask), hole)
+    assert torch.equal(replaced(255 - grey, invert=True), hole)
+    assert torch.equal(replaced(HOLE, margin=1), dilate(HOLE, 1))
 
 
 def test_transparent_pixels_and_their_slivers_are_the_default_hole():
@@ -108,15 +98,14 @@ def test_transparent_pixels_and_their_slivers_are_the_default_hole():
     assert (y.texture[:3] != X).any(0).sum() == 120
 
 
-def test_far_holes_are_worked_apart_within_their_surroundings():
-    hole = torch.zeros(900, 1200, dtype=torch.bool)
-    hole[60:70, 60:70] = hole[700:705, 1000:1010] = True
-    boxes = list(hole_groups(hole))
-    assert boxes == [Box((60, 60), (10, 10)), Box((700, 1000), (5, 10))]
-    assert surroundings(boxes[0], ~hole) == Box((0, 0), (262, 262))
-    y = fill(noise(1, 900, 1200).where(~hole, torch.nan), hole)
-    assert y.texture.isfinite().all()
-    assert y.coords[0, 700:705, 1000:1010].min() > 500
+def test_far_holes_are_filled_apart_from_their_own_surroundings():
+    hole = torch.zeros(40, 900, dtype=torch.bool)
+    hole[10:20, 60:70] = hole[20:25, 800:810] = True
+    assert list(hole_groups(hole)) == [Box((10, 60), (10, 10)), Box((20, 800), (5, 10))]
+    assert fill(noise(1, 40, 900).where(~hole, torch.nan), hole).texture.isfinite().all()
+    near = surroundings(Box((60, 60), (10, 10)), torch.ones(2000, 2000, dtype=torch.bool))
+    assert near.start == (0, 0)
+    assert 70 < min(near.size) <= max(near.size) < 500
 
 
 @pytest.mark.parametrize(
@@ -163,6 +152,6 @@ def test_the_energy_is_per_replaced_pixel(monkeypatch):
     energies = []
     for context in (16, 48):
         monkeypatch.setattr("torchtex._mixture.replacement.CONTEXT", context)
-        y = tt.TextureReplacement()(noise(3, 128, 128), mask, noise(3, 200, 200, seed=1))
+        y = fill(noise(3, 128, 128), mask, noise(3, 200, 200, seed=1))
         energies.append(y.energy.item())
     assert energies[1] == pytest.approx(energies[0], rel=0.3)

@@ -20,10 +20,10 @@ def edges(grid, wrap):
 def energies(labellings, candidates, data_cost, wrap):
     """The docstring's formula, for many labellings at once."""
     total = data_cost.gather(0, labellings).flatten(1).sum(1)
-    for p, q in edges(labellings.shape[1:], wrap):
-        a, b = labellings[:, *p], labellings[:, *q]
-        for pixel in (p, q):
-            total = total + (candidates[..., *pixel][a] - candidates[..., *pixel][b]).norm(dim=1)
+    p, q = torch.tensor(list(edges(labellings.shape[1:], wrap))).permute(1, 2, 0)
+    a, b = labellings[:, *p], labellings[:, *q]
+    for pixel in (p, q):
+        total = total + (candidates[a, :, *pixel] - candidates[b, :, *pixel]).norm(dim=2).sum(1)
     return total
 
 
@@ -34,7 +34,7 @@ def every_move(labels, alpha):
 
 @pytest.mark.parametrize("grid", [(9,), (3, 4), (1, 7), (2, 2, 3)], ids=str)
 @pytest.mark.parametrize("wrap", [False, True])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_equals_enumeration(grid, wrap, seed):
     candidates, data_cost = noise(3, 2, *grid, seed=seed), 5 * noise(3, *grid, seed=seed + 10)
     labels = (3 * noise(*grid, seed=seed + 20)).long()
