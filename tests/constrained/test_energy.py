@@ -11,7 +11,6 @@ from torchtex._constrained.labelling import CutWeight, Labelling, Labels, Move
 from torchtex._ops.cuts.source_table import SourceTable
 from torchtex._ops.cuts.transformed import Transform, TransformedSources
 from torchtex._ops.images.atlas import Atlas, FeatureMap
-from torchtex._ops.images.boxes import Box
 from torchtex._ops.random import RandomStream
 
 SHAPE = (4, 9)
@@ -110,7 +109,6 @@ def test_candidates_begin_with_the_best_label_and_lie_apart():
     source = torch.nn.functional.avg_pool2d(noise(2, 42, 42), 3, 1) * 20
     atlas = Atlas([FeatureMap(source, torch.ones(40, 40, dtype=torch.bool), (False, False))], 0)
     labelling = Labelling(table_of(source), table_of(source), source[:, :16, :16], 1, PARTS)
-    labelling.canvas.index[:] = labelling.canvas.sources.indices(0, Box((24, 24), (16, 16)))
     labelling.features = lambda: source[:, 11:27, 5:21]
     search = CandidateSearch(labelling, [atlas], 0, 8, RandomStream(seeded(), "cpu"))
     labels = search.best(torch.tensor([[4, 4]]), 3)

@@ -11,15 +11,10 @@ from torchtex._constrained.labelling import Labelling, Labels
 from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.images.pyramid import halve
 from torchtex._ops.random import RandomStream
-from torchtex._ops.search.usage import UsageGrid, usage_penalty
 from torchtex._ops.search.window_index import WindowIndex, window_distances
 
 _SEARCHED = 2**14  # windows; more finds better labels, more slowly
 _SHORTLIST = 4  # windows compared in full for each candidate; likewise
-_JITTER = 0.02
-_OVERUSE = 0.1
-_CELL = 4  # windows this near to each other share a count of their use
-_SAMPLING = 3  # pixels between those whose use is counted
 
 
 class CandidateSearch:
@@ -44,20 +39,15 @@ class CandidateSearch:
         self._atlases, self._level, self._size, self._rng = atlases, level, size, rng
         parts = labelling.canvas.parts
         self._index = WindowIndex.sampled(atlases[level], size, _SEARCHED, parts, rng)
-        self._grid = UsageGrid(atlases[level], _CELL)
 
     def best(self, corners: Tensor, count: int) -> list[Labels]:
         """The `count` best labels for each of the output's windows at `corners` `(N, 2)`."""
-        outputs, index, overuse = self._output_pyramid(), self._index, self._overuse()
+        outputs, index = self._output_pyramid(), self._index
         atlas, output, places = index.atlas, outputs[-1], corners >> self._level
         own = places[:, 0] * output.width + places[:, 1]
-        usage = overuse[self._grid.cells(index.corners)]
-        jitter = _JITTER * self._size**2
-        penalty = usage_penalty(usage, jitter, usage.new_ones(len(own), 1), self._rng)
-        found = index.similar(index.describe(output, own), count * _SHORTLIST, penalty)
+        found = index.similar(index.describe(output, own), count * _SHORTLIST)
         sources, there = atlas.locate(found)
         costs = window_distances(output, own, atlas, found, self._size)
-        costs += overuse[self._grid.cells(found)]
         # As in the paper, a label that lies close to a better one is passed over.
         picks = []
         for _ in range(count):
@@ -71,16 +61,6 @@ class CandidateSearch:
         picks = self._rng.integers(len(self._index.corners), count, len(corners))
         sources, there = self._index.atlas.locate(self._index.corners[picks])
         return list(map(Labels, sources, corners - (there << self._level)))
-
-    def _overuse(self) -> Tensor:
-        """For each cell of the atlas, a cost that grows with how often the output copies it."""
-        canvas, atlas = self.labelling.canvas, self._index.atlas
-        sample = canvas.index[::_SAMPLING, ::_SAMPLING].flatten()
-        sample = sample if self.labelling.domain is None else sample[sample >= 0]
-        sources, places = canvas.sources.locate(sample)
-        copies = self._grid.count(atlas.index(sources, (places.T >> self._level) - self._size // 2))
-        copies *= (_SAMPLING / (_CELL << self._level)) ** 2
-        return (copies - 1).clamp_(min=0).log1p_() * (_OVERUSE * self._size**2)
 
     def _output_pyramid(self) -> list[Atlas]:
         """The output's features at each level up to the searched one, padded to whole windows."""

@@ -23,9 +23,7 @@ _SMOOTH, _SHARP = 0.15, 0.35
 _NOISE = 0.05  # less curvature is 8-bit rounding or JPEG noise; higher overlooks faint detail
 _STEP = 0.2  # a blur moves the two sides of a step this far; lower follows fainter steps
 # The transport of `attainable`, whose costs are in squared standard deviations:
-_FREE_REUSE = (
-    3.0  # times that a value may be used for free; higher repeats more, and follows closer
-)
+_FREE_REUSE = 3.0  # times a value may be used for free; higher repeats more, and follows closer
 _REUSE_COST = 3.0  # for each further factor of e; higher repeats less, and follows less closely
 _TEMPERATURE = 0.1  # lower mixes fewer values, and needs more iterations
 

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from torchtex._ops.cuts.canvas import PatchCanvas
 from torchtex._ops.images.boxes import Box, cell_sums
 
-# A wider overlap gives seams more room, but needs more patches.
-_OVERLAP = 0.3  # of a box's side, where the elements' size is not known
-_ELEMENTS, _OVERLAPS = 2, (0.2, 0.4)  # otherwise this many elements, within these shares
-_BACKWARD = 1.5  # elements; further lets a seam go round larger ones, but the cut is slower
+# A box overlaps filled pixels by two elements, within these shares of its side, or half way between
+# them if the elements' size is unknown. Wider gives seams more room, but needs more patches.
+_OVERLAPS = (0.2, 0.4)
 _FORWARD = 0.6  # of a box's side; further makes fewer seams, but repeats larger pieces
+_BACKWARD = 1.5  # elements; further lets a seam go round larger ones, but the cut is slower
 
 
 class FillFront:
@@ -58,13 +58,8 @@ class FillFront:
         if size >= side:
             return 0, 0, size
         low, high = self._empty_run(place, axis)
-        overlap = size * _OVERLAP
-        if self._element_size:
-            overlap = float(np.clip(_ELEMENTS * self._element_size, *np.multiply(_OVERLAPS, size)))
-        if math.isfinite(high - low):
-            # The run has two ends, so its boxes share their overlaps evenly, the last one too.
-            count = math.ceil((high - low + overlap) / (size - overlap))
-            overlap = (count * size - (high - low)) / (count + 1)
+        wanted = 2 * self._element_size / size if self._element_size else np.mean(_OVERLAPS)
+        overlap = size * float(np.clip(wanted, *_OVERLAPS))
         # The box overlaps the nearer end of the run, and must cover the cell at `place`.
         if at - low <= high - at and at - low < size / 2:
             start = low - overlap
@@ -74,14 +69,12 @@ class FillFront:
             start = at - overlap * (at > 0)
         start = min(max(round(start), min(at + cell, side) - size), at)
         # An extension is not matched, so it stops short of the filled pixels ahead of it.
-        ahead = min(int(size * _FORWARD), max(side - size - 2 * cell, 0) // 2 if wraps else side)
+        room = max(side - size - 2 * cell, 0) // 2 if wraps else side
+        ahead = min(int(size * _FORWARD), room)
         least, most = max(start - ahead, low + cell), min(start + size + ahead, high - cell)
         # It does reach back over the filled ones behind, so that a seam can go round an element.
         back = min(int(_BACKWARD * self._element_size), ahead)
-        least, most = min(least, start - back), max(most, start + size + back)
-        if not wraps and self._element_size:
-            least, most = max(least, min(start, 0)), min(most, max(start + size, side))
-        return start, int(least), int(most)
+        return start, int(min(least, start - back)), int(max(most, start + size + back))
 
     def _empty_run(self, place: Sequence[int], axis: int) -> tuple[float, float]:
         """The ends of the run of empty pixels through `place`; infinite where nothing ends it."""

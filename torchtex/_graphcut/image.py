@@ -49,8 +49,8 @@ class GraphcutSynthesis(Method):
             elements. Smaller patches repeat less, and make more seams.
         randomness: `k` in Equation 3. Higher takes worse matches more often.
         iterations: Rounds in which further patches are tried over the worst seams.
-        seam_cost: `"gradient"` leads seams along the outlines of elements, and through the
-            smoothest parts of a grain. `"difference"` only looks for equal colours (Equation 1).
+        seam_cost: `"gradient"` leads seams along the outlines of elements. `"difference"` only
+            looks for equal colours (Equation 1).
         mirror: Also use each source mirrored left to right.
         rotations: The angles to use, in degrees counter-clockwise. Quarter turns copy pixels, and
             others resample them.
@@ -136,8 +136,7 @@ class GraphcutSynthesis(Method):
             scale_map = _checked_scale_map(scale_map, self.size)
         shape = self.size or tuple((images[0] if scale_map is None else scale_map).shape[-2:])
         own_tile = keep is None and self.size is None and scale_map is None and any(self.tileable)
-        if own_tile:
-            keep = "middle"
+        keep = "middle" if own_tile else keep
         middle = isinstance(keep, str) and bool(settings.choice("keep", keep, ["middle"]))
         masks = keep_masks(None if isinstance(keep, str) else keep, images)
         inputs = Inputs(source, control, source_mask, scale_map, *masks)

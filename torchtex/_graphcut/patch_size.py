@@ -14,7 +14,7 @@ from torchtex._ops.images.elements import estimate_element_size
 from torchtex._ops.images.morphology import erode
 from torchtex._ops.images.periods import Periods, estimate_periods
 
-SMALLEST_PATCH = 4
+SMALLEST_PATCH = 4  # a smaller one has no room for both an overlap and new pixels
 _SURVEYED_PIXELS = 2**17  # larger sources are reduced to this; more is slower, and sees finer grain
 # A patch is smaller than its source by two elements, but by no more or less than these shares.
 # More slack leaves more offsets to choose from, and less makes fewer seams.

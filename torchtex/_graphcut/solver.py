@@ -79,9 +79,7 @@ def _repair(matcher: PatchMatcher, centre: Sequence[int]) -> None:
     """Try a patch over a surrounded region (Section 3.2). It stays where it beats the old seams."""
     size = np.where(matcher.fixed, matcher.size, _repair_size(matcher.size))
     box = Box.of(np.where(matcher.fixed, 0, centre - size // 2), size)
-    matcher.canvas.add(
-        matcher.choose(box), None if size.prod() < 2**13 else default_band(len(size))
-    )
+    matcher.canvas.add(matcher.choose(box), default_band(len(size)))
 
 
 def _repair_size(size: Sequence[int]) -> np.ndarray:

@@ -24,9 +24,7 @@ from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 from torchtex._ops.results.sampling import SamplingMap
 
-_NEIGHBORHOOD = (
-    5  # in which a label must agree with kept pixels; wider continues more, less exactly
-)
+_NEIGHBORHOOD = 5  # compared with the kept pixels; wider continues more, but less exactly
 _MISSING = 2.0  # the error of a label that has no pixel to compare; about that of a random one
 _BORDER_WEIGHT = 2.0  # higher hides the hole's border better, and the seams inside it worse
 _LEVELS = 3  # of the search pyramid, unless both the hole and the elements are large

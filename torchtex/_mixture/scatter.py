@@ -13,13 +13,9 @@ from torchtex._ops.random import RandomStream
 # In areas of an element. It is charged to the nearest cells that together want this much; more
 # follows the weights less closely, and clumps more freely.
 _CHARGED = 1.5
-_STILL_WANTED = (
-    0.3  # there, for the element to be taken; higher spaces them evenly, and takes fewer
-)
+_STILL_WANTED = 0.3  # there, for it to be taken; higher spaces elements evenly, and takes fewer
 _LEVELS = 10  # of weight, each with a budget of its own; fewer let high weights starve low ones
-_JITTER = (
-    0.05  # on the quality; less takes only copies of the best element, and more takes poor ones
-)
+_JITTER = 0.05  # on the quality; less takes only copies of the best element, and more poor ones
 
 
 def scatter_elements(
@@ -70,8 +66,6 @@ def _choose(budgets: NDArray, cells: NDArray, areas: NDArray, costs: NDArray) ->
             left[near] -= area * budgets[near] / budgets[near].sum()
             by_level[levels[cell]] -= area
             taken[number], total = True, total - area
-            if total < area / 2:  # only fragments could still be taken
-                break
     return taken
 
 
