@@ -14,7 +14,7 @@ from torchtex._ops.images.blur import blur_within, box_sums
 
 _VALLEY_GAIN = 1.5  # higher keeps more elements whole, and accepts worse mismatches for it
 _SAME_COLOUR = 0.1  # smaller gaps cut an element nearly for free; higher fuses similar elements
-_GRAINY = 0.085  # from here on, mismatches outweigh cut elements; higher suits smooth objects
+_GRAINY = 0.1  # at this graininess, mismatches count about as much as cut elements; lower, more
 _LEAST_WEIGHT = 0.15  # of a mismatch without grain; higher matches colours, and cuts more elements
 _SURVEYED_PIXELS = 2**17  # for a source's graininess; more is slower, and more exact
 
@@ -25,10 +25,10 @@ class ElementSeamCost:
         (gap(s)^2 + gap(t)^2) (w_A + w_B) + 2 M / (M + 0.1) / (v_A + v_B)
 
     The gaps and `M` are those of `seam_cost.py`. The first term is the mismatch, whose weight `w`
-    is high if a patch's source is grainy. The second is the cost of cutting through an element. It
-    is low where either patch has a valley, since `v` grows exponentially with `valley_depth`.
-    Unlike Equation 5, it is nearly as high for a small `M` as for a large one, so that two elements
-    of one colour are not fused.
+    is high where a patch is grainy. The second is the cost of cutting through an element. It is low
+    where either patch has a valley, since `v` grows exponentially with `valley_depth`. Unlike
+    Equation 5, it is nearly as high for a small `M` as for a large one, so that two elements of one
+    colour are not fused.
     """
 
     def __init__(self, table: TransformedSources, element_sizes: Sequence[float]) -> None:
@@ -43,9 +43,10 @@ class ElementSeamCost:
         """`w` and `v`, at the indices of the colours. A canvas of one patch never needs them."""
         maps = []
         for colours, usable, element_size in self._sources:
-            weight = ((graininess(colours, usable) / _GRAINY) ** 3 + _LEAST_WEIGHT) / 2
+            local, median = graininess(colours, usable)
+            weight = ((local + 0.3 * median) * median.square() / _GRAINY**3 + _LEAST_WEIGHT) / 2
             valleys = valley_depth(colours, usable, element_size).mul_(_VALLEY_GAIN).exp_()
-            maps.append(torch.stack([weight.expand_as(valleys), valleys]))
+            maps.append(torch.stack([weight, valleys]))
         return SourceTable(maps)
 
     def __call__(self, gap_at_s: Tensor, gap_at_t: Tensor, a: Tensor, b: Tensor) -> Tensor:
@@ -83,8 +84,8 @@ def _darkness(lightness: Tensor, usable: Tensor, fine: float, wide: float) -> tu
     return darkness / deviation.clamp(min=1e-3), cell
 
 
-def graininess(colours: Tensor, usable: Tensor) -> Tensor:
-    """The median, over a source, of the structure tensor's smaller eigenvalue.
+def graininess(colours: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
+    """The structure tensor's smaller eigenvalue `(H, W)`, and its median.
 
     It is high in grain, which varies in every direction, and low on smooth areas and outlines.
     """
@@ -95,7 +96,9 @@ def graininess(colours: Tensor, usable: Tensor) -> Tensor:
     inside = F.pad(usable[here, here] & usable[after, here] & usable[here, after], (0, 1, 0, 1))
     pairs = ((down, down), (across, across), (down, across))
     products = F.pad(torch.stack([(a * b).sum(0) for a, b in pairs]), (0, 1, 0, 1))
-    products, known = cell_means(products, inside, min(2, *inside.shape))
+    cell = min(2, *inside.shape)
+    products, known = cell_means(products, inside, cell)
     rows, columns, mixed = blur_within(products, 1.2, known)
     smaller = ((rows + columns) / 2 - torch.hypot((rows - columns) / 2, mixed)).clamp_(min=0)
-    return smaller.where(known, torch.nan).nanmedian().nan_to_num(0)
+    median = smaller.where(known, torch.nan).nanmedian().nan_to_num(0)
+    return upsample_cells(smaller[None], cell * stride, usable.shape)[0], median

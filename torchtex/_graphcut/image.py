@@ -49,8 +49,8 @@ class GraphcutSynthesis(Method):
             elements. Smaller patches repeat less, and make more seams.
         randomness: `k` in Equation 3. Higher takes worse matches more often.
         iterations: Rounds in which further patches are tried over the worst seams.
-        seam_cost: `"gradient"` leads seams along the outlines of elements. `"difference"` only
-            looks for equal colours (Equation 1).
+        seam_cost: `"gradient"` leads seams along the outlines of elements, and through the
+            smoothest parts of a grain. `"difference"` only looks for equal colours (Equation 1).
         mirror: Also use each source mirrored left to right.
         rotations: The angles to use, in degrees counter-clockwise. Quarter turns copy pixels, and
             others resample them.

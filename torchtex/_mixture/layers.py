@@ -85,7 +85,7 @@ def mix(
 
 
 def _relative_graininess(texture: FeatureMap) -> Tensor:
-    """The `graininess` over the texture's own variance."""
+    """The median `graininess` over the texture's own variance."""
     known = texture.features.where(texture.usable, torch.nan).flatten(1)
     variance = (known - known.nanmean(1, keepdim=True)).square_().nanmean(1).sum()
-    return graininess(texture.features, texture.usable) / variance.clamp(min=1e-8)
+    return graininess(texture.features, texture.usable)[1] / variance.clamp(min=1e-8)
