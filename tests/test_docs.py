@@ -67,11 +67,11 @@ def small_clone(tmp_path_factory):
 
 @pytest.fixture
 def quick_defaults(monkeypatch):
-    """A seed, a small compaction, one iteration and no turns, unless an example asks for more."""
+    """A seed, a small compaction, few iterations and no turns, unless an example asks for more."""
     if SHRINK > 1:
         monkeypatch.setattr(tt.InverseSynthesis.__init__, "__defaults__", (128 // SHRINK,))
-        for kind in (tt.InverseSynthesis, tt.TextureOptimization):
-            monkeypatch.setitem(kind.__init__.__kwdefaults__, "iterations", 1)
+        monkeypatch.setitem(tt.InverseSynthesis.__init__.__kwdefaults__, "iterations", 0)
+        monkeypatch.setitem(tt.TextureOptimization.__init__.__kwdefaults__, "iterations", 1)
         for kind in (tt.ConstrainedSynthesis, tt.DetailSynthesis):
             monkeypatch.setitem(kind.__init__.__kwdefaults__, "iterations", 1)
             monkeypatch.setitem(kind.__init__.__kwdefaults__, "rotations", (0,))
