@@ -70,6 +70,7 @@ class RandomTextureMix(TextureTransform):
         self.labels_getter = labels_getter
 
     def forward(self, *inputs: Any) -> Any:
+        """The sample in `inputs`, in the same structure, with its images and labels mixed."""
         # As in CutMix, the labels need a forward of their own: `transform` never sees them.
         sample = inputs if len(inputs) > 1 else inputs[0]
         flat, spec = tree_flatten(sample)

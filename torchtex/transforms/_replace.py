@@ -82,6 +82,7 @@ class RandomTextureReplace(TextureTransform):
         self.foreground = settings.flag("foreground", foreground)
 
     def forward(self, *inputs: Any) -> Any:
+        """The sample in `inputs` with a region retextured, and with that region's mask added."""
         sample = inputs if len(inputs) > 1 else inputs[0]
         if isinstance(sample, Mapping) and _KEY in sample:
             raise ValueError(f"the sample already has a {_KEY!r}; rename that entry")
