@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 
 import torchtex as tt
-from tests.helpers import PARTS, discs, noise, ramp, seeded, whole_discs
+from tests.helpers import PARTS, ROOT, discs, noise, ramp, seeded, whole_discs
 from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.images.blur import box_means
 from torchtex._ops.images.features import slant
@@ -74,3 +74,11 @@ def test_twice_the_resolution_gives_patches_of_twice_the_size():
     x = discs()
     doubled = F.interpolate(x[None], scale_factor=2, mode="bicubic")[0]
     assert 1.5 < patch_width(doubled) / patch_width(x) < 2.7
+
+
+def test_without_a_target_a_compaction_is_not_simply_tiled():
+    z = tt.load_compaction(ROOT / "checkpoints" / "grass_to_rock.safetensors")
+    y = tt.TextureOptimization(384)(z, generator=seeded())
+    for axis in (1, 2):
+        in_step = ((y.coords - y.coords.roll(z.shape[axis], axis)).abs() <= 4).all(0)
+        assert in_step.float().mean() < 0.4

@@ -40,10 +40,13 @@ class Neighbors:
 
     def repeat_penalty(self, candidates: Tensor) -> Tensor:
         """The penalty `(n, K)` for `candidates` `(n, K)` that repeat what the neighbors copy."""
+        near = self._frame.lattice.size / 4
         gaps = self._frame.atlas.gap(candidates[:, :, None], self._matches[:, None])
-        overlaps = (1 - gaps / (self._frame.lattice.size / 4)).clamp_(min=0)
+        overlaps = (1 - gaps / near).clamp_(min=0)
         weights = self._placed * (1 - self._distances / (_RADIUS + 2)).clamp(min=0)
         distant = self._placed & (self._distances >= _LONGEST_RUN)
         repeats = (overlaps @ weights[..., None])[..., 0]
-        runs = (candidates[:, :, None] == self._continued[:, None]) & distant[:, None]
+        # A copy that slips by a few pixels still looks like the same run.
+        slips = self._frame.atlas.gap(candidates[:, :, None], self._continued[:, None])
+        runs = (slips < near) & distant[:, None]
         return _REPEAT_WEIGHT * repeats + _RUN_WEIGHT * runs.sum(2).clamp(max=4)
