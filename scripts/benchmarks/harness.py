@@ -117,6 +117,9 @@ def _serve(pipe: Connection, caps: Caps, device: str) -> None:
     entrant = pickle.loads(pipe.recv_bytes())
     for module in (tt.InverseSynthesis(16, iterations=1), tt.GraphcutSynthesis(48)):
         module(torch.rand(3, 32, 32, device=device))  # loads the kernels
+    for each in getattr(entrant, "args", ()):
+        if isinstance(each, tt.PreparedSynthesis):
+            _ = each.reach  # rebuilds the tables that its pickle leaves out
     if device == "cpu":
         resource.setrlimit(resource.RLIMIT_DATA, (int(caps.gigabytes * 1e9),) * 2)
     try:

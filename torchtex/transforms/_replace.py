@@ -66,8 +66,8 @@ class RandomTextureReplace(TextureTransform):
         super().__init__(p)
         lone = isinstance(textures, Image.Image) or getattr(textures, "ndim", 0) == 3
         self._textures: Any = [textures] if lone else textures
-        sized = hasattr(self._textures, "__len__") and not isinstance(textures, str)
-        if not sized or not len(self._textures):
+        count = len(self._textures) if hasattr(self._textures, "__len__") else 0
+        if isinstance(textures, str) or not count:
             raise ValueError(f"textures must be a list or dataset of images, got {textures!r}")
         # An opened file is read lazily, and forked workers would share its position.
         for each in self._textures if isinstance(self._textures, list | tuple) else ():
