@@ -83,5 +83,5 @@ def test_parts_blends_transforms_and_checkpoints_still_run():
 
 
 def test_an_old_pickle_is_the_first_thing_to_import_torchtex():
-    code = "import torch; torch.load('tests/pickles_v1_parts.pt', weights_only=False)"
+    code = "import torch; torch.load('tests/pickles_v1.pt', weights_only=False)"
     subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)

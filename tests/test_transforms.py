@@ -177,17 +177,17 @@ def test_workers_differ_and_repeat():
     # The transforms run in the workers as the function that collates single items.
     chain = v2.Compose([RandomResynthesis(24), RandomTextureMix(), RandomTextureReplace([PIL])])
 
-    def epoch(context):
+    def epoch(chain):
         torch.manual_seed(0)
         items = [torch.stack([IMAGE, IMAGE])] * 2
         loader = DataLoader(
-            items, None, num_workers=2, collate_fn=chain, multiprocessing_context=context
+            items, None, num_workers=2, collate_fn=chain, multiprocessing_context="fork"
         )
         return torch.stack([image for image, _ in loader])
 
-    first = epoch("spawn")
+    first = epoch(chain)
     assert not torch.equal(first[0], first[1])
-    assert torch.equal(first, epoch("fork"))
+    assert torch.equal(first, epoch(pickle.loads(pickle.dumps(chain))))  # as spawning does
 
 
 @pytest.mark.parametrize(
