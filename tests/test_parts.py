@@ -12,7 +12,7 @@ import torchtex as tt
 from tests.helpers import blotches, noise, ramp, seeded
 from torchtex._ops.cuts import expansion
 from torchtex._ops.search.nearest import Penalty
-from torchtex.batch._module import blank_record
+from torchtex.batch._module import blank_records
 
 X, CONTROL, TARGET = blotches(3, 48, 56), ramp(48, 56), ramp(24, 28)
 CLIP = torch.stack([X[:, n : n + 16, :16] for n in range(12)])
@@ -139,7 +139,7 @@ def test_bad_parts_are_named():
 def test_a_batch_record_tells_networks_apart():
     def settings(features):
         job = tt.batch.SynthesisModule(tt.TextureOptimization(features=features))
-        return str(blank_record(job, "a.png", 0).settings)
+        return str(blank_records(job)("a.png", 0).settings)
 
     assert len({settings(each) for each in (None, nn.Conv2d(3, 3, 1), nn.Conv2d(3, 3, 1))}) == 3
 

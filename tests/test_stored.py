@@ -14,7 +14,7 @@ from torch import nn
 
 import torchtex as tt
 from tests.helpers import ROOT, blotches, ramp, seeded
-from torchtex.batch._module import blank_record
+from torchtex.batch._module import blank_records
 from torchtex.batch._records import digest, is_done, save_record
 
 
@@ -53,7 +53,7 @@ def test_a_finished_job_stays_done_when_its_method_gains_settings(stored, tmp_pa
     for old in stored["modules"][: len(released)]:
         name, arguments = type(old).__name__, signature(type(old)).parameters
         settings = {key: getattr(old, key) for key in released[name] if key in arguments}
-        wanted = blank_record(tt.batch.SynthesisModule(type(old)(**settings)), "a.png", 0)
+        wanted = blank_records(tt.batch.SynthesisModule(type(old)(**settings)))("a.png", 0)
         done = replace(wanted, settings=released[name], outputs={"a.png": digest(output)})
         save_record(done, path)
         assert is_done(wanted, path), name

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from operator import itemgetter
 from pathlib import Path
 
@@ -16,7 +15,7 @@ from torchtex._released import public
 from torchtex.batch._files import Partners, find
 from torchtex.batch._item import Item
 from torchtex.batch._methods import recipe_of
-from torchtex.batch._module import SynthesisModule, blank_record
+from torchtex.batch._module import SynthesisModule, blank_records
 from torchtex.batch._records import digest, is_done
 from torchtex.io import read_image, read_video
 from torchtex.io._atomic import check_destination, is_leftover
@@ -136,9 +135,7 @@ class _Items(Dataset[Item | None]):
         self._names, self._least = input_names(data, module), least
         self._input, self._output, self._samples = data.input, data.output, data.samples
         self.count = len(self._names) * data.samples
-        # The module itself holds the trainer, which must not go to the workers.
-        copy = SynthesisModule(module.method, seed=module.seed)
-        self._blank = partial(blank_record, copy)
+        self._blank = blank_records(module)
         self._videos = recipe_of(module.method).suffixes == VIDEO_SUFFIXES
         self._partners = {
             role: Partners(role, root, IMAGE_SUFFIXES, [data.output, data.input])

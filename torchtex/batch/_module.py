@@ -4,7 +4,9 @@ import hashlib
 import json
 import os
 import time
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -74,15 +76,19 @@ class SynthesisModule(LightningModule):
         return batch
 
 
-def blank_record(module: SynthesisModule, name: str, sample: int) -> Record:
-    key = b"%d/%d/" % (module.seed, sample) + os.fsencode(name)
+def blank_records(module: SynthesisModule) -> Callable[[str, int], Record]:
+    """A function from an item's name and sample number to its record, before any work.
+
+    It holds plain values only, so the module and its trainer stay out of a loader's workers.
+    """
+    stored = json.dumps(settings.stored(module.method) | _own_parts(module.method), default=repr)
+    return partial(_blank_record, type(module.method).__name__, stored, module.seed)
+
+
+def _blank_record(method: str, stored: str, job_seed: int, name: str, sample: int) -> Record:
+    key = b"%d/%d/" % (job_seed, sample) + os.fsencode(name)
     seed = int.from_bytes(hashlib.sha256(key).digest()[:6])  # exact in any JSON reader
-    stored = json.loads(
-        json.dumps(settings.stored(module.method) | _own_parts(module.method), default=repr)
-    )
-    return Record(
-        name=name, sample=sample, method=type(module.method).__name__, settings=stored, seed=seed
-    )
+    return Record(name=name, sample=sample, method=method, settings=json.loads(stored), seed=seed)
 
 
 def _own_parts(method: nn.Module) -> dict[str, str]:
