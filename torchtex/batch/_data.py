@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, Dataset
 from torchtex._inverse.compaction import load_compaction
 from torchtex._ops.checks import settings
 from torchtex._released import public
-from torchtex.batch._files import Partners, find
+from torchtex.batch._files import Partners, find, with_suffixes
 from torchtex.batch._item import Item
 from torchtex.batch._methods import recipe_of
 from torchtex.batch._module import SynthesisModule, blank_records
@@ -120,8 +120,8 @@ def input_names(data: FolderDataModule, module: SynthesisModule) -> list[str]:
         raise ValueError(f"{name} takes no {role}; it takes {list(recipe.takes)}")
     for role in sorted({*recipe.needs} - roles):
         raise ValueError(f"{name} needs {role}")
-    found = find(data.input, None, [data.output, *data._roots.values()])
-    names = [each for each in found if Path(each).suffix.lower() in recipe.suffixes]
+    found = find(data.input, [data.output, *data._roots.values()])
+    names = with_suffixes(found, recipe.suffixes)
     data.ignored = sorted(each for each in {*found} - {*names} if not each.endswith(".json"))
     if not names:
         raise ValueError(f"{data.input} has no files for {name}, such as {recipe.suffixes[0]}")

@@ -2,30 +2,30 @@
 
 import os
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path, PurePosixPath
 
 
-def find(root: Path, suffixes: Collection[str] | None, excluded: Collection[Path]) -> list[str]:
-    """The sorted relative paths of the files with those suffixes, or any, that are not hidden."""
+def find(root: Path, excluded: Collection[Path]) -> list[str]:
+    """The sorted relative paths of the files that are not hidden."""
     barred = {each.resolve() for each in excluded} - {root.resolve()}
-    return sorted(_walk(root, PurePosixPath(), suffixes, barred))
+    return sorted(_walk(root, PurePosixPath(), barred))
 
 
-def _walk(
-    folder: Path, prefix: PurePosixPath, suffixes: Collection[str] | None, barred: set[Path]
-) -> Iterator[str]:
+def with_suffixes(names: Iterable[str], suffixes: Collection[str]) -> list[str]:
+    return [name for name in names if PurePosixPath(name).suffix.lower() in suffixes]
+
+
+def _walk(folder: Path, prefix: PurePosixPath, barred: set[Path]) -> Iterator[str]:
     # Parent folders are barred too, so that a link to one cannot loop.
     barred = barred | {folder.resolve()}
     for path in folder.iterdir():
         if path.name.startswith(".") or Path(os.path.realpath(path)) in barred:
             continue
         if path.is_dir():
-            yield from _walk(path, prefix / path.name, suffixes, barred)
+            yield from _walk(path, prefix / path.name, barred)
         # A dangling link is listed, and is later reported as failed. A pipe would hang its reader.
-        elif (suffixes is None or path.suffix.lower() in suffixes) and (
-            path.is_file() or not path.exists()
-        ):
+        elif path.is_file() or not path.exists():
             yield str(prefix / path.name)
 
 
@@ -39,7 +39,7 @@ class Partners:
         self._by_stem: dict[str, list[str]] | None = None
         if root.is_dir():
             self._by_stem = {}
-            for name in find(root, suffixes, excluded):
+            for name in with_suffixes(find(root, excluded), suffixes):
                 self._by_stem.setdefault(_stem(name), []).append(name)
 
     def of(self, name: str) -> Path:
