@@ -8,7 +8,7 @@ patches' colours there. Every solver's cost starts from `M = gap(s) + gap(t)`:
 `AlphaExpansion`, `seam_cost="difference"`,       `M` itself, on colours of unit variance (in
 constrained synthesis and hole filling            `AlphaExpansion`, on the colours as given).
 Merging and video, `seam_cost="gradient"`         `M` over the patches' `gradient_magnitudes`.
-Inverse synthesis (`_inverse/seams.py`)           `M` over the patches' steps plus a typical step,
+Inverse synthesis (`_inverse/fusion.py`)          `M` over the patches' steps plus a typical step,
                                                   rescaled to the units of `M`, which its data
                                                   cost is weighed against.
 Growing and mixing, `seam_cost="gradient"`        Squared gaps, plus a cost for cutting through an
