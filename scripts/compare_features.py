@@ -6,12 +6,12 @@ from pathlib import Path
 
 import timm
 import torch
-from benchmarks import measures
-from benchmarks.data import Data
 from torch import nn
 from torchvision.transforms import Normalize
 
 import torchtex as tt
+from benchmarks import measures
+from benchmarks.data import Data
 from torchtex._cli.sheet import write_sheet
 
 

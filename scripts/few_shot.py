@@ -9,10 +9,10 @@ from pathlib import Path
 
 import torch
 import torch.nn.functional as F
-from benchmarks.data import IMAGES, load
 from torch import Tensor, nn
 from torchvision.transforms import v2
 
+from benchmarks.data import IMAGES, load
 from torchtex.transforms import RandomResynthesis
 
 PATCH, CROP, TESTS = 48, 32, 100

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 import torchtex as tt
+from benchmarks.simulated_device import DEVICE, SimulatedDevice, is_remote
 from tests.helpers import blotches, noise, seeded
-from tests.simulated_device import DEVICE, SimulatedDevice, is_remote
 from tests.test_contract import CONTROL, IMAGE, every
 from torchtex._ops import execution
 from torchtex._ops.images import windows

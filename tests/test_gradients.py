@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import torchtex as tt
+from benchmarks.simulated_device import DEVICE, SimulatedDevice
 from tests.helpers import blotches, noise, ramp, seeded
-from tests.simulated_device import DEVICE, SimulatedDevice
 
 SOURCE, TARGET = blotches(2, 24, 28).double(), blotches(1, 16, 18, seed=1).double()
 CLIP = torch.stack([blotches(1, 12, 14).roll(step, 2) for step in range(12)]).double()

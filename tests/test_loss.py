@@ -3,8 +3,8 @@ import torch
 import torch.nn.functional as F
 
 import torchtex as tt
+from benchmarks.simulated_device import DEVICE, SimulatedDevice
 from tests.helpers import noise, seeded
-from tests.simulated_device import DEVICE, SimulatedDevice
 from torchtex._ops.search import nearest as search
 
 

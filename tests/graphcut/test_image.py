@@ -5,8 +5,8 @@ import torch
 import torch.nn.functional as F
 
 import torchtex as tt
+from benchmarks.simulated_device import DEVICE, SimulatedDevice
 from tests.helpers import blotches, border_step, noise, photograph, ramp, seeded, sharpness
-from tests.simulated_device import DEVICE, SimulatedDevice
 
 
 def grow(source, size=48, *, call=None, **settings):

@@ -5,12 +5,12 @@ import torch
 import torch.nn.functional as F
 
 import torchtex as tt
+from benchmarks.simulated_device import DEVICE, SimulatedDevice
 from tests.graphcut.scenes import canvas_of, pebbles, wall
 from tests.helpers import noise, seeded
-from tests.simulated_device import DEVICE, SimulatedDevice
 from torchtex._graphcut.element_seams import ElementSeamCost, valley_depth
 from torchtex._graphcut.patch_size import TextureScale
-from torchtex._ops.checks.inputs import Source
+from torchtex._ops.checks.sources import Source
 from torchtex._ops.cuts.canvas import Patch, seam_edges
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.images.pyramid import colour_maps

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 import torchtex as tt
+from benchmarks.simulated_device import DEVICE, SimulatedDevice, is_remote
 from tests.helpers import blotches, noise, seeded
-from tests.simulated_device import DEVICE, SimulatedDevice, is_remote
 from torchtex._graphcut.loop import best_transitions
 
 

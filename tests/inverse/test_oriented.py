@@ -5,8 +5,8 @@ import torch
 import torch.nn.functional as F
 
 import torchtex as tt
+from benchmarks.simulated_device import DEVICE, SimulatedDevice
 from tests.helpers import blotches, noise, ramp, seeded, sharpness, stripes
-from tests.simulated_device import DEVICE, SimulatedDevice
 from torchtex._inverse.oriented.refine import best_angles, bilateral_filter
 from torchtex._ops.images.fields import resize_field, sample, wrap_angle
 

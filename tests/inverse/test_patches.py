@@ -11,7 +11,7 @@ from tests.helpers import PARTS, blotches, discs, noise, ramp, seeded, whole_dis
 from torchtex._inverse.analysis import Settings, analyse
 from torchtex._inverse.patch_em import PatchEM
 from torchtex._inverse.patch_grid import PatchGrid
-from torchtex._ops.checks.inputs import Source
+from torchtex._ops.checks.sources import Source
 from torchtex._ops.random import RandomStream
 
 

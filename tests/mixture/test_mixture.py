@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import torchtex as tt
+from benchmarks.simulated_device import DEVICE, SimulatedDevice
 from tests.helpers import blotches, noise, photograph, ramp, seeded
-from tests.simulated_device import DEVICE, SimulatedDevice
 from torchtex._mixture.parzen import ParzenDensity, _pick, neighbors
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.random import RandomStream

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 import torchtex as tt
+from benchmarks.simulated_device import DEVICE, SimulatedDevice, is_remote
 from tests.helpers import blotches, noise, ramp, seeded
-from tests.simulated_device import DEVICE, SimulatedDevice, is_remote
 from torchtex._mixture.holes import dilate, hole_groups, surroundings
 from torchtex._ops.images.blur import blur
 from torchtex._ops.images.boxes import Box

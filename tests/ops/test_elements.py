@@ -2,7 +2,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from torchtex._ops.checks.inputs import Source
+from torchtex._ops.checks.sources import Source
 from torchtex._ops.images.elements import estimate_element_size
 
 

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from tests.graphcut.scenes import pebbles, wall
 from tests.helpers import blotches, noise, photograph, stripes
 from torchtex._graphcut.patch_size import TextureScale
-from torchtex._ops.checks.inputs import Source
+from torchtex._ops.checks.sources import Source
 from torchtex._ops.images.periods import autocorrelation
 from torchtex._ops.images.pyramid import colour_maps
 

@@ -3,6 +3,7 @@ import torch
 
 import torchtex as tt
 from tests.helpers import DEVICES, noise
+from torchtex._ops.checks import tensors
 from torchtex._ops.search import nearest as search
 
 
@@ -10,11 +11,12 @@ def exhaustive(queries, keys):
     return (queries[..., :, None, :] - keys[..., None, :, :]).square().sum(-1)
 
 
-@pytest.fixture(autouse=True)
-def small_tiles(monkeypatch):
+@pytest.fixture(autouse=True, params=[1500, 20_000])
+def small_tiles(monkeypatch, request):
     monkeypatch.setattr(search, "_BLOCK", 4)
     monkeypatch.setattr(search, "_GROUP", 2)
-    monkeypatch.setattr(search, "chunk_length", lambda each, _: max(1500 // each, 1))
+    for module in (search, tensors):
+        monkeypatch.setattr(module, "chunk_length", lambda each, _: max(request.param // each, 1))
 
 
 @pytest.mark.parametrize("device", DEVICES)

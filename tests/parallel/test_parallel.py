@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 
 import torchtex as tt
+from benchmarks.simulated_device import DEVICE, SimulatedDevice
 from tests.helpers import blotches, noise, photograph, ramp, seeded, sharpness
-from tests.simulated_device import DEVICE, SimulatedDevice
 from torchtex._ops.checks.maps import resize
 from torchtex._parallel import exemplar, prepared
 from torchtex._parallel.points import Window

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import torchtex as tt
+from benchmarks.simulated_device import DEVICE, SimulatedDevice
 from tests.helpers import blotches, noise, ramp, seeded, stripes
-from tests.simulated_device import DEVICE, SimulatedDevice
 from torchtex._ops.images.fields import resize_field
 from torchtex._parallel.points import Window
 from torchtex._parallel.target import read_map

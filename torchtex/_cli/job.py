@@ -13,8 +13,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchtex._inverse.compaction import load_compaction
-from torchtex._ops.checks.inputs import Progress
 from torchtex._ops.checks.masks import painted_mask
+from torchtex._ops.checks.sources import Progress
 from torchtex.io import Clip, read_image, read_video
 from torchtex.io._atomic import check_destination
 from torchtex.io._video import check_frame_rate, check_video_writable

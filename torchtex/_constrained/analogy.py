@@ -20,10 +20,11 @@ from torchtex._constrained.luminance import (
 from torchtex._constrained.paint import check_paints
 from torchtex._constrained.weighting import Constraint
 from torchtex._ops.checks import settings
-from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
+from torchtex._ops.checks.inputs import Inputs, Maps, Sources, item_of
 from torchtex._ops.checks.limits import check_pixels
 from torchtex._ops.checks.maps import MAP_LAYOUTS, as_list, fit_map
 from torchtex._ops.checks.settings import Size
+from torchtex._ops.checks.sources import Progress, Solution, Source
 from torchtex._ops.checks.targets import fit_target
 from torchtex._ops.checks.tensors import check_finite, check_tensor, from_amount, is_label
 from torchtex._ops.random import RandomStream

@@ -7,7 +7,7 @@ from torchtex._constrained.problem import Settings, build_problem
 from torchtex._constrained.solver import minimize
 from torchtex._constrained.weighting import Constraint
 from torchtex._ops.checks import settings
-from torchtex._ops.checks.inputs import Progress, Solution, Source
+from torchtex._ops.checks.sources import Progress, Solution, Source
 from torchtex._ops.random import RandomStream
 from torchtex._parts.method import Method
 

@@ -12,8 +12,9 @@ from torchtex._constrained.base import QUARTER_TURNS, ConstrainedMethod
 from torchtex._constrained.luminance import high_pass, luminance
 from torchtex._constrained.weighting import Constraint
 from torchtex._ops.checks import settings
-from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
+from torchtex._ops.checks.inputs import Inputs, Maps, Sources, item_of
 from torchtex._ops.checks.limits import check_pixels
+from torchtex._ops.checks.sources import Progress, Solution, Source
 from torchtex._ops.checks.tensors import (
     area_means,
     check_finite,

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torchtex._constrained.appearance import AppearancePrior, expected_appearance, joined
 from torchtex._constrained.labelling import CutWeight, Labelling, search_features
 from torchtex._constrained.weighting import WINDOW, Constraint, agreement_term
-from torchtex._ops.checks.inputs import Source
+from torchtex._ops.checks.sources import Source
 from torchtex._ops.cuts.transformed import TransformedSources, all_transforms
 from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.elements import estimate_element_size

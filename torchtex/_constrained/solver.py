@@ -13,7 +13,7 @@ from torchtex._constrained.initialization import Blocks, BlockSearch, wavefronts
 from torchtex._constrained.labelling import Labelling, Labels, Move
 from torchtex._constrained.problem import Problem, Settings
 from torchtex._constrained.weighting import WINDOW
-from torchtex._ops.checks.inputs import Progress, Solution
+from torchtex._ops.checks.sources import Progress, Solution
 from torchtex._ops.cuts.canvas import worst_locations
 from torchtex._ops.cuts.solution import to_solution
 from torchtex._ops.images.blur import box_sums

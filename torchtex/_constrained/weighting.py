@@ -62,7 +62,7 @@ def agreement_term(
 ) -> AgreementTerm:
     """Encode a constraint, and weigh it against the seams between patches of these sources."""
     masks = [each.usable for each in colours]
-    encode = fit_control(constraint.mapped, [*masks], rng)
+    encode = fit_control(constraint.mapped, [*masks])
     mapped = [encode(q).masked_fill_(~m, 0) for q, m in zip(constraint.mapped, masks, strict=True)]
     target = encode(constraint.target)
     error, seam = _typical_costs(colours, mapped, target, rng)

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchtex._ops.checks.inputs import Inputs, Maps, Source, Sources, own_controls
+from torchtex._ops.checks.inputs import Inputs, Maps, Sources, own_controls
 from torchtex._ops.checks.limits import check_clip
 from torchtex._ops.checks.maps import as_list, fit_clip
+from torchtex._ops.checks.sources import Source
 from torchtex._ops.checks.tensors import check_tensor
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.pyramid import colour_maps

@@ -12,10 +12,11 @@ from torchtex._graphcut.patch_size import TextureScale
 from torchtex._graphcut.placement import PLACEMENTS
 from torchtex._graphcut.tiling import own_tile_shape
 from torchtex._ops.checks import settings
-from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
+from torchtex._ops.checks.inputs import Inputs, Maps, Sources, item_of
 from torchtex._ops.checks.limits import check_pixels
 from torchtex._ops.checks.maps import MAP_LAYOUTS, as_batch, fit_map
 from torchtex._ops.checks.settings import Size, Wrap
+from torchtex._ops.checks.sources import Progress, Solution, Source
 from torchtex._ops.checks.tensors import check_tensor
 from torchtex._ops.cuts.seam_cost import SEAM_COSTS
 from torchtex._ops.cuts.solution import check_blend

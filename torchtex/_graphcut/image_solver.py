@@ -13,7 +13,7 @@ from torchtex._graphcut.patch_size import TextureScale, largest_square, no_patch
 from torchtex._graphcut.placement import PatchMatcher
 from torchtex._graphcut.solver import default_band, synthesize
 from torchtex._graphcut.tiling import shape_to_solve, stretched
-from torchtex._ops.checks.inputs import Progress, Solution, Source
+from torchtex._ops.checks.sources import Progress, Solution, Source
 from torchtex._ops.checks.tensors import to_amount
 from torchtex._ops.cuts.canvas import PatchCanvas
 from torchtex._ops.cuts.solution import to_solution

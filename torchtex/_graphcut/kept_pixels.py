@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtex._ops.checks.inputs import Source, item_of
+from torchtex._ops.checks.inputs import item_of
 from torchtex._ops.checks.maps import fit_map
 from torchtex._ops.checks.masks import as_mask
+from torchtex._ops.checks.sources import Source
 from torchtex._ops.checks.tensors import check_finite
 from torchtex._ops.cuts.canvas import Patch, PatchCanvas
 from torchtex._ops.images.boxes import Box

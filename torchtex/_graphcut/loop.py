@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from torchtex._graphcut.clips import Clips
 from torchtex._graphcut.solver import default_band
 from torchtex._ops.checks import settings
-from torchtex._ops.checks.inputs import Maps, Progress, Solution, Source, Sources
+from torchtex._ops.checks.inputs import Maps, Sources
+from torchtex._ops.checks.sources import Progress, Solution, Source
 from torchtex._ops.cuts.canvas import Patch, PatchCanvas
 from torchtex._ops.cuts.seam_cost import SEAM_COSTS
 from torchtex._ops.cuts.solution import check_blend, to_solution

@@ -9,8 +9,9 @@ from torch import Tensor, nn
 from torchtex._graphcut import kept_pixels
 from torchtex._graphcut.kept_pixels import Keep, Offsets, PlacedSource, check_offsets, keep_masks
 from torchtex._ops.checks import settings
-from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources
+from torchtex._ops.checks.inputs import Inputs, Maps, Sources
 from torchtex._ops.checks.limits import check_pixels
+from torchtex._ops.checks.sources import Progress, Solution, Source
 from torchtex._ops.cuts.canvas import PatchCanvas
 from torchtex._ops.cuts.seam_cost import SEAM_COSTS
 from torchtex._ops.cuts.solution import blend_reach, check_blend, to_solution

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchtex._graphcut.cells import cell_means
-from torchtex._ops.checks.inputs import Source
+from torchtex._ops.checks.sources import Source
 from torchtex._ops.checks.tensors import layout_hint
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.elements import estimate_element_size

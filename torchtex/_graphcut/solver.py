@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchtex._graphcut.fill_front import FillFront
 from torchtex._graphcut.placement import PatchMatcher
-from torchtex._ops.checks.inputs import Progress
+from torchtex._ops.checks.sources import Progress
 from torchtex._ops.cuts.canvas import worst_locations
 from torchtex._ops.images.boxes import Box, cell_sums
 

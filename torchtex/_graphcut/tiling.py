@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtex._ops.checks.inputs import Solution
+from torchtex._ops.checks.sources import Solution
 from torchtex._ops.images.periods import Periods
 from torchtex._ops.results.blend import Blend
 from torchtex._ops.results.sampling import SamplingMap

@@ -10,9 +10,10 @@ from torchtex._graphcut.patch_size import SMALLEST_PATCH, largest_box, no_patch_
 from torchtex._graphcut.placement import PLACEMENTS, PatchMatcher
 from torchtex._graphcut.solver import synthesize
 from torchtex._ops.checks import settings
-from torchtex._ops.checks.inputs import Maps, Progress, Solution, Source, Sources
+from torchtex._ops.checks.inputs import Maps, Sources
 from torchtex._ops.checks.limits import check_clip
 from torchtex._ops.checks.settings import Size
+from torchtex._ops.checks.sources import Progress, Solution, Source
 from torchtex._ops.cuts.canvas import PatchCanvas
 from torchtex._ops.cuts.seam_cost import SEAM_COSTS
 from torchtex._ops.cuts.solution import check_blend, to_solution

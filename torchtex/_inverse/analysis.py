@@ -6,12 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtex._ops.checks.inputs import Source
+from torchtex._ops.checks.labels import label_classes
+from torchtex._ops.checks.sources import Source
 from torchtex._ops.checks.tensors import is_label
 from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.images.detail import is_detailed
 from torchtex._ops.images.elements import estimate_element_size
-from torchtex._ops.images.features import Features, Weights, label_classes
+from torchtex._ops.images.features import Features, Weights
 from torchtex._ops.images.pyramid import source_pyramid
 from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
@@ -68,7 +69,7 @@ def analyse(sources: Sequence[Source], settings: Settings, rng: RandomStream) ->
     """Encode the sources, cluster their neighborhoods, and estimate the size of their elements."""
     size, element_size = settings.neighborhood, settings.element_size
     weights = Weights(CONTROL_WEIGHT * settings.control_weight, ROUGHNESS_WEIGHT)
-    features = Features(sources, weights, rng)
+    features = Features(sources, weights)
     (atlas,) = source_pyramid(sources, features, size, 1)
     windows = WindowIndex.sampled(atlas, size, _SAMPLED_WINDOWS, settings.parts, rng)
     clusters = cluster(windows.keys, min(_CLUSTERS, len(windows.keys)), rng)

@@ -10,8 +10,9 @@ from torch import Tensor
 from torchtex._inverse.analysis import CONTROL_WEIGHT, Settings
 from torchtex._inverse.compaction import Compaction
 from torchtex._inverse.objective import Objective, Votes, mean_vote
-from torchtex._ops.checks.inputs import Inputs, Progress, Solution, Source, item_of
+from torchtex._ops.checks.inputs import Inputs, item_of
 from torchtex._ops.checks.maps import as_batch, match_channels
+from torchtex._ops.checks.sources import Progress, Solution, Source
 from torchtex._ops.checks.tensors import from_amount, is_label, to_amount
 from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.features import Features, Weights
@@ -40,7 +41,7 @@ def compact(
 ) -> Answer:
     """Minimise Equation 1 by Table 1 as it is printed: from a random start, coarse to fine."""
     size, parts, steps = settings.neighborhood, settings.parts, 1 + settings.iterations
-    features = Features(sources, Weights(CONTROL_WEIGHT * settings.control_weight, 0), rng)
+    features = Features(sources, Weights(CONTROL_WEIGHT * settings.control_weight, 0))
     atlases = source_pyramid(sources, features, size, 2 if min(settings.shape) >= 4 * size else 1)
     energies, levels = [], []
     for level in reversed(range(len(atlases))):

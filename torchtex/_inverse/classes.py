@@ -6,7 +6,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from torchtex._ops.checks.inputs import Source
+from torchtex._ops.checks.sources import Source
 from torchtex._ops.images.atlas import Atlas, FeatureMap
 
 

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchtex._inverse.contrast import contrasts
 from torchtex._ops.checks import settings
-from torchtex._ops.checks.inputs import Inputs, Source
+from torchtex._ops.checks.inputs import Inputs
 from torchtex._ops.checks.maps import resize
+from torchtex._ops.checks.sources import Source
 from torchtex._ops.checks.tensors import check_image, chunk_length
 from torchtex._ops.execution import eager, solving
 from torchtex._ops.images.blur import blur_within
@@ -68,7 +69,7 @@ def degree_maps(textures: Sequence[Tensor], masks: Sequence[Tensor] | None) -> l
 def _degrees(sources: Sequence[Source], cell: int | None) -> list[Tensor]:
     """Each source's degree map `(1, H, W)`, from separate cells of `cell` pixels if given."""
     rng = RandomStream.fixed(sources[0].image.device)
-    features = Features(sources, Weights(control=0, roughness=0.7), rng)
+    features = Features(sources, Weights(control=0, roughness=0.7))
     colours = features.roughness.start
     if cell is None:
         element = estimate_element_size(sources)

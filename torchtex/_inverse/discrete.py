@@ -13,7 +13,7 @@ from torchtex._inverse.classes import pin_classes
 from torchtex._inverse.neighborhood_em import NeighborhoodEM
 from torchtex._inverse.patch_em import solve_patches
 from torchtex._inverse.size import largest_side, warn_if_cramped
-from torchtex._ops.checks.inputs import Progress, Solution, Source
+from torchtex._ops.checks.sources import Progress, Solution, Source
 from torchtex._ops.checks.tensors import is_label
 from torchtex._ops.random import RandomStream
 

@@ -12,9 +12,10 @@ from torchtex._inverse.compaction import Compaction
 from torchtex._inverse.oriented.solver import Fields, straighten
 from torchtex._inverse.size import largest_side, suggested_side, warn_if_larger
 from torchtex._ops.checks import settings
-from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
+from torchtex._ops.checks.inputs import Inputs, Maps, Sources, item_of
 from torchtex._ops.checks.maps import as_list
 from torchtex._ops.checks.settings import Size
+from torchtex._ops.checks.sources import Progress, Solution, Source
 from torchtex._ops.execution import solving
 from torchtex._ops.images.fields import fit_field
 from torchtex._ops.images.periods import estimate_periods

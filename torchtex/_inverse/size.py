@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 
 from torchtex._inverse.analysis import Analysis
-from torchtex._ops.checks.inputs import Source
+from torchtex._ops.checks.sources import Source
 from torchtex._ops.images.blur import box_means
 from torchtex._ops.images.periods import Periods
 from torchtex._ops.random import RandomStream

@@ -10,7 +10,7 @@ from torchtex._graphcut.patch_size import TextureScale, largest_square, no_patch
 from torchtex._graphcut.placement import PatchMatcher
 from torchtex._graphcut.solver import synthesize
 from torchtex._mixture.interleave import Layer, interleave
-from torchtex._ops.checks.inputs import Progress
+from torchtex._ops.checks.sources import Progress
 from torchtex._ops.cuts.canvas import Patch, PatchCanvas
 from torchtex._ops.cuts.transformed import TransformedSources
 from torchtex._ops.images.atlas import FeatureMap

@@ -9,8 +9,9 @@ from torchtex._mixture.layers import mix
 from torchtex._mixture.parzen import MOST_PAIRS, relax
 from torchtex._mixture.weights import Weights, normalized, weight_table
 from torchtex._ops.checks import settings
-from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
+from torchtex._ops.checks.inputs import Inputs, Maps, Sources, item_of
 from torchtex._ops.checks.settings import Size
+from torchtex._ops.checks.sources import Progress, Solution, Source
 from torchtex._ops.images.morphology import erode
 from torchtex._ops.images.pyramid import colour_maps
 from torchtex._ops.random import RandomStream

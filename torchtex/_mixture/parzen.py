@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.checks.inputs import Progress, Solution
+from torchtex._ops.checks.sources import Progress, Solution
 from torchtex._ops.checks.tensors import chunk_length
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.morphology import erode

@@ -17,9 +17,10 @@ from torchtex._mixture.mixture import check_element_size
 from torchtex._mixture.thin_holes import best_nearby_pixels, thin_parts
 from torchtex._mixture.weights import Weights, normalized, weight_table
 from torchtex._ops.checks import settings
-from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Solution, Source, Sources, item_of
+from torchtex._ops.checks.inputs import Inputs, Maps, Sources, item_of
 from torchtex._ops.checks.maps import as_list, copy_pixels, fit_map
 from torchtex._ops.checks.masks import as_mask
+from torchtex._ops.checks.sources import Progress, Solution, Source
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.blur import blur_within
 from torchtex._ops.images.boxes import Box

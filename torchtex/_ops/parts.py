@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from inspect import Parameter, signature
+from itertools import repeat
 
 import torch
 from torch import Tensor, nn
@@ -27,10 +28,18 @@ class Parts:
         penalty: Penalty | None = None,
         **options: int,
     ) -> tuple[Tensor, Tensor]:
-        """The costs and indices `(N, k)` of the best keys `(M, D)` for the queries `(N, D)`."""
+        """The costs and indices `(N, k)` of the best keys `(M, D)` for the queries `(N, D)`.
+
+        Every tensor may have a leading `B`. A search that takes no options gets one item at a time.
+        """
         search = self.modules["search"]
         if not self._plain_search:
             return search(queries, keys, k=k, penalty=penalty, check=False, **options)
+        if queries.ndim == 3:
+            penalties = [None] * len(keys) if penalty is None else map(Penalty, *penalty)
+            items = map(self.search, queries, keys, repeat(k), penalties)
+            costs, indices = map(torch.stack, zip(*items, strict=True))
+            return costs, indices
         found = search(*with_penalty_folded_in(queries, keys, penalty))
         costs, indices = (each.reshape(len(queries), -1) for each in found)
         # It chooses how many matches it gives, so they are repeated or cut to length.
@@ -50,8 +59,10 @@ class Parts:
         return self.search(first, second, both_ways=True)[1][:, 0].split([len(first), len(second)])
 
     def windows(self, atlas: Atlas, corners: Tensor, size: int) -> Tensor:
-        """The features `(N, size * size * F)` of the atlas's windows at `corners` `(N,)`."""
-        return self.modules["neighborhoods"](atlas.pixels, corners=corners, size=size)
+        """The features `(..., size * size * F)` of the atlas's windows at `corners` `(...)`."""
+        pixels, corners = atlas.pixels.flatten(0, -3), atlas.joint(corners)
+        windows = self.modules["neighborhoods"](pixels, corners=corners.flatten(), size=size)
+        return windows.view(*corners.shape, -1)
 
     def ssd(self, image: PreparedImage, template: Tensor, mask: Tensor) -> Tensor:
         return self.modules["ssd"](image, template, mask)
@@ -65,7 +76,8 @@ class Parts:
     ) -> Tensor:
         """Which pixels `(*grid)` take a proposal, given the `change` in data cost if they do.
 
-        To the module, the picture as it is has label 0, and the proposal has label 1.
+        To the module, the picture as it is has label 0, and the proposal has label 1. `edges` and
+        `wrap` are for the last axes, and any axes before those are a batch.
         """
         labels = change.new_zeros((), dtype=torch.int64).expand(change.shape)
         data_cost = torch.stack([-change, change]).clamp_(min=0)

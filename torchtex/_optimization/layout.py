@@ -7,7 +7,7 @@ in units of the source's typical matching error, so the weights suit any texture
 import torch
 from torch import Tensor
 
-from torchtex._ops.checks.inputs import Progress
+from torchtex._ops.checks.sources import Progress
 from torchtex._ops.images.detail import detail
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.pooling import PooledWindows

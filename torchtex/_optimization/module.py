@@ -6,20 +6,12 @@ import torch
 from torch import Tensor, nn
 
 from torchtex._ops.checks import settings
-from torchtex._ops.checks.inputs import (
-    Inputs,
-    Maps,
-    Progress,
-    Solution,
-    Source,
-    Sources,
-    item_of,
-    own_orientation,
-)
+from torchtex._ops.checks.inputs import Inputs, Maps, Sources, item_of, own_orientation
 from torchtex._ops.checks.limits import check_pixels
 from torchtex._ops.checks.maps import MAP_LAYOUTS, check_fits
 from torchtex._ops.checks.orientation import check_hard, check_orientation
 from torchtex._ops.checks.settings import Size, Wrap
+from torchtex._ops.checks.sources import Progress, Solution, Source
 from torchtex._ops.checks.targets import check_placed, fit_target
 from torchtex._ops.checks.tensors import check_tensor
 from torchtex._ops.images.fields import check_field, resize_field

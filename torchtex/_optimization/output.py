@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtex._ops.checks.inputs import Solution
+from torchtex._ops.checks.sources import Solution
 from torchtex._ops.checks.tensors import take
 from torchtex._ops.images.atlas import Atlas
 from torchtex._optimization.frames import EVERY, AxisAlignedFrame, OrientedFrame, Windows

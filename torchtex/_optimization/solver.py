@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.checks.inputs import Progress, Solution, Source
+from torchtex._ops.checks.sources import Progress, Solution, Source
 from torchtex._ops.checks.tensors import is_label
 from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.images.detail import detail
@@ -76,7 +76,7 @@ class _Solver:
         rng: RandomStream,
     ) -> None:
         self._settings, self._rng, least = settings, rng, settings.neighborhood
-        self._features = Features(sources, Weights(1, _ROUGHNESS_WEIGHT, _ROUGHNESS_WEIGHT), rng)
+        self._features = Features(sources, Weights(1, _ROUGHNESS_WEIGHT, _ROUGHNESS_WEIGHT))
         size = preferred_size(settings.element_size or estimate_element_size(sources), least, field)
         axes = list(zip(shape, settings.tileable, strict=True))
         size = min([size, *(side // 2 * 2 for side, wraps in axes if wraps)])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtex._ops.checks.inputs import Source
+from torchtex._ops.checks.sources import Source
 from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.images.features import Features
 from torchtex._ops.images.fields import to_double_angle

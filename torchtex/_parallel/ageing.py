@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtex._ops.checks.inputs import Solution, item_of
+from torchtex._ops.checks.inputs import item_of
+from torchtex._ops.checks.sources import Solution
 from torchtex._ops.images.blur import blur_radius, blur_within
 from torchtex._ops.images.features import Encoding
 from torchtex._ops.results.synthesis import Synthesis

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtex._ops.checks.inputs import Source
+from torchtex._ops.checks.sources import Source
 from torchtex._ops.checks.tensors import is_label, take
 from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.images.blur import blur
@@ -63,7 +63,7 @@ class Exemplar:
     def __init__(self, sources: Sequence[Source], settings: Settings, parts: Parts) -> None:
         rng = RandomStream.fixed(sources[0].image.device)
         weights = Weights(CONTROL_WEIGHT * settings.control_weight, _ROUGHNESS_WEIGHT)
-        self.features = Features(sources, weights, rng)
+        self.features = Features(sources, weights)
         spacing = _patch_size(sources, settings)
         blocks, origins = _blocks(sources, self.features, max(_BLOCK, 3 * spacing), rng)
         maps = feature_maps_of(blocks, self.features)

@@ -4,10 +4,11 @@ import torch
 from torch import Tensor, nn
 
 from torchtex._ops.checks import settings
-from torchtex._ops.checks.inputs import Inputs, Maps, Progress, Sources, own_orientation
+from torchtex._ops.checks.inputs import Inputs, Maps, Sources, own_orientation
 from torchtex._ops.checks.maps import MAP_LAYOUTS
 from torchtex._ops.checks.orientation import check_orientation
 from torchtex._ops.checks.settings import Size, Wrap
+from torchtex._ops.checks.sources import Progress
 from torchtex._ops.checks.targets import check_placed, fit_target
 from torchtex._ops.checks.tensors import check_tensor
 from torchtex._ops.images.fields import check_field

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchtex._ops.checks import settings
-from torchtex._ops.checks.inputs import Inputs, Progress, Solution, check_progress, item_of
+from torchtex._ops.checks.inputs import Inputs, check_progress, item_of
 from torchtex._ops.checks.limits import check_pixels
 from torchtex._ops.checks.maps import MAP_LAYOUTS, check_fits
 from torchtex._ops.checks.orientation import check_hard, check_orientation
+from torchtex._ops.checks.sources import Progress, Solution
 from torchtex._ops.checks.targets import check_kind
 from torchtex._ops.checks.tensors import all_finite, check_device, check_tensor, is_label, take
 from torchtex._ops.execution import eager, solving

@@ -69,6 +69,7 @@ class AlphaExpansion(nn.Module):
             seam_costs: Costs to use in place of Equation 1; the solvers pass theirs here. For each
                 axis, four tensors `(*grid)` give the cost of the edge from a pixel to the next: if
                 neither takes `alpha`, if only the next does, if only this one does, and if both do.
+                If they are given for the last axes only, the axes before those are a batch.
             wrap: Overrides the module's `wrap` for this call.
             band: Used if the module's own `band` is `None`.
 
@@ -81,7 +82,8 @@ class AlphaExpansion(nn.Module):
             raise TypeError(
                 "candidates must be a tensor, unless seam_costs and data_cost are given"
             )
-        wraps = settings.per_axis("wrap", self.wrap if wrap is None else wrap, labels.ndim)
+        axes = labels.ndim if seam_costs is None else len(seam_costs)
+        wraps = settings.per_axis("wrap", self.wrap if wrap is None else wrap, axes)
         with solving(labels.device):
             proposed = labels.new_full((), alpha).expand_as(labels)
             if seam_costs is None:
@@ -114,7 +116,8 @@ def _seam(colours: Tensor, at_p: Tensor, at_q: Tensor, axis: int) -> Tensor:
 
 
 def _checked_edges(costs: Sequence[Sequence[Tensor]], grid: torch.Size) -> list[EdgeCosts]:
-    if [[cost.shape for cost in each] for each in costs] != [[grid] * 4] * len(grid):
+    shapes = [[cost.shape for cost in each] for each in costs]
+    if not 0 < len(costs) <= len(grid) or shapes != [[grid] * 4] * len(costs):
         raise ValueError(f"seam_costs must be four tensors {tuple(grid)} for each axis")
     return [EdgeCosts(*each) for each in costs]
 

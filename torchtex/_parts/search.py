@@ -1,22 +1,22 @@
 """Nearest-neighbor search."""
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torchtex._ops.batches import take_each
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.tensors import (
     check_device,
     check_finite,
     check_tensor,
-    chunk_length,
+    in_chunks,
     take,
     working_dtype,
 )
 from torchtex._ops.execution import eager, solving
-from torchtex._ops.search.nearest import Penalty, mutual_nearest, nearest, nearest_of_groups
+from torchtex._ops.search.nearest import Penalty, mutual_nearest, nearest
 from torchtex._released import public
 
 
@@ -91,10 +91,10 @@ class PatchSearch(nn.Module):
         k = self.k if k is None else k
         if check:
             _check(queries, keys, k, penalty, group_size, both_ways)
-        if queries.ndim == 3:
-            penalties = [None] * len(keys) if penalty is None else list(zip(*penalty, strict=True))
-            search = partial(_search, k=k, group_size=group_size, both_ways=both_ways, exact=check)
-            items = map(search, queries, keys, penalties)
+        if queries.ndim == 3 and both_ways:
+            items = (
+                _search(*pair, None, 1, 1, True, check) for pair in zip(queries, keys, strict=True)
+            )
             return Matches(*map(torch.stack, zip(*items, strict=True)))
         return _search(queries, keys, penalty, k, group_size, both_ways, check)
 
@@ -118,17 +118,15 @@ def _search(
         compared = _centred(queries, keys, added) if exact else (queries, keys, added)
         if both_ways:
             indices, back = (each[:, None] for each in mutual_nearest(*compared[:2]))
-        elif group_size > 1:
-            indices = nearest_of_groups(*compared[:2], k, compared[2], group_size)
         else:
-            indices = nearest(*compared[:2], k, compared[2])
+            indices = nearest(*compared[:2], k, compared[2], group_size)
     distances = _distances(queries, keys, indices, added)
     if both_ways:
         distances = torch.cat([distances, _distances(keys, queries, back, None)])
         indices = torch.cat([indices, back])
     elif exact:  # Rounding in the search's matrix product can swap nearly equal matches.
         distances, order = distances.sort(stable=True)
-        indices = indices.gather(1, order)
+        indices = indices.gather(-1, order)
     return Matches(distances, indices)
 
 
@@ -136,9 +134,9 @@ def _centred(
     queries: Tensor, keys: Tensor, penalty: Penalty | None
 ) -> tuple[Tensor, Tensor, Penalty | None]:
     """An equivalent search near the origin, where norms neither hide differences nor overflow."""
-    centre = keys.mean(0)
+    centre = keys.mean(-2, keepdim=True)
     queries, keys = queries - centre, keys - centre
-    scale = torch.stack([*queries.aminmax(), *keys.aminmax()]).abs().max()
+    scale = torch.maximum(*(x.abs().amax((-2, -1), keepdim=True) for x in (queries, keys)))
     scale = scale.where(scale > 0, 1)
     scaled = None if penalty is None else Penalty(*(each / scale for each in penalty))
     return queries.div_(scale), keys.div_(scale), scaled
@@ -146,12 +144,16 @@ def _centred(
 
 def _distances(queries: Tensor, keys: Tensor, indices: Tensor, penalty: Penalty | None) -> Tensor:
     """The exact, differentiable distances `(N, k)` to the keys that were found."""
-    step = chunk_length(indices.shape[1] * keys.shape[1], keys.device)
-    chunks = zip(queries.split(step), indices.split(step), strict=True)
-    distances = torch.cat([(take(keys, at) - own[:, None]).square().sum(2) for own, at in chunks])
+    rows = take if keys.ndim == 2 else take_each
+
+    def of_chunk(own: Tensor, found: Tensor) -> Tensor:
+        return (rows(keys, found) - own.unsqueeze(-2)).square().sum(-1)
+
+    values_each = indices.numel() // indices.shape[-2] * keys.shape[-1]
+    distances = in_chunks(of_chunk, values_each, queries, indices, dim=-2)
     if penalty is None:
         return distances
-    return distances + (take(penalty.of_keys, indices) * penalty.of_queries[:, None]).sum(2)
+    return distances + (rows(penalty.of_keys, indices) * penalty.of_queries.unsqueeze(-2)).sum(-1)
 
 
 def _check(

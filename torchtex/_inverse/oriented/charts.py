@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtex._ops.checks.inputs import Solution, Source
+from torchtex._ops.checks.sources import Solution, Source
 from torchtex._ops.checks.tensors import area_means, indexable, is_label
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.fields import sample, to_double_angle, trace

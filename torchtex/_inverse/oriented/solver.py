@@ -9,7 +9,7 @@ from torchtex._inverse.analysis import Settings
 from torchtex._inverse.oriented.charts import Charts, chart
 from torchtex._inverse.oriented.initial import SMOOTHNESS, initial_field
 from torchtex._inverse.oriented.refine import w_e_step
-from torchtex._ops.checks.inputs import Source
+from torchtex._ops.checks.sources import Source
 from torchtex._ops.images.pyramid import colour_maps
 from torchtex._ops.random import RandomStream
 

@@ -1,71 +1,42 @@
-"""Checks a call's inputs, runs its solver on each item, and renders the solutions as a result."""
+"""Checks a call's inputs, runs its solver, and renders the solutions as a result."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
 from itertools import cycle
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from torchtex._ops.batches import Items, group_by
+from torchtex._ops.checks.labels import Classes, classes_of_items
 from torchtex._ops.checks.limits import check_pixels
 from torchtex._ops.checks.maps import as_batch, as_list, fit_map, match_channels, warn_if_ambiguous
 from torchtex._ops.checks.masks import as_mask
-from torchtex._ops.checks.tensors import check_device, check_finite, check_tensor, to_amount
+from torchtex._ops.checks.sources import Progress, Solution, Source
+from torchtex._ops.checks.tensors import (
+    all_finite,
+    check_device,
+    check_finite,
+    check_tensor,
+    is_label,
+    to_amount,
+)
 from torchtex._ops.execution import solving
 from torchtex._ops.images.feature_space import in_feature_space
-from torchtex._ops.random import RandomStream
-from torchtex._ops.results.blend import Blend
+from torchtex._ops.random import RandomStream, draw_seed
 from torchtex._ops.results.synthesis import Synthesis
 
 Maps = Tensor | Sequence[Tensor]
 Sources = Tensor | Synthesis | Sequence[Tensor | Synthesis]
-Progress = Callable[[float], object]
 Answer = TypeVar("Answer")
 Result = TypeVar("Result", bound=Synthesis)
 
-
-@dataclass(frozen=True)
-class Source:
-    """An image `(C, H, W)`, its control `(K, H, W)` and its usable pixels `(H, W)`.
-
-    `wrap` says on which axes it tiles. If it is an earlier result, such as a compaction,
-    `original` is the height and width of that result's source.
-    """
-
-    image: Tensor
-    control: Tensor | None = None
-    mask: Tensor | None = None
-    wrap: tuple[bool, ...] = (False, False)
-    original: tuple[int, ...] | None = None
-
-    def usable(self) -> Tensor:
-        return torch.ones_like(self.image[0], dtype=torch.bool) if self.mask is None else self.mask
-
-    def unguided(self) -> "Source":
-        return replace(self, control=None)
-
-    def detached(self) -> "Source":
-        control = None if self.control is None else self.control.detach()
-        return replace(self, image=self.image.detach(), control=control)
-
-
-class Solution(NamedTuple):
-    """A solver's answer for one item, as fields of `Synthesis`. `extras` holds optional ones."""
-
-    source_index: Tensor
-    coords: Tensor
-    energy: Tensor
-    energy_level: Tensor
-    extras: Mapping[str, Tensor] = {}
-    blend: Blend | None = None
-
-    def resampled(self, position: Tensor, angle: Tensor) -> "Solution":
-        """This answer, read at `position` `(2, H, W)` and turned by `angle` `(H, W)`."""
-        scale, mirrored = torch.ones_like(angle), torch.zeros_like(angle, dtype=torch.bool)
-        extras = {"position": position.contiguous(), "angle": angle}
-        return self._replace(extras=extras | {"scale": scale, "mirrored": mirrored})
+# Items are solved together up to this many pixels of source and output, which bounds the memory.
+_BATCH_PIXELS = 2**22
 
 
 class Inputs:
@@ -74,7 +45,9 @@ class Inputs:
     Attributes:
         images, controls: One tensor for each source, as it was passed.
         batch: The batch size, or `None` if the call is no batch.
-        items: For each item of the batch, its sources as a solver sees them, without gradients.
+        count: The number of items, which is 1 if the call is no batch.
+        stacked: The sources as a solver sees them, without gradients. Each has a leading `B` on
+            its image and its control, and also on its mask, where the length may be 1.
     """
 
     def __init__(
@@ -110,7 +83,12 @@ class Inputs:
             warn_if_ambiguous("control", self.controls, self.batch)
         if self._masks and source_mask is not None:
             warn_if_ambiguous("source_mask", self._masks, self.batch)
-        self.items = [self._item(number) for number in range(self.batch or 1)]
+        self._stack()
+
+    @cached_property
+    def items(self) -> list[list[Source]]:
+        """For each item, its sources without a batch axis."""
+        return [_item(self.stacked, number) for number in range(self.count)]
 
     @staticmethod
     def images_of(source: Sources) -> list[Tensor]:
@@ -138,7 +116,7 @@ class Inputs:
         def run(number: int) -> Answer:
             def report(done: float) -> None:
                 if progress is not None:
-                    progress((number + done) / len(self.items))
+                    progress((number + done) / self.count)
 
             rng = RandomStream(generator, self.device)
             solution = solver(number, self.items[number], rng, report)
@@ -146,18 +124,73 @@ class Inputs:
             return solution
 
         with solving(self.device):
-            return [run(number) for number in range(len(self.items))]
+            return [run(number) for number in range(self.count)]
+
+    def solve_together(
+        self,
+        solver: Callable[[Items, list[Source], RandomStream, Progress], Solution],
+        generator: torch.Generator | None,
+        progress: Progress | None,
+        output_pixels: int,
+    ) -> Solution:
+        """Run `solver(item numbers, sources, rng, progress)` on each of the `groups`.
+
+        Sources, random numbers and solutions have a leading `B`, even if the call is no batch.
+        """
+        check_progress(progress)
+        seeds, groups = (
+            [draw_seed(generator) for _ in range(self.count)],
+            self.groups(output_pixels),
+        )
+        parts: list[Solution] = []
+
+        def report(done: float) -> None:
+            if progress is not None:
+                progress((len(parts) + done) / len(groups))
+
+        with solving(self.device):
+            for items in groups:
+                rng = RandomStream.of_seeds([seeds[item] for item in items], self.device)
+                parts.append(solver(items, self.sources_of(items), rng, report))
+                report(0.0)
+        return Solution.merged(groups, parts)
+
+    def groups(self, output_pixels: int) -> list[Items]:
+        """The items that can be solved together: they have the same masks and label classes."""
+        masks, first = [each.mask for each in self.stacked], self.stacked[0]
+        keys: Sequence[object] = [None] * self.count
+        if any(each is not None and len(each) > 1 and (each != each[0]).any() for each in masks):
+            keys = range(self.count)
+        elif self.count > 1 and first.control is not None and is_label(first.control):
+            keys = self.classes()
+        pixels = output_pixels + sum(math.prod(each.shape) for each in self.stacked)
+        most = max(_BATCH_PIXELS // pixels, 1)
+        alike = group_by(keys).values()
+        return [items[n : n + most] for items in alike for n in range(0, len(items), most)]
+
+    def classes(self) -> list[Classes]:
+        """The classes that each item's control holds, if it is a label map."""
+        controls = [each.control for each in self.stacked if each.control is not None]
+        return classes_of_items(controls, [each.mask for each in self.stacked])
+
+    def sources_of(self, items: Items) -> list[Source]:
+        """The sources of one of the `groups`."""
+        return [_with_mask_of(each, items[0]).of_items(items) for each in self.stacked]
 
     def render(
-        self, kind: type[Result], solutions: Sequence[Solution], tileable: tuple[bool, ...]
+        self,
+        kind: type[Result],
+        solutions: Solution | Sequence[Solution],
+        tileable: tuple[bool, ...],
     ) -> Result:
-        """Copy the pixels that the solutions name, with gradients."""
-        items: list[dict[str, Any]] = [
-            {**dict(zip(each._fields[:4], each, strict=False)), **each.extras} for each in solutions
-        ]
-        found: dict[str, Any] = {name: self.stack([i[name] for i in items]) for name in items[0]}
-        if solutions[0].blend is not None:
-            found["blend"] = tuple(each.blend for each in solutions)
+        """Copy the pixels that a batch's solution names, or those of its items, with gradients."""
+        found: dict[str, Any] = {}
+        if isinstance(solutions, Solution):
+            found |= {k: v if self.batch else v[0] for k, v in solutions.tensors().items()}
+        else:
+            found |= (Solution.stacked(solutions) if self.batch else solutions[0]).tensors()
+            if solutions[0].blend is not None:
+                found["blend"] = tuple(each.blend for each in solutions)
         if "position" in found:
             found["source_tileable"] = tuple(self._wraps)
         images, controls, shapes = self._originals()
@@ -193,19 +226,21 @@ class Inputs:
 
     def state(self) -> dict[str, Any]:
         """Plain values from which `restored` makes these inputs again."""
-        return {name: value for name, value in vars(self).items() if name != "items"}
+        derived = ("count", "stacked", "items")
+        return {name: value for name, value in vars(self).items() if name not in derived}
 
     @classmethod
     def restored(cls, state: dict[str, Any]) -> "Inputs":
         inputs = cls.__new__(cls)
         vars(inputs).update({"_made_from": [None], "_features": None} | state)
         inputs.device = inputs.images[0].device
-        inputs.items = [inputs._item(number) for number in range(inputs.batch or 1)]
+        vars(inputs).pop("items", None)  # A released pickle holds them.
+        inputs._stack()
         return inputs
 
     def attached(self, number: int) -> list[Source]:
         """One item's sources as they are compared, with their gradients."""
-        return self._compared(self._picked(number))
+        return self._compared(_item(self._batches(), number))
 
     def _compared(self, sources: list[Source]) -> list[Source]:
         if self._features is None:
@@ -214,31 +249,54 @@ class Inputs:
         maps = in_feature_space(self._features, images, self._wraps)
         return [replace(each, image=image) for each, image in zip(sources, maps, strict=True)]
 
-    def _picked(self, number: int) -> list[Source]:
-        def pick(name: str, maps: list[Tensor] | None) -> list[Any]:
+    def _batches(self) -> list[Source]:
+        """`stacked` as it was given: with gradients, and not in the space of the features."""
+
+        def batches(name: str, maps: list[Tensor] | None) -> list[Any]:
             if maps is None:
                 return [None] * len(self.images)
-            return [
-                item_of(each, number) for each in match_channels(name, list(map(as_batch, maps)))
+            return match_channels(name, list(map(as_batch, maps)))
+
+        masks = [m if m is None else m.all(1) for m in batches("source_mask", self._masks)]
+        images, controls = batches("source", self.images), batches("control", self.controls)
+        sources = map(Source, images, controls, masks, self._wraps, cycle(self._made_from))
+        return [each.of_items(range(self.count)) for each in sources]
+
+    def _stack(self) -> None:
+        self.count = self.batch or 1
+        self.stacked = [each.map(Tensor.detach) for each in self._batches()]
+        _check_values(self.stacked)
+        if self._features is not None:  # Item by item, since a network may mix a batch's items.
+            with torch.no_grad():
+                items = [self._compared(_item(self.stacked, n)) for n in range(self.count)]
+            self.stacked = [
+                replace(each, image=torch.stack([item[number].image for item in items]))
+                for number, each in enumerate(self.stacked)
             ]
 
-        masks = [m if m is None else m.all(0) for m in pick("source_mask", self._masks)]
-        images, controls = pick("source", self.images), pick("control", self.controls)
-        return list(map(Source, images, controls, masks, self._wraps, cycle(self._made_from)))
 
-    def _item(self, number: int) -> list[Source]:
-        sources = [each.detached() for each in self._picked(number)]
-        if self._masks is not None and not any(each.usable().any() for each in sources):
-            raise ValueError("source_mask leaves out every pixel; True or 1 marks the usable ones")
-        for each in sources:
-            for name, values in (("source", each.image), ("control", each.control)):
-                if values is not None and values.is_floating_point():
-                    used = values if each.mask is None else values.where(each.mask, 0)
-                    check_finite(
-                        name, used, "replace those pixels or leave them out by source_mask"
-                    )
-        with torch.no_grad():
-            return self._compared(sources)
+def _with_mask_of(stacked: Source, number: int) -> Source:
+    masks = stacked.mask
+    return stacked if masks is None else replace(stacked, mask=masks[number % len(masks)])
+
+
+def _item(stacked: Sequence[Source], number: int) -> list[Source]:
+    return [_with_mask_of(each, number).map(lambda batch: batch[number]) for each in stacked]
+
+
+def _check_values(stacked: Sequence[Source]) -> None:
+    filled = [each.mask.flatten(1).any(1) for each in stacked if each.mask is not None]
+    if filled and not torch.stack(torch.broadcast_tensors(*filled)).any(0).all():
+        raise ValueError("source_mask leaves out every pixel; True or 1 marks the usable ones")
+    used = [
+        (name, values if each.mask is None else values.where(each.mask[:, None], 0))
+        for each in stacked
+        for name, values in (("source", each.image), ("control", each.control))
+        if values is not None and values.is_floating_point()
+    ]
+    if used and not all_finite(*(values for _, values in used)):  # one wait if all is well
+        for name, values in used:
+            check_finite(name, values, "replace those pixels or leave them out by source_mask")
 
 
 def check_progress(progress: object) -> None:

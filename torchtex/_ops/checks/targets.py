@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtex._ops.checks.inputs import Inputs, Maps, Source, Sources, item_of, own_controls
+from torchtex._ops.checks.inputs import Inputs, Maps, Sources, item_of, own_controls
+from torchtex._ops.checks.labels import Classes, classes_of_items
 from torchtex._ops.checks.limits import check_pixels
-from torchtex._ops.checks.maps import fit_map, warn_if_ambiguous
+from torchtex._ops.checks.maps import as_batch, fit_map, warn_if_ambiguous
+from torchtex._ops.checks.sources import Source
 from torchtex._ops.checks.tensors import check_finite, is_label, to_amount
-from torchtex._ops.images.features import label_classes
 
 # A target is warned of if it overshoots the control's range by this many times that range. Less
 # would catch more mistakes, and also the painted maps that overshoot on purpose.
@@ -23,10 +24,11 @@ def fit_target(target: Tensor, size: Sequence[int] | None, inputs: Inputs) -> Te
     check_pixels("target_control", *target.shape[-2:])
     check_finite("target_control", target)
     if is_label(target):
-        for number, sources in enumerate(inputs.items):
-            _check_classes(item_of(target, number), sources)
+        wanted = classes_of_items([as_batch(target)], [None])
+        for number, known in enumerate(inputs.classes()):
+            _check_classes(wanted[number % len(wanted)], known)
     else:
-        _warn_if_out_of_range(target, [each for sources in inputs.items for each in sources])
+        _warn_if_out_of_range(target, inputs.stacked)
     return target if size is None else fit_map("target_control", target, size, "size")
 
 
@@ -42,16 +44,16 @@ def check_placed(source: Sources, control: Maps | None, target: Tensor | None) -
 
 def check_kind(target: Tensor, inputs: Inputs) -> None:
     """Check the target's channels and dtype against the control's, without reading its values."""
-    wanted, control = item_of(target, 0), inputs.items[0][0].control
+    wanted, control = item_of(target, 0), inputs.stacked[0].control
     if control is None:
         raise ValueError(
             "target_control needs the source's own control map to compare with; pass control, "
             "or make one with torchtex.estimate_control"
         )
     warn_if_ambiguous("target_control", [target], inputs.batch)
-    if len(wanted) != len(control):
+    if len(wanted) != control.shape[1]:
         raise ValueError(
-            f"target_control has {len(wanted)} channels, but control has {len(control)}; "
+            f"target_control has {len(wanted)} channels, but control has {control.shape[1]}; "
             "give both the same channels"
         )
     if is_label(wanted) != is_label(control):
@@ -66,7 +68,7 @@ def _warn_if_out_of_range(target: Tensor, sources: Sequence[Source]) -> None:
     ends = [*to_amount(target.detach()).aminmax()]
     for each in sources:
         assert each.control is not None
-        amounts, usable = to_amount(each.control), each.usable()
+        amounts, usable = to_amount(each.control), each.usable().unsqueeze(-3)
         ends += [amounts.where(usable, torch.inf).min(), amounts.where(usable, -torch.inf).max()]
     least, most, *own = torch.stack([end.float() for end in ends]).tolist()
     low, high = min(own[::2]), max(own[1::2])
@@ -79,14 +81,10 @@ def _warn_if_out_of_range(target: Tensor, sources: Sequence[Source]) -> None:
         )
 
 
-def _check_classes(wanted: Tensor, sources: Sequence[Source]) -> None:
-    controls = [each.control for each in sources if each.control is not None]
-    classes = label_classes(controls, [each.mask for each in sources])
-    for plane, known in zip(wanted, classes, strict=True):
-        asked = plane.long().unique()
-        missing = asked[~torch.isin(asked, known)]
-        if len(missing):
+def _check_classes(wanted: Classes, classes: Classes) -> None:
+    for asked, known in zip(wanted, classes, strict=True):
+        if missing := sorted(set(asked) - set(known)):
             raise ValueError(
-                f"target_control has the labels {missing[:8].tolist()}, which no source has; "
-                f"use labels of control, such as {known[:8].tolist()}"
+                f"target_control has the labels {missing[:8]}, which no source has; "
+                f"use labels of control, such as {list(known[:8])}"
             )

@@ -1,7 +1,8 @@
 """Dtypes, and the checks that any tensor argument goes through."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import reduce
 
 import numpy as np
 import torch
@@ -49,6 +50,8 @@ def indexable(tensor: Tensor) -> Tensor:
 
 def take(table: Tensor, index: Tensor) -> Tensor:
     """`table[index]`, several times faster; MPS lacks `Tensor.take`."""
+    if table.ndim == 2:
+        return torch.embedding(table, index)  # the same in one call
     return table.index_select(0, index.flatten()).view(*index.shape, *table.shape[1:])
 
 
@@ -60,6 +63,16 @@ def area_means(values: Tensor, shape: Sequence[int]) -> Tensor:
 def chunk_length(values_each: int, device: torch.device) -> int:
     """How many items to gather at once: within a CPU's cache, or enough to keep a GPU busy."""
     return max((2**20 if device.type == "cpu" else 2**26) // max(values_each, 1), 1)
+
+
+def in_chunks(
+    function: Callable[..., Tensor], values_each: int, *tensors: Tensor, dim: int = 0
+) -> Tensor:
+    """`function(*tensors)`, on as many rows of `dim` at a time as `chunk_length` allows."""
+    step = chunk_length(values_each, tensors[0].device)
+    if tensors[0].shape[dim] <= step:
+        return function(*tensors)
+    return torch.cat(list(map(function, *(each.split(step, dim) for each in tensors))), dim)
 
 
 def check_tensor(name: str, value: object, layouts: dict[int, str]) -> Tensor:
@@ -100,10 +113,10 @@ def check_finite(name: str, tensor: Tensor, remedy: str = "replace those values"
         raise ValueError(f"{name} holds NaN or infinity; {remedy}")
 
 
-def all_finite(tensor: Tensor) -> Tensor:
+def all_finite(*tensors: Tensor) -> Tensor:
     # The extremes carry any NaN or infinity, and need no temporary of the tensor's size.
-    least, most = tensor.detach().aminmax()
-    return least.isfinite() & most.isfinite()
+    ends = (each.detach().aminmax() for each in tensors)
+    return reduce(torch.logical_and, (end.isfinite() for pair in ends for end in pair))
 
 
 def check_device(name: str, tensor: Tensor, other_name: str, other: Tensor) -> None:

@@ -30,9 +30,11 @@ def expand(
     it is regular (submodular): its two mixed outcomes cost at least as much as the other two. That
     can fail if the seam cost is not a metric, and the mixed outcomes are then overestimated. The
     cut minimizes an upper bound that is exact if nothing switches, so the energy cannot rise.
+
+    `edges` and `wrap` are for the last axes. Any axes before those are a batch.
     """
     unary, weights = change.clone(), []
-    for axis, edge in enumerate(edges):
+    for axis, edge in enumerate(edges, -len(edges)):
         # The four outcomes, as one weight for cutting the edge and a data cost at each end.
         weight = (edge.q_switches + edge.p_switches - edge.both_keep - edge.both_switch) / 2
         shared = (edge.both_switch - edge.both_keep) / 2
@@ -48,7 +50,7 @@ def expand(
 def seam_cost_changes(switch: Tensor, edges: Sequence[EdgeCosts]) -> Tensor:
     """`(*grid)`: the true change in the cost of each pixel's edges if these pixels switch."""
     changes = torch.zeros_like(edges[0].both_keep)
-    for axis, edge in enumerate(edges):
+    for axis, edge in enumerate(edges, -len(edges)):
         after = switch.roll(-1, axis)
         if_p_switches = edge.both_switch.where(after, edge.p_switches)
         if_p_keeps = edge.q_switches.where(after, edge.both_keep)

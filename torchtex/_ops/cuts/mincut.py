@@ -33,22 +33,29 @@ def minimum_cut(unary: Tensor, weights: Tensor, band: int | None = None) -> Tens
     `(D, *grid)` are finite and at least 0. With a `band`, the cut is found on a coarse grid and
     refined level by level, within that many pixels of the coarser cut (a banded multilevel cut).
     That is much faster and nearly as good, and never worse than leaving every free pixel at 0.
+
+    Any axes before the last `D` are a batch. Its items cross to the CPU in one transfer.
     """
     packed = torch.cat([unary[None], weights]).cpu().numpy()
     costs, edges = packed[0], packed[1:]
     # PyMaxflow checks nothing, and can hang on such values.
     if np.isnan(costs).any() or not (edges.min() >= 0 and np.isfinite(edges.max())):
         raise ValueError("a cut's costs hold NaN or overflow; scale the inputs down")
+    x = np.empty(costs.shape, dtype=bool)
+    for item in np.ndindex(costs.shape[: -len(edges)]):
+        x[item] = _cut(costs[item], edges[:, *item], band)
+    return torch.from_numpy(x).to(unary.device)
+
+
+def _cut(costs: NDArray[np.floating], edges: NDArray[np.floating], band: int | None) -> Mask:
     zero, one = costs == np.inf, costs == -np.inf
     free = ~(zero | one)
     problem = _Problem(np.where(free, costs, 0), edges, free)
     if band is None:
-        x = _solve(problem, one, free)
-    else:
-        problem, touches_0, touches_1 = _without_fixed(problem, zero, one)
-        x = _coarse_to_fine(problem, touches_0, touches_1, band)
-        x = x | one if _energy(problem, x) < 0 else one
-    return torch.from_numpy(x).to(unary.device)
+        return _solve(problem, one, free)
+    problem, touches_0, touches_1 = _without_fixed(problem, zero, one)
+    x = _coarse_to_fine(problem, touches_0, touches_1, band)
+    return x | one if _energy(problem, x) < 0 else one
 
 
 def _energy(problem: _Problem, x: Mask) -> float:

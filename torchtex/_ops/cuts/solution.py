@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtex._ops.checks import settings
-from torchtex._ops.checks.inputs import Solution
+from torchtex._ops.checks.sources import Solution
 from torchtex._ops.cuts.canvas import PatchCanvas
 from torchtex._ops.images.blur import blur, blur_radius
 from torchtex._ops.images.boxes import Box

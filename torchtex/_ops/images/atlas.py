@@ -7,7 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchtex._ops.batches import joint_index
 from torchtex._ops.checks.tensors import take
+from torchtex._ops.constants import uploaded
 from torchtex._ops.images.morphology import erode
 from torchtex._ops.images.packing import Packing
 from torchtex._ops.images.windows import corner_grid, take_windows, wrap_pad
@@ -17,7 +19,7 @@ class FeatureMap(NamedTuple):
     """One source, as the searches see it.
 
     Attributes:
-        features: `(F, H, W)`.
+        features: `(F, H, W)`, or `(B, F, H, W)` for a batch.
         usable: Bool `(H, W)`: the pixels that may be copied.
         wrap: For each axis, whether the source is periodic along it.
     """
@@ -34,8 +36,11 @@ class Atlas:
     left pixel. A periodic source is continued for `margin` pixels, so that windows can cross its
     border. An unusable row and column follow each source, so that no window spans two sources.
 
+    The items of a batch have their own features, but share everything else. Indices that are used
+    to read features then have a leading axis too, of length `B` or 1.
+
     Attributes:
-        pixels: The features `(H, W, F)`.
+        pixels: The features `(H, W, F)`, or `(B, H, W, F)`.
         usable: Bool `(H, W)`: the pixels that may be copied.
     """
 
@@ -47,30 +52,33 @@ class Atlas:
             for each, extra in zip(feature_maps, margins, strict=True)
         ]
         self._packing = packing = Packing(shapes, 0, first.device)
-        self.width, self.channels, self.margin = packing.grid[1], len(first), margin
-        self.pixels = first.new_zeros(*packing.grid, self.channels)
+        self.width, self.channels, self.margin = packing.grid[1], first.shape[-3], margin
+        self.pixels = first.new_zeros(*first.shape[:-3], *packing.grid, self.channels)
         self.usable = first.new_zeros(packing.grid, dtype=torch.bool)
         self._outside_margins = torch.zeros_like(self.usable)
+        lead = [0] * (first.ndim - 3)
         for (top, _), each, extra in zip(packing.corners, feature_maps, margins, strict=True):
             usable = wrap_pad(each.usable, extra)
             box = slice(top, top + usable.shape[0]), slice(usable.shape[1])
-            self.pixels[box] = wrap_pad(each.features.permute(1, 2, 0), extra)
+            self.pixels[..., *box, :] = wrap_pad(each.features.movedim(-3, -1), lead + extra)
             self.usable[box] = usable
             self._outside_margins[top : top + len(each.usable), : each.usable.shape[1]] = True
-        self._shapes = torch.tensor([s.usable.shape for s in feature_maps], device=first.device)
-        self._wraps = torch.tensor([s.wrap for s in feature_maps], device=first.device)
+        self._shapes = uploaded(
+            tuple(s.usable.shape for s in feature_maps), torch.int64, first.device
+        )
+        self._wraps = uploaded(tuple(tuple(s.wrap) for s in feature_maps), torch.bool, first.device)
         self._fits: dict[tuple[int, ...], Tensor] = {}
 
     @classmethod
     def of_image(cls, pixels: Tensor, wrap: tuple[bool, ...], margin: int) -> "Atlas":
-        """The atlas of one image `(H, W, F)`, all of whose pixels are usable."""
-        usable = torch.ones_like(pixels[..., 0], dtype=torch.bool)
-        return cls([FeatureMap(pixels.permute(2, 0, 1), usable, wrap)], margin)
+        """The atlas of one image `(..., H, W, F)`, all of whose pixels are usable."""
+        usable = pixels.new_ones(pixels.shape[-3:-1], dtype=torch.bool)
+        return cls([FeatureMap(pixels.movedim(-1, -3), usable, wrap)], margin)
 
     def with_pixels(self, pixels: Tensor) -> "Atlas":
-        """An atlas with the same indices, but other features `(H, W, F)`."""
+        """An atlas with the same indices, but other features `(..., H, W, F)`."""
         atlas = copy(self)
-        atlas.pixels, atlas.channels = pixels.contiguous(), pixels.shape[2]
+        atlas.pixels, atlas.channels = pixels.contiguous(), pixels.shape[-1]
         return atlas
 
     def holds(self, index: Tensor) -> Tensor:
@@ -82,11 +90,16 @@ class Atlas:
 
     def read(self, index: Tensor) -> Tensor:
         """The features `(*index.shape, F)` of pixels."""
-        return take(self.pixels.flatten(0, 1), index)
+        return take(self.pixels.flatten(0, -2), self.joint(index))
+
+    def joint(self, index: Tensor) -> Tensor:
+        """The `index` into the pixels of all items, if those lay one item below another."""
+        batch = len(self.pixels) if self.pixels.ndim == 4 else 1
+        return joint_index(index, batch, self.usable.numel())
 
     def windows(self, corners: Tensor, size: int) -> Tensor:
-        """The features `(N, size * size * F)` of the windows at `corners` `(N,)`."""
-        return take_windows(self.pixels, corners, (size, size))
+        """The features `(..., size * size * F)` of the windows at `corners` `(...)`."""
+        return take_windows(self.pixels, self.joint(corners), (size, size))
 
     def window_index(self, corners: Tensor, steps: Tensor) -> Tensor:
         """The indices `(..., S * S)` of the pixels at rows and columns `steps` of each window."""
@@ -108,9 +121,9 @@ class Atlas:
         return source, torch.stack(places, -1) % self._shapes[source]
 
     def coords(self, index: Tensor) -> tuple[Tensor, Tensor]:
-        """`locate` for an image `(H, W)`, as a result's `source_index` and `coords` `(2, H, W)`."""
+        """`locate` for images `(..., H, W)`, as a result's `source_index` and `coords`."""
         source, place = self.locate(index)
-        return source, place.movedim(-1, 0).contiguous()
+        return source, place.movedim(-1, -3).contiguous()
 
     def index(self, source: Tensor, place: Tensor) -> Tensor:
         """The inverse of `locate`. A place outside its source wraps, or else is clamped."""

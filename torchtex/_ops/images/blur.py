@@ -45,15 +45,25 @@ def box_sums(values: Tensor, window: Sequence[int]) -> Tensor:
     return values
 
 
+def window_sums(values: Tensor, side: int, axes: Sequence[int]) -> Tensor:
+    """The sum over every run of `side` along each of the `axes`.
+
+    For sides up to about 64 it is faster than `box_sums`, and it rounds less.
+    """
+    for axis in axes:
+        values = values.unfold(axis, side, 1).sum(-1)
+    return values
+
+
 def box_means(pixels: Tensor, side: int, usable: Tensor | None = None) -> Tensor:
-    """`(H, W, F)`: the mean of the usable pixels in a box of `side` around each pixel."""
+    """`(..., H, W, F)`: the mean of the `usable` `(H, W)` pixels in a box of `side` around each."""
     if side <= 1:
         return pixels
-    weights = torch.ones_like(pixels[..., 0]) if usable is None else usable.to(pixels.dtype)
-    padding = ((side - 1) // 2, side // 2) * 2
 
-    def sums(plane: Tensor) -> Tensor:
-        return box_sums(F.pad(plane, padding), (side, side))
+    def sums(values: Tensor) -> Tensor:
+        return window_sums(F.pad(values, (0, 0, *((side - 1) // 2, side // 2) * 2)), side, (-3, -2))
 
-    counts = sums(weights).clamp_(min=1)
-    return torch.stack([sums(plane * weights).div_(counts) for plane in pixels.unbind(2)], 2)
+    if usable is None:
+        return sums(pixels).div_(sums(pixels.new_ones(*pixels.shape[-3:-1], 1)))
+    weights = usable[..., None].to(pixels.dtype)
+    return sums(pixels * weights).div_(sums(weights).clamp_(min=1))

@@ -7,16 +7,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.checks.inputs import Source
+from torchtex._ops.checks.labels import label_classes
+from torchtex._ops.checks.sources import Source
 from torchtex._ops.checks.tensors import indexable, is_label, to_amount
-from torchtex._ops.images.blur import box_means, box_sums
+from torchtex._ops.images.blur import window_sums
 from torchtex._ops.images.feature_space import MOST_CHANNELS
 from torchtex._ops.images.morphology import erode
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.projection import Projection
 
 CONTROL_WEIGHT = 2.0  # relative to colour; more follows a target better, and shows more seams
-_SAMPLES = 2**16  # pixels from which a mean and a variance are estimated
+_SAMPLES = 2**14  # pixels from which a mean and a variance are estimated
 _CHUNK = 2**22  # values converted at a time, which bounds the memory
 _LABEL_SCALE = 2.0  # puts two classes further apart than almost any two colours
 _ROUGHNESS_WINDOW = 5  # pixels; wider is less noisy, and blurs the borders between regions
@@ -40,18 +41,21 @@ class Features:
     between adjacent pixels. Without it a search drifts towards smooth patches, because they are
     fairly close to every query. Channels with a weight of 0 are left out.
 
+    The encoding depends on no seed. Each item of a batch has its own, and every map then has a
+    leading `B`.
+
     Attributes:
         roughness: The channels of roughness and slant. Colour comes before them, and control after.
     """
 
-    def __init__(self, sources: Sequence[Source], weights: Weights, rng: RandomStream) -> None:
+    def __init__(self, sources: Sequence[Source], weights: Weights) -> None:
         self._weights = weights
         masks = [source.mask for source in sources]
-        self._colour = _AmountEncoding([source.image for source in sources], masks, rng)
-        colours = min(len(sources[0].image), MOST_CHANNELS)
+        self._colour = _AmountEncoding([source.image for source in sources], masks)
+        colours = min(sources[0].image.shape[-3], MOST_CHANNELS)
         self.roughness = slice(colours, colours + 2 + bool(weights.slant))
         controls = [source.control for source in sources if source.control is not None]
-        self._control = fit_control(controls, masks, rng) if controls else None
+        self._control = fit_control(controls, masks) if controls else None
 
     def of_source(self, source: Source) -> Tensor:
         """`(F, H, W)`, with zeros where the source is masked out."""
@@ -63,7 +67,7 @@ class Features:
             parts.append(slant(colour, source.mask).mul_(self._weights.slant))
         if source.control is not None:
             parts.append(_zero_masked(self.of_control(source.control), source.mask))
-        return torch.cat(parts) if len(parts) > 1 else colour
+        return torch.cat(parts, -3) if len(parts) > 1 else colour
 
     def of_control(self, control: Tensor) -> Tensor:
         """The last channels `(G, H, W)` of the features, from a control map `(K, H, W)`."""
@@ -74,40 +78,44 @@ class Features:
         """Whether the sources have every class of the labels `(K, H, W)`."""
         assert isinstance(self._control, _LabelEncoding)
         pairs = zip(self._control.classes, self._control.numbers(labels), strict=True)
-        return (torch.stack([known[at] for known, at in pairs]) == labels).all()
+        return (torch.stack([known[at] for known, at in pairs], -3) == labels).all()
 
 
-def fit_control(maps: list[Tensor], masks: list[Tensor | None], rng: RandomStream) -> Encoding:
+def fit_control(maps: list[Tensor], masks: list[Tensor | None]) -> Encoding:
     """A function from control maps like `maps` `(K, H, W)` to their features `(G, H, W)`."""
-    return (_LabelEncoding if is_label(maps[0]) else _AmountEncoding)(maps, masks, rng)
+    return (_LabelEncoding if is_label(maps[0]) else _AmountEncoding)(maps, masks)
 
 
 def roughness(colour: Tensor, mask: Tensor | None) -> Tensor:
-    """`(2, H, W)`: the local mean distance in colour to the pixel below, and to the right."""
-    usable = torch.ones_like(colour[0], dtype=torch.bool) if mask is None else mask
-    result = colour.new_empty(2, *usable.shape)
-    for axis, pad in enumerate(((0, 0, 0, 1), (0, 1))):
+    """`(..., 2, H, W)`: the local mean distance in colour to the pixel below, and to the right."""
+    usable = colour.new_ones(colour.shape[-2:]) if mask is None else mask.to(colour.dtype)
+    planes = []
+    for axis, pad in ((-2, (0, 0, 0, 1)), (-1, (0, 1))):
         count = usable.shape[axis] - 1
-        known = F.pad(usable.narrow(axis, 0, count) & usable.narrow(axis, 1, count), pad)
-        steps = colour.new_zeros(usable.shape)
-        for channel in colour:
-            steps.narrow(axis, 0, count).add_(channel.diff(dim=axis).square_())
-        result[axis] = box_means(steps.sqrt_()[..., None], _ROUGHNESS_WINDOW, known)[..., 0]
-    return result
+        known = usable.narrow(axis, 0, count) * usable.narrow(axis, 1, count)
+        steps = colour.diff(dim=axis).square_().sum(-3).sqrt_().mul_(known)
+        planes.append(_local_sums(steps, pad).div_(_local_sums(known, pad).clamp_(min=1)))
+    return torch.stack(planes, -3)
 
 
 def slant(colour: Tensor, mask: Tensor | None) -> Tensor:
-    """`(1, H, W)`: the roughness along one diagonal minus the roughness along the other.
+    """`(..., 1, H, W)`: the roughness along one diagonal minus the roughness along the other.
 
     It tells lines that lean left from lines that lean right, whose other local means are equal.
     """
-    falling = (colour[:, 1:, 1:] - colour[:, :-1, :-1]).square_().sum(0).sqrt_()
-    rising = (colour[:, 1:, :-1] - colour[:, :-1, 1:]).square_().sum(0).sqrt_()
-    difference = F.pad(falling.sub_(rising), (0, 1, 0, 1))
+    above, below = colour[..., :-1, :], colour[..., 1:, :]
+    falling = (below[..., 1:] - above[..., :-1]).square_().sum(-3, keepdim=True).sqrt_()
+    rising = (below[..., :-1] - above[..., 1:]).square_().sum(-3, keepdim=True).sqrt_()
+    difference = falling.sub_(rising)
     if mask is not None:
-        difference *= erode(mask, (2, 2))
-    padded = F.pad(difference, (_ROUGHNESS_WINDOW // 2,) * 4)
-    return box_sums(padded, (_ROUGHNESS_WINDOW,) * 2).div_(_ROUGHNESS_WINDOW**2)[None]
+        difference *= erode(mask, (2, 2))[:-1, :-1]
+    return _local_sums(difference, (0, 1, 0, 1)).div_(_ROUGHNESS_WINDOW**2)
+
+
+def _local_sums(planes: Tensor, pad: Sequence[int]) -> Tensor:
+    """The sum around each pixel of `planes` `(..., h, w)`, once those are padded by `pad`."""
+    around = [_ROUGHNESS_WINDOW // 2 + more for more in (*pad, 0, 0)[:4]]
+    return window_sums(F.pad(planes, around), _ROUGHNESS_WINDOW, (-2, -1))
 
 
 def _zero_masked(values: Tensor, mask: Tensor | None) -> Tensor:
@@ -117,29 +125,30 @@ def _zero_masked(values: Tensor, mask: Tensor | None) -> Tensor:
 class _AmountEncoding:
     """Centres continuous values, scales them to a total variance of 1, and reduces the channels."""
 
-    def __init__(self, maps: list[Tensor], masks: list[Tensor | None], rng: RandomStream) -> None:
-        samples = [_sample(*pair, rng) for pair in zip(maps, masks, strict=True)]
-        sample = to_amount(torch.cat(samples, 1))
+    def __init__(self, maps: list[Tensor], masks: list[Tensor | None]) -> None:
+        sample = to_amount(torch.cat(list(map(_sample, maps, masks)), -1))
         # Dividing by the peak first keeps the squares of any range finite.
-        peak = sample.abs().max()
+        peak = sample.abs().amax((-2, -1), keepdim=True)
         self._peak = peak.where(peak > 0, 1)
-        self._mean = (sample / self._peak).mean(1, keepdim=True)
-        centred = sample / self._peak - self._mean
-        std = centred.square().mean(1).sum().sqrt()
+        sample = sample / self._peak
+        self._mean = sample.mean(-1, keepdim=True)
+        centred = sample - self._mean
+        std = centred.square().mean(-1, keepdim=True).sum(-2, keepdim=True).sqrt()
         self._std = std.where(std > 8 * torch.finfo(std.dtype).eps, 1)
         self._basis = None
-        if len(sample) > MOST_CHANNELS:
-            self._basis = Projection.fit((centred / self._std).float().T, MOST_CHANNELS, rng).basis
+        if sample.shape[-2] > MOST_CHANNELS:
+            rng = RandomStream.fixed(sample.device)
+            self._basis = Projection.fit((centred / self._std).float().mT, MOST_CHANNELS, rng).basis
 
     def __call__(self, values: Tensor) -> Tensor:
-        channels = min(len(values), MOST_CHANNELS)
-        encoded = values.new_empty(channels, *values.shape[1:], dtype=torch.float32)
-        rows = max(_CHUNK // values[:, 0].numel(), 1)
-        for chunk, out in zip(values.split(rows, 1), encoded.split(rows, 1), strict=True):
-            scaled = (to_amount(chunk).flatten(1) / self._peak).sub_(self._mean).div_(self._std)
+        shape = *values.shape[:-3], min(values.shape[-3], MOST_CHANNELS), *values.shape[-2:]
+        encoded = values.new_empty(shape, dtype=torch.float32)
+        rows = max(_CHUNK * values.shape[-2] // values.numel(), 1)
+        for chunk, out in zip(values.split(rows, -2), encoded.split(rows, -2), strict=True):
+            scaled = (to_amount(chunk).flatten(-2) / self._peak).sub_(self._mean).div_(self._std)
             if self._basis is not None:
                 # Whole numbers sum exactly, so a pixel's value does not depend on the chunk's size.
-                scaled = (self._basis.T * 256).round() @ (scaled.float() * 256).round() / 256**2
+                scaled = (self._basis.mT * 256).round() @ (scaled.float() * 256).round() / 256**2
             out.copy_(scaled.view(out.shape))
         return encoded
 
@@ -147,8 +156,8 @@ class _AmountEncoding:
 class _LabelEncoding:
     """Encodes each class as a one-hot vector or, if there are many, as a random unit vector."""
 
-    def __init__(self, maps: list[Tensor], masks: list[Tensor | None], rng: RandomStream) -> None:
-        self.classes = label_classes(maps, masks)
+    def __init__(self, maps: list[Tensor], masks: list[Tensor | None]) -> None:
+        self.classes, rng = label_classes(maps, masks), RandomStream.fixed(maps[0].device)
         self._codes = [
             torch.eye(len(known), device=known.device, dtype=torch.float32)
             if len(known) <= MOST_CHANNELS
@@ -158,22 +167,14 @@ class _LabelEncoding:
 
     def __call__(self, labels: Tensor) -> Tensor:
         planes = [code[:, at] for code, at in zip(self._codes, self.numbers(labels), strict=True)]
-        return torch.cat(planes).mul_(_LABEL_SCALE)
+        return torch.cat(planes).movedim(0, -3).mul_(_LABEL_SCALE)
 
     def numbers(self, labels: Tensor) -> list[Tensor]:
-        """For each channel of `labels` `(K, H, W)`, each pixel's position in `classes`."""
+        """For each channel of `labels` `(..., K, H, W)`, each pixel's position in `classes`."""
         return [
             torch.searchsorted(known, plane.long().contiguous()).clamp_(max=len(known) - 1)
-            for plane, known in zip(labels, self.classes, strict=True)
+            for plane, known in zip(labels.unbind(-3), self.classes, strict=True)
         ]
-
-
-def label_classes(maps: Sequence[Tensor], masks: Sequence[Tensor | None]) -> list[Tensor]:
-    """For each channel of the label maps `(K, H, W)`, the sorted classes of its usable pixels."""
-    used = [
-        m.flatten(1) if mask is None else m[:, mask] for m, mask in zip(maps, masks, strict=True)
-    ]
-    return [plane.long().unique() for plane in torch.cat(used, 1)]
 
 
 def _spread_out(directions: Tensor) -> Tensor:
@@ -185,13 +186,14 @@ def _spread_out(directions: Tensor) -> Tensor:
     return directions
 
 
-def _sample(values: Tensor, mask: Tensor | None, rng: RandomStream) -> Tensor:
-    """`(C, n)`: usable pixels, spread evenly."""
-    height, width = values.shape[1:]
-    if mask is not None:
-        chosen = rng.sample(mask.flatten().nonzero()[:, 0], _SAMPLES)
-    elif height * width > _SAMPLES:
-        chosen = rng.integers(height * width, _SAMPLES)
+def _sample(values: Tensor, mask: Tensor | None) -> Tensor:
+    """`(..., C, n)`: usable pixels, spread evenly."""
+    height, width = values.shape[-2:]
+    if mask is None and height * width <= _SAMPLES:
+        return values.flatten(-2)
+    rng = RandomStream.fixed(values.device)
+    if mask is None:
+        chosen = rng.places(height * width, _SAMPLES)
     else:
-        return values.flatten(1)
-    return indexable(values)[:, chosen // width, chosen % width].view(values.dtype)
+        chosen = rng.sample(mask.flatten().nonzero()[:, 0], _SAMPLES)
+    return indexable(values)[..., chosen // width, chosen % width].view(values.dtype)

@@ -7,6 +7,8 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from torchtex._ops.constants import uploaded
+
 
 class Packing:
     """Grids of any `shapes`, one after another along the first axis, each with a `border` round it.
@@ -23,7 +25,7 @@ class Packing:
         self.strides = [math.prod(self.grid[axis + 1 :]) for axis in range(len(self.grid))]
         tops = list(accumulate(depths[:-1], initial=border))
         self.corners = [(top, *[border] * len(sides)) for top in tops]
-        self.tops, self._border = torch.tensor(tops, device=device), border
+        self.tops, self._border = uploaded(tuple(tops), torch.int64, device), border
 
     def locate(self, index: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The source of each index, and its int64 coordinates there, axis by axis."""

@@ -5,17 +5,16 @@ from collections.abc import Sequence
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.checks.inputs import Source
+from torchtex._ops.checks.sources import Source
 from torchtex._ops.checks.tensors import layout_hint
 from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.features import Features, Weights
-from torchtex._ops.random import RandomStream
 
 FEWEST_WINDOWS = 64  # in a coarse level; fewer allows deeper pyramids, which repeat more
 
 
 def halve(values: Tensor) -> Tensor:
-    """Means `(F, ceil(H / 2), ceil(W / 2))` over blocks of 2 x 2."""
+    """Means `(..., F, ceil(H / 2), ceil(W / 2))` over blocks of 2 x 2."""
     return F.avg_pool2d(values, 2, ceil_mode=True)
 
 
@@ -59,7 +58,7 @@ def atlas_pyramid(
 def require_windows(atlas: Atlas, sources: Sequence[Source], window: int, remedy: str) -> None:
     """Raise a `ValueError` if the atlas has no usable window of side `window`."""
     if not atlas.fits((window, window)).any():
-        shapes = " and ".join(f"{s.image.shape[1]} x {s.image.shape[2]}" for s in sources)
+        shapes = " and ".join(f"{s.shape[0]} x {s.shape[1]}" for s in sources)
         masked = " inside source_mask" if any(s.mask is not None for s in sources) else ""
         raise ValueError(
             f"source ({shapes}) has no neighborhood of {window} x {window} pixels{masked}; "
@@ -70,7 +69,7 @@ def require_windows(atlas: Atlas, sources: Sequence[Source], window: int, remedy
 def colour_maps(sources: Sequence[Source]) -> list[FeatureMap]:
     """The sources' colours alone, with a total variance of 1. They depend on no seed."""
     sources = [source.unguided() for source in sources]
-    features = Features(sources, Weights(0, 0), RandomStream.fixed(sources[0].image.device))
+    features = Features(sources, Weights(0, 0))
     return feature_maps_of(sources, features)
 
 

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchtex._ops.checks.tensors import take
+from torchtex._ops.constants import multiples
 from torchtex._ops.execution import LIMITED_DEVICES, portable
 
 
@@ -31,12 +33,11 @@ def wrap_around(values: Tensor, axis: int, before: int, after: int) -> Tensor:
 
 
 def take_windows(pixels: Tensor, corners: Tensor, size: Sequence[int]) -> Tensor:
-    """Windows `(N, h * w * C)` of `pixels` `(H, W, C)` at flat top left `corners` `(N,)`."""
-    _, width, channels = pixels.shape
+    """Windows `(..., h * w * C)` of `pixels` `(H, W, C)` at flat top left `corners` `(...)`."""
+    width, channels = pixels.shape[-2:]
     # With channels last, each row of a window is one run of memory.
     runs = pixels.reshape(-1).unfold(0, size[1] * channels, channels)
-    starts = corners[:, None] + width * torch.arange(size[0], device=corners.device)
-    return runs.index_select(0, starts.flatten()).view(len(corners), -1)
+    return take(runs, corners[..., None] + multiples(size[0], width, 1, corners.device)).flatten(-2)
 
 
 def window_pixels(corners: Tensor, size: Sequence[int], shape: Sequence[int]) -> Tensor:

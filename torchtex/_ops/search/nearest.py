@@ -1,7 +1,12 @@
-"""Nearest-neighbor search by tiled matrix product."""
+"""Nearest-neighbor search by tiled matrix product.
+
+Queries are `(N, D)` and keys `(M, D)`. Except in `mutual_nearest` and `with_penalty_folded_in`,
+every tensor may also have a leading `B`.
+"""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -9,12 +14,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.checks.tensors import chunk_length
+from torchtex._ops.batches import take_each
+from torchtex._ops.checks.tensors import chunk_length, in_chunks
+from torchtex._ops.constants import multiples
 
 # A minimum without its index is ten times faster than one with it. So the search finds the best
 # block of keys first, and then the index inside it. Larger blocks make that second step slower.
 _BLOCK = 16
 _GROUP = 16  # blocks in a group, which repeats the trick one level up
+_SMALL_TILE = 16  # the trick is not worth its steps for products this many times less than a chunk
 
 
 class Penalty(NamedTuple):
@@ -27,35 +35,60 @@ class Penalty(NamedTuple):
     of_keys: Tensor
 
 
-def nearest(queries: Tensor, keys: Tensor, k: int = 1, penalty: Penalty | None = None) -> Tensor:
-    """Indices `(N, k)` of the keys with the least `|query - key|^2 + penalty`."""
-    queries, keys = _distance_factors(queries, keys, _BLOCK, penalty)
-    blocks, found = keys.view(-1, _BLOCK, keys.shape[1]), []
-    step = chunk_length(min(k, len(blocks)) * blocks[0].numel(), keys.device)
-    for band, minima in _block_minima(queries, blocks):
-        # The k best keys lie within the k blocks that have the best minima.
-        winners = _least_rows(minima, k)
-        for own, chosen in zip(band.split(step), winners.split(step), strict=True):
-            inside = blocks.index_select(0, chosen.flatten()).view(len(own), -1, keys.shape[1])
-            place = _least((own[:, None] @ inside.mT)[:, 0], k)
-            found.append(chosen.gather(1, place // _BLOCK) * _BLOCK + place % _BLOCK)
-    return torch.cat(found)
-
-
-def nearest_of_groups(
-    queries: Tensor, keys: Tensor, k: int, penalty: Penalty | None, size: int
+def nearest(
+    queries: Tensor,
+    keys: Tensor,
+    k: int = 1,
+    penalty: Penalty | None = None,
+    group_size: int = 1,
 ) -> Tensor:
-    """Like `nearest`, but takes at most one key from each run of `size` consecutive keys."""
-    norms, found = keys.square().sum(1, keepdim=True), []
-    for rows in torch.arange(len(queries), device=keys.device).split(64):
-        costs = torch.addmm(norms, keys, queries[rows].T, alpha=-2)
-        if penalty is not None:
-            costs.addmm_(penalty.of_keys, penalty.of_queries[rows].T)
-        costs = F.pad(costs.T, (0, -len(keys) % size), value=torch.inf)
-        costs, inside = costs.unflatten(1, (-1, size)).min(2)
+    """Indices `(N, k)` of the keys with the least `|query - key|^2 + penalty`.
+
+    It takes at most one key from each run of `group_size` consecutive keys.
+    """
+    pairs = queries.shape[-2] * keys.shape[-2]
+    if group_size > 1 or pairs <= chunk_length(_SMALL_TILE, keys.device):
+        search, block = partial(_from_whole_rows, k=k, group_size=group_size), group_size
+    else:
+        search, block = partial(_from_block_minima, k=k), _BLOCK
+    return _by_items(search, pairs, *_distance_factors(queries, keys, block, penalty))
+
+
+def _by_items(function: Callable[..., Tensor], pairs: int, *tensors: Tensor) -> Tensor:
+    """A function of batches, on as many items at a time as fit one tile, or on a single item."""
+    if tensors[0].ndim == 2:
+        return function(*(each[None] for each in tensors))[0]
+    return in_chunks(function, pairs, *tensors)
+
+
+def _from_whole_rows(queries: Tensor, keys: Tensor, k: int, group_size: int) -> Tensor:
+    def of_band(band: Tensor) -> Tensor:
+        costs = torch.bmm(band, keys.mT)
+        if group_size == 1:
+            return _least(costs, k)
+        costs, inside = costs.unflatten(2, (-1, group_size)).min(3)
         groups = _least(costs, k)
-        found.append(groups * size + inside.gather(1, groups))
-    return torch.cat(found)
+        return inside.gather(2, groups).add_(groups, alpha=group_size)
+
+    return in_chunks(of_band, keys.shape[1], queries, dim=1)
+
+
+def _from_block_minima(queries: Tensor, keys: Tensor, k: int) -> Tensor:
+    batch, _, dimensions = keys.shape
+    blocks = keys.view(batch, -1, _BLOCK * dimensions)
+
+    def within(band: Tensor, chosen: Tensor) -> Tensor:
+        inside = take_each(blocks, chosen).view(chosen.shape[1] * batch, -1, dimensions)
+        costs = torch.bmm(band.reshape(-1, 1, dimensions), inside.mT)
+        place = _least(costs.view(*chosen.shape[:2], -1), k)
+        return chosen.gather(2, place // _BLOCK).mul_(_BLOCK).add_(place % _BLOCK)
+
+    # The k best keys lie within the k blocks that have the best minima.
+    found = [
+        in_chunks(within, batch * k * blocks.shape[2], band, _least_rows(minima, k), dim=1)
+        for band, minima in _block_minima(queries, keys, _BLOCK)
+    ]
+    return torch.cat(found, 1)
 
 
 def with_penalty_folded_in(
@@ -77,7 +110,7 @@ def with_penalty_folded_in(
 
 def mutual_nearest(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     """For the rows of each matrix, the nearest rows of the other, from one pass of products."""
-    queries, keys = _distance_factors(first, second, 1)
+    queries, keys = _distance_factors(first, second, 1, None)
     queries = torch.cat([queries, first.square().sum(1, keepdim=True)], 1)
     keys = F.pad(keys, (0, 1), value=1.0)
     side = math.isqrt(chunk_length(1, first.device)) // _BLOCK * _BLOCK
@@ -108,57 +141,65 @@ def _update_minima(tile: Tensor, axis: int, offset: int, least: Tensor, found: T
 
 def group_distances(groups: Tensor, queries: Tensor) -> Tensor:
     """Squared distance `(G, N)` from the nearest key of each group `(G, M, D)` to each query."""
-    extended, keys = _distance_factors(queries, groups.flatten(0, 1), groups.shape[1])
-    bands = _block_minima(extended, keys.unflatten(0, groups.shape[:2]))
-    least = torch.cat([minima for _, minima in bands], 1)
-    return least.add_(queries.square().sum(1)).clamp_(min=0)
+    size, keys = groups.shape[-2], groups.flatten(-3, -2)
+
+    def minima(queries: Tensor, keys: Tensor) -> Tensor:
+        return torch.cat([least for _, least in _block_minima(queries, keys, size)], 2)
+
+    pairs = queries.shape[-2] * keys.shape[-2]
+    least = _by_items(minima, pairs, *_distance_factors(queries, keys, size, None))
+    return least.add_(queries.square().sum(-1).unsqueeze(-2)).clamp_(min=0)
 
 
 def _distance_factors(
-    queries: Tensor, keys: Tensor, block: int, penalty: Penalty | None = None
+    queries: Tensor, keys: Tensor, block: int, penalty: Penalty | None
 ) -> tuple[Tensor, Tensor]:
     """Two matrices whose product is `|key|^2 - 2 query . key`, with the keys in whole blocks."""
     of_queries, of_keys = ([], []) if penalty is None else ([penalty[0]], [penalty[1]])
-    queries = torch.cat([queries, *of_queries, torch.ones_like(queries[:, :1])], 1)
-    norms = torch.linalg.vector_norm(keys, dim=1, keepdim=True).square_()
-    extended = keys.new_zeros(len(keys) + -len(keys) % block, queries.shape[1])
-    torch.cat([keys, *of_keys, norms], 1, out=extended[: len(keys)])
-    extended[:, : keys.shape[1]] *= -2
-    extended[len(keys) :, -1] = torch.finfo(keys.dtype).max / 2
-    return queries, extended
+    ones = queries.new_ones(*queries.shape[:-1], 1)
+    norms = torch.linalg.vector_norm(keys, dim=-1, keepdim=True).square_()
+    queries = torch.cat([-2 * queries, *of_queries, ones], -1)
+    keys = torch.cat([keys, *of_keys, norms], -1)
+    if spare := -keys.shape[-2] % block:
+        keys = F.pad(keys, (0, 0, 0, spare))
+        keys[..., -spare:, -1] = torch.finfo(keys.dtype).max / 2
+    return queries, keys
 
 
-def _block_minima(queries: Tensor, blocks: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """Multiply bands of `queries` `(N, D)` with the `blocks` of keys `(G, M, D)`.
+def _block_minima(queries: Tensor, keys: Tensor, size: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Multiply bands of `queries` `(B, N, D)` with `G` blocks of `size` `keys` `(B, G * size, D)`.
 
     Yields:
-        Each band `(n, D)`, and its least product `(G, n)` in each block.
+        Each band `(B, n, D)`, and its least product `(B, G, n)` in each block.
     """
-    count, size, dimensions = blocks.shape
+    batch, count = len(keys), keys.shape[1] // size
     # Small tiles stay in the cache. With long vectors the product dominates, and likes large ones.
-    budget = chunk_length(1, queries.device) * (4 if dimensions > 128 else 1)
-    height = min(len(queries), max(min(math.isqrt(budget), 8 * budget // count), 64))
+    budget = chunk_length(batch, queries.device) * (4 if keys.shape[2] > 128 else 1)
+    if queries.shape[1] * keys.shape[1] <= budget:
+        yield queries, torch.bmm(keys, queries.mT).view(batch, count, size, -1).amin(2)
+        return
+    height = min(queries.shape[1], max(min(math.isqrt(budget), 8 * budget // count), 64))
     step = min(max(budget // (height * size), 1), count)
-    buffer = queries.new_empty(step * size * height)
-    for band in queries.split(height):
-        minima, columns = band.new_empty(count, len(band)), band.T.contiguous()
-        for keys, least in zip(blocks.split(step), minima.split(step), strict=True):
-            tile = buffer[: len(keys) * size * len(band)].view(-1, len(band))
-            torch.mm(keys.flatten(0, 1), columns, out=tile)
-            torch.amin(tile.view(len(keys), size, -1), 1, out=least)
+    buffer = queries.new_empty(batch * step * size * height)
+    for band in queries.split(height, 1):
+        minima, columns = band.new_empty(batch, count, band.shape[1]), band.mT.contiguous()
+        for some, least in zip(keys.split(step * size, 1), minima.split(step, 1), strict=True):
+            tile = buffer[: least.numel() * size].view(batch, -1, band.shape[1])
+            torch.bmm(some, columns, out=tile)
+            torch.amin(tile.unflatten(1, (-1, size)), 2, out=least)
         yield band, minima
 
 
 def _least_rows(minima: Tensor, k: int) -> Tensor:
-    """The rows `(n, k)` with the least values in each column of `minima` `(G, n)`."""
-    if len(minima) % _GROUP or len(minima) < 4 * _GROUP * k:
-        return _least(minima.T, k)
-    groups = _least(minima.unflatten(0, (-1, _GROUP)).amin(1).T, k)
-    rows = (groups[:, :, None] * _GROUP + torch.arange(_GROUP, device=minima.device)).flatten(1)
-    return rows.gather(1, _least(minima.T.gather(1, rows), k))
+    """The rows `(B, n, k)` with the least values in each column of `minima` `(B, G, n)`."""
+    if minima.shape[1] % _GROUP or minima.shape[1] < 4 * _GROUP * k:
+        return _least(minima.mT, k)
+    groups = _least(minima.unflatten(1, (-1, _GROUP)).amin(2).mT, k)
+    rows = (groups[..., None] * _GROUP + multiples(_GROUP, 1, 1, minima.device)).flatten(2)
+    return rows.gather(2, _least(minima.mT.gather(2, rows), k))
 
 
 def _least(scores: Tensor, k: int) -> Tensor:
     if k == 1:
-        return scores.min(1, keepdim=True).indices
-    return scores.topk(min(k, scores.shape[1]), largest=False).indices
+        return scores.min(-1, keepdim=True).indices
+    return scores.topk(min(k, scores.shape[-1]), largest=False).indices

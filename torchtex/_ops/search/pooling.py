@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchtex._ops.checks.tensors import take
+from torchtex._ops.constants import constant
 from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.images.blur import box_means
 
 
+@constant
 def sample_steps(length: int, count: int, device: torch.device) -> Tensor:
     """`count` evenly spaced pixels along `length`, or every pixel if there are fewer."""
     count = min(count, length)
@@ -28,11 +29,11 @@ class PooledWindows:
         self.atlas, self.size = atlas, size
         self.steps = sample_steps(size, samples, atlas.pixels.device)
         self.box = round(size / len(self.steps))
-        self._means = box_means(atlas.pixels, self.box, atlas.usable).flatten(0, 1)
+        self._means = atlas.with_pixels(box_means(atlas.pixels, self.box, atlas.usable))
 
     def at(self, index: Tensor) -> Tensor:
         """The local means `(*index.shape, F)` around pixels of the atlas."""
-        return take(self._means, index)
+        return self._means.read(index)
 
     def read(self, corners: Tensor) -> Tensor:
         """The samples `(*corners.shape, S * S, F)` of the windows at `corners`."""

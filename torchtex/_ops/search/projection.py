@@ -10,7 +10,10 @@ from torchtex._ops.random import RandomStream
 
 @dataclass(frozen=True)
 class Projection:
-    """A PCA projection from `(N, D)` to `(N, d)`. `mean` `(d,)` is the projected mean."""
+    """A PCA projection from `(N, D)` to `(N, d)`. `mean` `(d,)` is the projected mean.
+
+    With a leading `B` on every tensor, each item has its own projection, and `mean` is `(B, 1, d)`.
+    """
 
     mean: Tensor
     basis: Tensor
@@ -18,12 +21,15 @@ class Projection:
     @classmethod
     def fit(cls, sample: Tensor, dimensions: int, rng: RandomStream) -> "Projection":
         """Fit it to `sample` `(N, D)` by subspace iteration, which is faster than a full SVD."""
-        mean = sample.mean(0)
+        multiply = torch.bmm if sample.ndim == 3 else torch.mm
+        mean, length = sample.mean(-2, keepdim=True), sample.shape[-1]
         centred = sample - mean
-        basis = rng.normal(len(mean), min(dimensions, len(mean)))
+        transposed = centred.mT
+        basis = rng.normal(length, min(dimensions, length)).expand(*sample.shape[:-2], -1, -1)
         for _ in range(3):
-            basis = torch.linalg.qr(centred.T @ (centred @ basis)).Q
-        return cls(mean @ basis, basis)
+            basis = torch.linalg.qr(multiply(transposed, multiply(centred, basis))).Q
+        return cls(multiply(mean, basis) if sample.ndim == 3 else mean[0] @ basis, basis)
 
     def __call__(self, vectors: Tensor) -> Tensor:
-        return torch.addmm(self.mean, vectors, self.basis, beta=-1)
+        multiply_add = torch.baddbmm if vectors.ndim == 3 else torch.addmm
+        return multiply_add(self.mean, vectors, self.basis, beta=-1)

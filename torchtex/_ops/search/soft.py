@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.checks.inputs import Solution, Source
+from torchtex._ops.checks.sources import Solution, Source
 from torchtex._ops.checks.tensors import is_label, to_amount, working_dtype
 from torchtex._ops.execution import solving
 from torchtex._ops.images.atlas import Atlas, FeatureMap
@@ -117,7 +117,7 @@ def _features(
     if target is not None:
         controls = [each.control for each in sources if each.control is not None]
         if is_label(target):
-            encode = fit_control(controls, list(masks), RandomStream.fixed(target.device))
+            encode = fit_control(controls, list(masks))
             controls, target = list(map(encode, controls)), encode(target)
         controls, std = _scaled(controls, masks)
         dtype = working_dtype(planes[0], controls[0], target)
