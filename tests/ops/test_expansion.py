@@ -92,3 +92,21 @@ def test_no_bad_capacity_reaches_maxflow(unary, weight):
 def test_errors(alpha, candidates, data_cost, message):
     with pytest.raises(ValueError, match=message):
         tt.AlphaExpansion()(torch.zeros(4, dtype=torch.int64), alpha, candidates, data_cost)
+
+
+@pytest.mark.parametrize("band", [None, 4])
+def test_a_batch_s_grids_get_the_cuts_that_they_get_alone_and_unpadded(band):
+    unary, weights = noise(3, 70, 61) - 0.5, 0.2 + noise(2, 3, 70, 61, seed=1)
+    weights[0, :, -1] = weights[1, :, :, -1] = 0
+    unary[:, 0], unary[1, 20:], unary[2, 64:] = -torch.inf, torch.inf, torch.inf
+    weights[0, 1, 19] = weights[0, 2, 63] = 0
+    together = minimum_cut(unary, weights, band)
+    for item, rows in enumerate((70, 20, 64)):
+        alone = minimum_cut(unary[item, :rows], weights[:, item, :rows], band)
+        assert torch.equal(together[item, :rows], alone)
+
+
+def test_a_shared_cost_for_both_mixed_outcomes_equals_two_equal_ones():
+    change, same, mixed = noise(6, 7) - 0.5, noise(6, 7, seed=1) / 9, noise(6, 7, seed=2) / 2
+    shared, apart = (same, mixed, mixed, same), (same, mixed, mixed.clone(), same.clone())
+    assert torch.equal(*(expand(change, [each] * 2, (True, False)) for each in (shared, apart)))

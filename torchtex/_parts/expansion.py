@@ -85,10 +85,10 @@ class AlphaExpansion(nn.Module):
         axes = labels.ndim if seam_costs is None else len(seam_costs)
         wraps = settings.per_axis("wrap", self.wrap if wrap is None else wrap, axes)
         with solving(labels.device):
-            proposed = labels.new_full((), alpha).expand_as(labels)
             if seam_costs is None:
                 assert candidates is not None
                 colours = candidates.to(working_dtype(candidates))
+                proposed = torch.full_like(labels, alpha)
                 edges = edge_costs(lambda p, q, axis: _seam(colours, p, q, axis), labels, proposed)
             else:
                 edges = _checked_edges(seam_costs, labels.shape)
@@ -97,8 +97,9 @@ class AlphaExpansion(nn.Module):
             else:
                 costs = data_cost.to(edges[0].both_keep.dtype)
                 change = costs[alpha] - costs.gather(0, labels[None])[0]
-                change.masked_fill_(costs[alpha] == torch.inf, torch.inf)
-            return proposed.where(expand(change, edges, wraps, self.band or band), labels)
+                # A pixel for which both labels are forbidden keeps its own.
+                change.nan_to_num_(torch.inf, torch.inf, -torch.inf)
+            return labels.masked_fill(expand(change, edges, wraps, self.band or band), alpha)
 
     def extra_repr(self) -> str:
         return f"wrap={self.wrap}, band={self.band}"

@@ -33,18 +33,22 @@ def expand(
 
     `edges` and `wrap` are for the last axes. Any axes before those are a batch.
     """
-    unary, weights = change.clone(), []
-    for axis, edge in enumerate(edges, -len(edges)):
+    unary, weights = change, []
+    for axis, (both_keep, q_switches, p_switches, both_switch) in enumerate(edges, -len(edges)):
         # The four outcomes, as one weight for cutting the edge and a data cost at each end.
-        weight = (edge.q_switches + edge.p_switches - edge.both_keep - edge.both_switch) / 2
-        shared = (edge.both_switch - edge.both_keep) / 2
-        skew = (edge.p_switches - edge.q_switches) / 2
+        weight = p_switches - both_keep
+        if p_switches is not q_switches or both_keep is not both_switch:
+            at_p = (both_switch - q_switches).add_(weight).mul_(0.5)
+            at_q = (both_switch - both_keep).sub_(at_p)
+            weight -= at_p
+            if not wrap[axis]:
+                at_p.select(axis, -1).zero_()
+                at_q.select(axis, -1).zero_()
+            unary = at_p.add_(unary).add_(at_q.roll(1, axis))
         if not wrap[axis]:
-            for term in (weight, shared, skew):
-                term.select(axis, -1).zero_()
-        unary += shared + skew + (shared - skew).roll(1, axis)
+            weight.select(axis, -1).zero_()
         weights.append(weight.clamp_(min=0))
-    return minimum_cut(unary, torch.stack(weights), band)
+    return minimum_cut(unary, weights, band)
 
 
 def seam_cost_changes(switch: Tensor, edges: Sequence[EdgeCosts]) -> Tensor:

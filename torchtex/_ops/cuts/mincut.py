@@ -4,6 +4,8 @@ The energy is `sum_p unary[p] x[p] + sum_d sum_p weights[d, p] [x[p] != x[p + e_
 wraps around; to open one, give its last edges a weight of 0.
 """
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import maxflow
@@ -13,20 +15,27 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 _COARSEST = 2048  # free pixels that are solved exactly; more is slower, and fewer misses thin paths
+_THINNEST = 2.5  # bands; free pixels that lie this thin are solved exactly, as a band saves little
+_TOGETHER = 2**16  # pixels of small grids in one graph; more needs fewer calls, but more cache
 _NODE_BYTES, _EDGE_BYTES = 64, 64  # in PyMaxflow's graph, with its list of orphans
+_TOUCHES_0, _TOUCHES_1 = 1, 2  # flags for a free pixel that has a fixed neighbor of that label
 
 Mask = NDArray[np.bool_]
+Costs = NDArray[np.floating]
+Places = NDArray[np.intp]
 
 
 class _Problem(NamedTuple):
-    """The energy's finite terms, and the pixels that are not fixed by an infinite one."""
+    """A batch's costs, and the pixels that no infinite cost fixes. Each array is `(B, *grid)`."""
 
-    unary: NDArray[np.floating]
-    weights: NDArray[np.floating]
+    unary: Costs
+    weights: Sequence[Costs]
     free: Mask
 
 
-def minimum_cut(unary: Tensor, weights: Tensor, band: int | None = None) -> Tensor:
+def minimum_cut(
+    unary: Tensor, weights: Tensor | Sequence[Tensor], band: int | None = None
+) -> Tensor:
     """The bool `x` `(*grid)` of least energy, on the device of `unary`.
 
     `unary` `(*grid)` is `inf` where `x` must be 0 and `-inf` where it must be 1. `weights`
@@ -34,33 +43,38 @@ def minimum_cut(unary: Tensor, weights: Tensor, band: int | None = None) -> Tens
     refined level by level, within that many pixels of the coarser cut (a banded multilevel cut).
     That is much faster and nearly as good, and never worse than leaving every free pixel at 0.
 
-    Any axes before the last `D` are a batch. Its items cross to the CPU in one transfer.
+    Any axes before the last `D` are a batch. Its items cross to the CPU in one transfer, and each
+    gets the cut that it would get alone.
     """
-    packed = torch.cat([unary[None], weights]).cpu().numpy()
-    costs, edges = packed[0], packed[1:]
+    grid = unary.shape[-len(weights) :]
+    packed = torch.stack([unary, *weights]).contiguous().cpu().numpy()
+    packed = packed.reshape(1 + len(grid), -1, *grid)
     # PyMaxflow checks nothing, and can hang on such values.
-    if np.isnan(costs).any() or not (edges.min() >= 0 and np.isfinite(edges.max())):
+    if np.isnan(packed[0].min()) or not (packed[1:].min() >= 0 and packed[1:].max() < np.inf):
         raise ValueError("a cut's costs hold NaN or overflow; scale the inputs down")
-    x = np.empty(costs.shape, dtype=bool)
-    for item in np.ndindex(costs.shape[: -len(edges)]):
-        x[item] = _cut(costs[item], edges[:, *item], band)
-    return torch.from_numpy(x).to(unary.device)
+    x, count = np.empty(packed.shape[1:], dtype=bool), max(_TOGETHER // math.prod(grid), 1)
+    for first in range(0, len(x), count):
+        costs, *edges = packed[:, first : first + count]
+        x[first : first + count] = _cut(_Problem(costs, edges, np.isfinite(costs)), band)
+    return torch.from_numpy(x.reshape(unary.shape)).to(unary.device)
 
 
-def _cut(costs: NDArray[np.floating], edges: NDArray[np.floating], band: int | None) -> Mask:
-    zero, one = costs == np.inf, costs == -np.inf
-    free = ~(zero | one)
-    problem = _Problem(np.where(free, costs, 0), edges, free)
-    if band is None:
-        return _solve(problem, one, free)
-    problem, touches_0, touches_1 = _without_fixed(problem, zero, one)
-    x = _coarse_to_fine(problem, touches_0, touches_1, band)
-    return x | one if _energy(problem, x) < 0 else one
+def _cut(problem: _Problem, band: int | None) -> Mask:
+    """The labels `(B, *grid)`. It overwrites the problem's costs."""
+    one = problem.unary == -np.inf
+    if band is None or not (large := _worth_coarsening(problem.free, band)).any():
+        return _solve(problem, one, problem.free)
+    x = _coarse_to_fine(problem, _detach_fixed(problem, one), large, band)
+    for item in np.flatnonzero(large):
+        if _energy(problem, x, item) >= 0:
+            x[item] = False
+    return x | one
 
 
-def _energy(problem: _Problem, x: Mask) -> float:
-    cut = (w[x != np.roll(x, -1, axis)] for axis, w in enumerate(problem.weights))
-    return float(problem.unary[x].sum(dtype=float) + sum(w.sum(dtype=float) for w in cut))
+def _energy(problem: _Problem, x: Mask, item: int) -> float:
+    own = x[item]
+    cut = (w[item][own != _rolled(own, -1, axis)] for axis, w in enumerate(problem.weights))
+    return float(problem.unary[item][own].sum(dtype=float) + sum(w.sum(dtype=float) for w in cut))
 
 
 def _solve(problem: _Problem, x: Mask, free: Mask) -> Mask:
@@ -69,29 +83,40 @@ def _solve(problem: _Problem, x: Mask, free: Mask) -> Mask:
     if not len(nodes):
         return x
     ids = np.arange(len(nodes), dtype=np.int32)
-    node_of = np.full(x.size, -1, dtype=np.int32)
+    node_of = np.empty(x.size, dtype=np.int32)  # it is read only at the nodes
     node_of[nodes] = ids
-    flat = x.flatten()
-    unary = problem.unary.ravel()[nodes].astype(float)
-    graph = _graph(len(nodes), len(nodes) * x.ndim)
-    for axis, place in enumerate(np.unravel_index(nodes, x.shape)):
-        side, stride = x.shape[axis], int(np.prod(x.shape[axis + 1 :]))
-        if side == 1:
+    # A fixed 0 adds an edge's weight to the cost of a 1 beside it, and a fixed 1 subtracts it.
+    pull = 1 - 2 * x.view(np.int8).ravel()
+    pull[nodes] = 0
+    unary = problem.unary.take(nodes).astype(float)
+    graph = _graph(len(nodes), len(nodes) * len(problem.weights))
+    for axis, weights in enumerate(problem.weights, 1):
+        if x.shape[axis] == 1:
             continue
-        weights = problem.weights[axis].ravel()
-        after = nodes + np.where(place == side - 1, stride - side * stride, stride)
-        before = nodes - np.where(place == 0, stride - side * stride, stride)
-        ahead, partner = weights[nodes], node_of[after]
-        unary += np.where(flat[after], -ahead, ahead) * (partner < 0)
-        unary += np.where(flat[before], -1, 1) * weights[before] * (node_of[before] < 0)
-        linked = (partner >= 0) & (ahead > 0)
-        capacity = ahead[linked].astype(float)
-        if len(capacity):
-            graph.add_edges(ids[linked], partner[linked], capacity, capacity)
+        before, after = _neighbors(nodes, weights, axis)
+        ahead, pull_ahead = weights.take(nodes), pull.take(after, mode="wrap")
+        unary += ahead * pull_ahead
+        unary += weights.take(before) * pull.take(before)
+        linked = np.flatnonzero((pull_ahead == 0) & (ahead > 0))
+        if len(linked):
+            capacity = ahead.take(linked).astype(float)
+            graph.add_edges(ids.take(linked), node_of.take(after.take(linked)), capacity, capacity)
     graph.add_grid_tedges(ids, np.maximum(unary, 0), np.maximum(-unary, 0))
     graph.maxflow()
+    flat = x.flatten()
     flat[nodes] = graph.get_grid_segments(ids)
     return flat.reshape(x.shape)
+
+
+def _neighbors(places: Places, weights: Costs, axis: int) -> tuple[Places, Places]:
+    """The flat places before and after on an axis. Across an open border they are arbitrary."""
+    side, stride = weights.shape[axis], math.prod(weights.shape[axis + 1 :])
+    before, after = places - stride, places + stride
+    if weights[_along(axis, -1)].any():
+        position = places // stride % side
+        before[position == 0] += side * stride
+        after[position == side - 1] -= side * stride
+    return before, after
 
 
 def _graph(nodes: int, edges: int) -> maxflow.GraphFloat:
@@ -105,59 +130,102 @@ def _graph(nodes: int, edges: int) -> maxflow.GraphFloat:
     return graph
 
 
-def _without_fixed(problem: _Problem, zero: Mask, one: Mask) -> tuple[_Problem, Mask, Mask]:
-    """The problem on the free pixels alone, and which of them touch a fixed 0 and a fixed 1.
+def _worth_coarsening(free: Mask, band: int) -> Mask:
+    """`(B,)`: whether an item's free pixels are many, and lie much thicker than the band."""
+
+    def is_large(own: Mask) -> bool:
+        count = np.count_nonzero(own)
+        shadows = (np.count_nonzero(own.any(axis)) for axis in range(own.ndim))
+        return bool(count > _COARSEST and count > _THINNEST * band * max(shadows))
+
+    return np.array([is_large(own) for own in free])
+
+
+def _detach_fixed(problem: _Problem, one: Mask) -> NDArray[np.uint8]:
+    """Remove the fixed pixels from the problem, in place, and flag the free ones that touch them.
 
     Edges to fixed pixels become unary costs, so that even a thin fixed line survives coarsening.
     """
-    free, pull = problem.free, zero.astype(np.float32) - one
-    unary, weights = problem.unary.copy(), problem.weights.copy()
-    touches_0, touches_1 = np.zeros_like(free), np.zeros_like(free)
-    for axis, edges in enumerate(weights):
-        for force in (edges * np.roll(pull, -1, axis), np.roll(edges * pull, 1, axis)):
-            unary += force
-            touches_0 |= force > 0
-            touches_1 |= force < 0
-        edges *= free & np.roll(free, -1, axis)
-    return _Problem(unary * free, weights, free), touches_0 & free, touches_1 & free
-
-
-def _coarse_to_fine(problem: _Problem, touches_0: Mask, touches_1: Mask, band: int) -> Mask:
-    """Solve at half the resolution, and then again in a band around that answer's cut."""
     free = problem.free
-    if np.count_nonzero(free) <= _COARSEST:
+    np.copyto(problem.unary, 0, where=~free)
+    unary, touches = problem.unary.reshape(-1), np.zeros(free.size, dtype=np.uint8)
+    for axis, weights in enumerate(problem.weights, 1):
+        free_ahead = _rolled(free, -1, axis)
+        edges = np.flatnonzero(free != free_ahead)
+        edges = edges[weights.take(edges) > 0]
+        ends = _neighbors(edges, weights, axis)[1]
+        for here, there in ((edges, ends), (ends, edges)):
+            chosen = free.take(here)
+            at, is_one, weight = here[chosen], one.take(there[chosen]), weights.take(edges[chosen])
+            unary[at] += np.where(is_one, -weight, weight)
+            touches[at] |= np.where(is_one, np.uint8(_TOUCHES_1), np.uint8(_TOUCHES_0))
+        weights *= free & free_ahead
+    return touches.reshape(free.shape)
+
+
+def _coarse_to_fine(problem: _Problem, touches: NDArray[np.uint8], large: Mask, band: int) -> Mask:
+    """Solve the `large` items at half the resolution, and then again in a band around that cut."""
+    free = problem.free
+    if not large.any():
         return _solve(problem, np.zeros_like(free), free)
-    weights = np.stack([_halve(w, crossing=axis) for axis, w in enumerate(problem.weights)])
-    touches_0, touches_1 = _halve(touches_0), _halve(touches_1)
-    coarse = _Problem(_halve(problem.unary), weights, _halve(free))
-    x = _coarse_to_fine(coarse, touches_0, touches_1, band)
+    weights = [_halve(w, np.add, crossing=axis) for axis, w in enumerate(problem.weights, 1)]
+    coarse = _Problem(_halve(problem.unary, np.add), weights, _halve(free, np.bitwise_or))
+    coarse.free[~large] = False
+    touches = _halve(touches, np.bitwise_or)
+    x = _coarse_to_fine(coarse, touches, _worth_coarsening(coarse.free, band), band)
     # The cut also runs wherever a pixel disagrees with a fixed neighbor.
-    near = np.where(x, touches_0, touches_1)
-    for axis in range(x.ndim):
-        edge = (x != np.roll(x, -1, axis)) & (weights[axis] > 0)
-        near |= edge | np.roll(edge, 1, axis)
-    for axis in range(x.ndim):
+    near = touches & (_TOUCHES_1 - x.view(np.uint8)) > 0
+    for axis, each in enumerate(weights, 1):
+        edge = (x != _rolled(x, -1, axis)) & (each > 0)
+        near |= edge | _rolled(edge, 1, axis)
+    for axis, each in enumerate(weights, 1):
         for _ in range((band - 1) // 2):
-            near = near | np.roll(near, 1, axis) | np.roll(near, -1, axis)
+            near = _grown(near, each, axis)
+    near[~large] = True
     return _solve(problem, _double(x, free.shape) & free, _double(near, free.shape) & free)
 
 
-def _halve(values: NDArray, crossing: int | None = None) -> NDArray:
-    """Sums over blocks of two pixels a side, but the lesser of the two along axis `crossing`."""
-    for axis in range(values.ndim):
-        along = np.moveaxis(values, axis, 0)
-        halved, second = along[::2].copy(order="K"), along[1::2]
+def _grown(mask: Mask, weights: Costs, axis: int) -> Mask:
+    """The mask with its neighbors on an axis, but for those across an open border."""
+    grown, first, last = mask.copy(), _along(axis, 0), _along(axis, -1)
+    grown[_along(axis, slice(1, None))] |= mask[_along(axis, slice(-1))]
+    grown[_along(axis, slice(-1))] |= mask[_along(axis, slice(1, None))]
+    joined = weights[last] > 0
+    grown[first] |= mask[last] & joined
+    grown[last] |= mask[first] & joined
+    return grown
+
+
+def _halve(values: NDArray, merge: np.ufunc, crossing: int | None = None) -> NDArray:
+    """Merge blocks of two pixels a side, but take the lesser of the two along axis `crossing`."""
+    for axis in range(1, values.ndim):
+        side = values.shape[axis]
+        first, second = (values[_along(axis, slice(at, side // 2 * 2, 2))] for at in (0, 1))
         if axis == crossing:
-            first = halved[: len(second)]
             # A finer cut can take the cheaper of two edges in a row. A weight of 0 is no edge.
-            first[...] = np.where(first > 0, np.minimum(first, second), second)
+            halved = np.minimum(first, second)
+            np.copyto(halved, second, where=first == 0)
         else:
-            halved[: len(second)] += second
-        values = np.moveaxis(halved, 0, axis)
+            halved = merge(first, second)
+        if side % 2:
+            halved = np.concatenate([halved, values[_along(axis, slice(-1, None))]], axis)
+        values = halved
     return values
 
 
 def _double(values: Mask, shape: tuple[int, ...]) -> Mask:
-    for axis in reversed(range(values.ndim)):
+    # Doubling each byte of the last axis by a product is many times faster than `repeat`.
+    values = (values * np.uint16(0x0101)).view(bool)
+    for axis in range(1, values.ndim - 1):
         values = values.repeat(2, axis)
     return values[tuple(map(slice, shape))]
+
+
+def _rolled(values: NDArray, shift: int, axis: int) -> NDArray:
+    """`np.roll`, without its overhead."""
+    ends = (slice(-shift, None), slice(-shift))
+    return np.concatenate([values[_along(axis, each)] for each in ends], axis)
+
+
+def _along(axis: int, index: int | slice) -> tuple[int | slice, ...]:
+    return (*[slice(None)] * axis, index)
