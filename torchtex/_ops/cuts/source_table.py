@@ -20,7 +20,8 @@ class SourceTable:
     repeated once, so that every pixel has neighbors.
 
     Attributes:
-        shapes: Each source's `grid`.
+        values: The array `(C, *packed)`.
+        shapes, corners: Each source's `grid`, and its first pixel in the array.
         strides: The step in index to the next pixel on each axis.
         time_weight: A multiplier of the cost of seams across the first axis, a video's time.
         custom_cost: If set, it replaces the paper's seam costs. It is called as `cost_from_gaps`
@@ -31,37 +32,37 @@ class SourceTable:
         self.shapes = [tuple(source.shape[1:]) for source in sources]
         self.device, self.time_weight = sources[0].device, 1.0
         self._packing = packing = Packing(self.shapes, 1, self.device)
-        self.strides, self._corners = packing.strides, packing.corners
+        self.strides, self.corners = packing.strides, packing.corners
         if math.prod(packing.grid) >= 2**31:
             raise ValueError(
                 f"the sources and their transformed copies take {math.prod(packing.grid):,} "
                 "pixels, past the limit of 2^31; use smaller sources or fewer transforms"
             )
-        self._values = sources[0].new_zeros(len(sources[0]), *packing.grid)
-        for source, box in zip(sources, map(Box, self._corners, self.shapes), strict=True):
-            box.view(self._values).copy_(source)
-            padded = box.grown(1).view(self._values)
+        self.values = sources[0].new_zeros(len(sources[0]), *packing.grid)
+        for source, box in zip(sources, map(Box, self.corners, self.shapes), strict=True):
+            box.view(self.values).copy_(source)
+            padded = box.grown(1).view(self.values)
             for axis in range(1, source.ndim):
                 padded.select(axis, 0).copy_(padded.select(axis, 1))
                 padded.select(axis, -1).copy_(padded.select(axis, -2))
         self.custom_cost: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor] | None = None
         strides = self.strides if seam_cost == "gradient" else []
-        self._gradients = [gradient_magnitudes(self._values.flatten(1), each) for each in strides]
+        self._gradients = [gradient_magnitudes(self.values.flatten(1), each) for each in strides]
 
     def source(self, number: int) -> Tensor:
         """A view `(C, *grid)` of one source."""
-        return Box(self._corners[number], self.shapes[number]).view(self._values)
+        return Box(self.corners[number], self.shapes[number]).view(self.values)
 
     def indices(self, number: int, box: Box) -> Tensor:
         """`(*box.size)`: the index of each pixel in a box of a source; -1 outside the source."""
         inside = box.clipped(self.shapes[number])
-        found = inside.moved(self._corners[number]).flat(self.strides, self.device)
+        found = inside.moved(self.corners[number]).flat(self.strides, self.device)
         return found if inside == box else box.moved(inside.start, -1).read(found, outside=-1)
 
     def windows(self, sources: Tensor, corners: Tensor, side: int) -> Tensor:
         """`(N, side, side)`: `indices` for squares at `corners` `(N, 2)` of `sources` `(N,)`."""
         shapes = torch.tensor(self.shapes, device=self.device)[sources, :, None]
-        origins = torch.tensor(self._corners, device=self.device)[sources, :, None]
+        origins = torch.tensor(self.corners, device=self.device)[sources, :, None]
         places = corners[:, :, None] + torch.arange(side, device=self.device)
         inside = (places >= 0) & (places < shapes)
         rows, columns = (places + origins).int().unbind(1)
@@ -75,13 +76,13 @@ class SourceTable:
 
     def read(self, index: Tensor) -> Tensor:
         """The values `(C, *grid)` of pixels; arbitrary where the index is -1."""
-        return take_columns(self._values, index.clamp(min=0))
+        return take_columns(self.values, index.clamp(min=0))
 
     def seam_cost(self, s: Tensor, t: Tensor, axis: int) -> Tensor:
         """The cost of placing pixel `t` after pixel `s` along an axis; 0 if either index is -1."""
         stride, first = self.strides[axis], self.strides[0]
         a, b = s.clamp(min=first), t.clamp(min=first) - stride
-        ends = (take_columns(self._values, torch.stack([each, each + stride])) for each in (a, b))
+        ends = (take_columns(self.values, torch.stack([each, each + stride])) for each in (a, b))
         gap_at_s, gap_at_t = colour_distance(*ends)
         return self.cost_from_gaps(gap_at_s, gap_at_t, a, b, axis).mul_((s >= 0) & (t >= 0))
 
