@@ -1,3 +1,6 @@
+import dataclasses
+import pickle
+
 import pytest
 import torch
 
@@ -44,6 +47,53 @@ def test_a_picture_or_two_frames_are_no_clip(module):
         module(noise(3, 14, 17))
     with pytest.raises(ValueError, match=r"source.*2 "):
         module(noise(2, 3, 14, 17))
+
+
+@pytest.fixture
+def coarse_previews(monkeypatch):
+    """Previews of 14 x 17 frames get cells of 3 pixels, and the seams are cut in four tiles."""
+    monkeypatch.setattr("torchtex._graphcut.preview._PREVIEW_PIXELS", 26)
+    monkeypatch.setattr("torchtex._graphcut.preview._FEWEST_CELLS", 4)
+    monkeypatch.setattr("torchtex._graphcut.video_seams._TILE_PIXELS", 1)
+
+
+def test_seams_from_a_preview_are_those_of_the_whole_clip(request):
+    clip = noise(24, 1, 14, 17)
+    for moment, columns in ((3, slice(0, 7)), (5, slice(7, 17))):
+        clip[15 + moment : 17 + moment, ..., columns] = clip[moment - 1 : moment + 1, ..., columns]
+    whole = tt.VideoLoop(16)(clip)
+    request.getfixturevalue("coarse_previews")
+    assert (tt.VideoLoop(16)(clip).coords != whole.coords).any(0).any(0).sum() <= 2
+
+
+@pytest.mark.usefixtures("coarse_previews")
+@pytest.mark.parametrize("blend", [None, "feather"])
+def test_an_enlarged_preview_obeys_the_mask_and_marks_its_seams(blend):
+    mask = torch.ones(14, 17, dtype=torch.bool)
+    mask[:, :2] = False
+    module = tt.VideoSynthesis(8, size=(13, 16), loop=True, blend=blend)
+    clip, generator = drifting(10).where(mask, torch.nan), seeded()
+    with torch.device("meta"), SimulatedDevice():
+        y = module(clip.to(DEVICE), source_mask=mask.to(DEVICE), generator=generator)
+    assert y.texture.isfinite().all()
+    seams = torch.zeros_like(y.seams)
+    for axis, step in enumerate(torch.eye(3)[..., None, None, None]):
+        differs = (y.coords.roll(-1, 1 + axis) - y.coords != step).any(0)
+        differs.select(axis, -1).logical_and_(torch.tensor(axis == 0))
+        seams |= differs
+    assert torch.equal(y.seams, seams)
+    assert torch.equal(y.texture, y.apply(drifting(10)))
+
+
+def test_coordinates_stay_narrow_until_they_are_read():
+    clips = torch.stack([drifting(12)] * 2)
+    y = tt.VideoLoop(6, transitions=1)(clips)
+    copies = [y.to(torch.float64), pickle.loads(pickle.dumps(y)), y[:], y.detach()]
+    assert torch.equal(y.apply(clips), y.texture)
+    assert {vars(each)["coords"].dtype for each in [y, *copies]} == {torch.int16}
+    for each in [*copies, dataclasses.replace(y, control=None)]:
+        assert each.coords.dtype == each.source_index.dtype == torch.int64
+        assert torch.equal(each.coords, y.coords)
 
 
 def test_a_periodic_clip_loops_at_its_period():

@@ -4,7 +4,7 @@ import torch.nn.functional as F
 
 import torchtex as tt
 from tests.helpers import blotches, noise
-from torchtex._ops.checks.maps import fit_map
+from torchtex._ops.checks.maps import copy_pixels, fit_map
 from torchtex._ops.checks.masks import as_mask
 from torchtex._ops.images.morphology import erode
 
@@ -59,3 +59,12 @@ def test_apply_keeps_a_map_s_layout():
     assert y.apply(noise(2, 8, 10)).shape == (2, 12, 12)
     with pytest.raises(ValueError, match=r"12 x 12.*32 x 40"):
         y.apply(y.texture)
+
+
+def test_pixels_are_copied_in_chunks_as_by_indexing(monkeypatch):
+    monkeypatch.setattr("torchtex._ops.checks.maps.chunk_length", lambda *_: 2)
+    maps = torch.arange(2 * 3 * 200 * 200).view(2, 1, 3, 200, 200)
+    source_index = (torch.arange(20).view(5, 4) % 3 - 1).short()
+    coords = torch.arange(160, 200).view(2, 5, 4).short()
+    expected = maps[source_index.long(), 0, :, *coords.long()].movedim(-1, 0) * (source_index >= 0)
+    assert torch.equal(copy_pixels(list(maps), source_index[None], coords[None])[0], expected)

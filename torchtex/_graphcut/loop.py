@@ -7,23 +7,23 @@ import torch
 from torch import Tensor, nn
 
 from torchtex._graphcut.clips import Clips
+from torchtex._graphcut.preview import ClipColours, cell_side
 from torchtex._graphcut.solver import default_band
+from torchtex._graphcut.video_seams import EnlargedVideo
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Maps, Sources
 from torchtex._ops.checks.sources import Progress, Solution, Source
 from torchtex._ops.cuts.canvas import Patch, PatchCanvas
 from torchtex._ops.cuts.seam_cost import SEAM_COSTS
-from torchtex._ops.cuts.solution import check_blend, to_solution
+from torchtex._ops.cuts.solution import check_blend
 from torchtex._ops.cuts.transformed import TransformedSources
-from torchtex._ops.images.atlas import FeatureMap
-from torchtex._ops.images.boxes import Box, block_sums
+from torchtex._ops.images.boxes import Box
 from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
 from torchtex._parts.method import Method
 from torchtex._released import public
 
-_PREVIEW_PIXELS = 2**11  # of a frame while transitions are ranked; more is slower, and more exact
 _MOST_STARTS = 256  # frames at which a loop may start; with all, the time would be quadratic
 _COMPARED_FRAMES = 9  # at a transition; one would match the picture, but not its motion
 
@@ -41,8 +41,8 @@ class VideoLoop(Method):
 
     Good transitions are found by comparing frames (Schödl et al. 2000). Around each of the best, a
     graph cut finds a seam through space and time, and the cheapest is taken (Kwatra et al. 2003,
-    Section 7A). The result's `energy` is that seam's cost per pixel. All items of a batch get the
-    length that suits the first.
+    Section 7A). The result's `energy` is that seam's cost per pixel, at the low resolution at which
+    the seams are compared. All items of a batch get the length that suits the first.
 
     Args:
         frames: The loop's length; by default the one that joins best, of at least `min_frames`.
@@ -120,27 +120,25 @@ class VideoLoop(Method):
 
         def solve(_: int, sources: list[Source], rng: RandomStream, report: Progress) -> Solution:
             nonlocal lengths
-            solution = self._solve(clips.colour_maps(sources)[0], lengths, window, report)
+            solution = self._solve(ClipColours(sources, clips.shapes), lengths, window, report)
             lengths = range(len(solution.source_index), len(solution.source_index) + 1)
             return solution
 
         solutions = clips.solve(solve, generator or torch.Generator(), progress)
         return clips.render(Synthesis, solutions, (True, False, False))
 
-    def _solve(self, clip: FeatureMap, lengths: range, window: int, report: Progress) -> Solution:
-        sides, parts = clip.usable.shape[1:], self._parts()
-        step = max(round(math.sqrt(sides.numel() / _PREVIEW_PIXELS)), 1)
-        block = [min(step, side) for side in sides]
-        preview = block_sums(clip.features, block) / math.prod(block)
-        usable = torch.ones_like(preview[0], dtype=torch.bool)
-        small = TransformedSources([FeatureMap(preview, usable, clip.wrap)], (), self.seam_cost)
-        tried = best_transitions(preview, lengths, window, self.transitions)
-        costs = torch.stack([_splice(small, x, window, parts).seam_costs().sum() for x in tried])
-        report(0.2)
-        table = TransformedSources([clip], (), self.seam_cost)
-        canvas = _splice(table, tried[int(costs.argmin())], window, parts)
-        report(0.9)
-        return to_solution(canvas, [canvas.seam_costs().mean()], self.blend, self.blend_width)
+    def _solve(self, clip: ClipColours, lengths: range, window: int, report: Progress) -> Solution:
+        sides, parts = clip.usable[0].shape[1:], self._parts()
+        cell = cell_side(sides)
+        preview = clip.preview(cell, self.seam_cost, in_place=True)
+        tried = best_transitions(preview.source(0), lengths, window, self.transitions)
+        loops = [_splice(preview, each, window, parts) for each in tried]
+        costs = torch.stack([each.seam_costs().sum() for each in loops])
+        best = loops[int(costs.argmin())]
+        report(0.3)
+        video = EnlargedVideo(best, cell, clip, (best.shape[0], *sides))
+        video.cut_seams(self.seam_cost, 1.0, lambda done: report(0.3 + 0.6 * done))
+        return video.solution([costs.min() / math.prod(best.shape)], self.blend, self.blend_width)
 
 
 def best_transitions(clip: Tensor, lengths: range, window: int, count: int) -> list[Transition]:

@@ -8,7 +8,9 @@ from torch import Tensor, nn
 from torchtex._graphcut.clips import Clips
 from torchtex._graphcut.patch_size import SMALLEST_PATCH, largest_box, no_patch_error
 from torchtex._graphcut.placement import PLACEMENTS, PatchMatcher
+from torchtex._graphcut.preview import ClipColours, cell_side
 from torchtex._graphcut.solver import synthesize
+from torchtex._graphcut.video_seams import EnlargedVideo
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Maps, Sources
 from torchtex._ops.checks.limits import check_clip
@@ -16,9 +18,7 @@ from torchtex._ops.checks.settings import Size
 from torchtex._ops.checks.sources import Progress, Solution, Source
 from torchtex._ops.cuts.canvas import PatchCanvas
 from torchtex._ops.cuts.seam_cost import SEAM_COSTS
-from torchtex._ops.cuts.solution import check_blend, to_solution
-from torchtex._ops.cuts.transformed import TransformedSources
-from torchtex._ops.images.atlas import FeatureMap
+from torchtex._ops.cuts.solution import check_blend
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.random import RandomStream
 from torchtex._ops.results.synthesis import Synthesis
@@ -34,8 +34,10 @@ _PINNED_FRAMES = 10  # at the start of a loop; more keep seams further from it, 
 class VideoSynthesis(Method):
     """A video of any length and size, made of space-time patches of a clip.
 
-    This is `GraphcutSynthesis` in three dimensions (Kwatra et al. 2003, Section 7). The result's
-    `energy` is the seams' cost per pixel once the video is covered, and after each iteration.
+    This is `GraphcutSynthesis` in three dimensions (Kwatra et al. 2003, Section 7). Patches are
+    chosen on a preview of the clip, and their seams are then cut again at full resolution. The
+    result's `energy` is the seams' cost per pixel in that preview, once the video is covered and
+    after each iteration.
 
     Args:
         frames: The output's number of frames; by default the first clip's.
@@ -115,48 +117,64 @@ class VideoSynthesis(Method):
         check_clip("the output (frames x height x width)", *shape)
 
         def solve(_: int, sources: list[Source], rng: RandomStream, report: Progress) -> Solution:
-            return self._solve(clips.colour_maps(sources), shape, rng, report)
+            return self._solve(ClipColours(sources, clips.shapes), shape, rng, report)
 
         solutions = clips.solve(solve, generator, progress)
         return clips.render(Synthesis, solutions, (self.loop, False, False))
 
     def _solve(
-        self, clips: list[FeatureMap], shape: Sequence[int], rng: RandomStream, report: Progress
+        self, clips: ClipColours, shape: Sequence[int], rng: RandomStream, report: Progress
     ) -> Solution:
-        rooms, time_only = self._largest_boxes([clip.usable for clip in clips], shape)
-        room = [min(sides) for sides in zip(*rooms.values(), strict=True)]
+        time_only = self._shifts_in_time_only(clips.usable, shape)
+        cell = cell_side(_largest_boxes(clips.usable, time_only)[1][1:])
+        table = clips.preview(cell, self.seam_cost, in_place=time_only)
+        usable, room = _largest_boxes(table.usable, time_only)
         size = [min(round(room[0] * _PATCH_SHARE), _LONGEST_PATCH)]
         size += [side if time_only else round(side * _PATCH_SHARE) for side in room[1:]]
-        table = TransformedSources(clips, (), self.seam_cost)
-        canvas = PatchCanvas(table, shape, self._parts(), (self.loop, False, False))
-        matcher = PatchMatcher(canvas, rooms, size, rng, self.placement, self.randomness)
+        cells = (shape[0], *(-(-side // cell) for side in shape[1:]))
+        canvas = PatchCanvas(table, cells, self._parts(), (self.loop, False, False))
+        matcher = PatchMatcher(canvas, usable, size, rng, self.placement, self.randomness)
         matcher.extendable = time_only
-        if not time_only:
-            # In a flat box, seams in time would outweigh those in space, and leave them straight.
-            table.time_weight = min(matcher.size[0] / max(matcher.size[1:]) / 2, 1)
+        # In a flat box, seams in time would outweigh those in space, and leave them straight.
+        flatness = matcher.size[0] / (cell * max(matcher.size[1:]))
+        time_weight = 1.0 if time_only else min(flatness / 2, 1)
+        table.time_weight *= time_weight
         if self.loop:
             _pin_loop_start(matcher)
-        energies = synthesize([matcher], iterations=self.iterations, progress=report)
-        return to_solution(canvas, energies, self.blend, self.blend_width)
+        energies = synthesize(
+            [matcher], iterations=self.iterations, progress=lambda done: report(0.3 * done)
+        )
+        video = EnlargedVideo(canvas, cell, clips, shape)
+        video.cut_seams(self.seam_cost, time_weight, lambda done: report(0.3 + 0.6 * done))
+        return video.solution(energies, self.blend, self.blend_width)
 
-    def _largest_boxes(
-        self, masks: list[Tensor], shape: Sequence[int]
-    ) -> tuple[dict[int, list[int]], bool]:
-        """The largest usable box of each clip that has one, and whether they span whole frames."""
-        if self.shift != "space-time" and all(mask.shape[1:] == shape[1:] for mask in masks):
-            runs = [largest_box(mask.flatten(1).all(1), mask.shape[:1]) for mask in masks]
-            if any(runs):
-                return {n: [*run, *shape[1:]] for n, run in enumerate(runs) if run}, True
+    def _shifts_in_time_only(self, masks: Sequence[Tensor], shape: Sequence[int]) -> bool:
+        """Whether patches span whole frames. Raises if `shift` asks for that in vain."""
+        same_size = all(mask.shape[1:] == shape[1:] for mask in masks)
+        if self.shift != "space-time" and same_size and any(map(_whole_frames, masks)):
+            return True
         if self.shift == "time":
             sizes = " and ".join(" x ".join(map(str, mask.shape)) for mask in masks)
             raise ValueError(
                 f"shift='time' needs {SMALLEST_PATCH} whole frames in a row of the output's size, "
                 f"{shape[1]} x {shape[2]}, but source is {sizes}; use shift='space-time'"
             )
-        boxes = [largest_box(mask, mask.shape) for mask in masks]
-        if not any(boxes):
-            raise no_patch_error(masks)
-        return {number: box for number, box in enumerate(boxes) if box}, False
+        return False
+
+
+def _largest_boxes(masks: Sequence[Tensor], time_only: bool) -> tuple[list[int], list[int]]:
+    """The numbers of the clips that hold a patch, and the largest box that they all hold."""
+    boxes = [_whole_frames(x) if time_only else largest_box(x, x.shape) for x in masks]
+    rooms = {number: box for number, box in enumerate(boxes) if box}
+    if not rooms:
+        raise no_patch_error(masks)
+    return list(rooms), [min(sides) for sides in zip(*rooms.values(), strict=True)]
+
+
+def _whole_frames(mask: Tensor) -> list[int] | None:
+    """The size of roughly the longest run of wholly usable frames, if it holds a patch."""
+    run = largest_box(mask.flatten(1).all(1), mask.shape[:1])
+    return run and [*run, *mask.shape[1:]]
 
 
 def _pin_loop_start(matcher: PatchMatcher) -> None:

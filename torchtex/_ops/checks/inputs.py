@@ -203,7 +203,7 @@ class Inputs:
             return result.apply(list(map(as_batch, maps)) if as_batches else maps)
 
         control = copied(controls) if controls else None
-        return replace(result, texture=copied(images), control=control)
+        return result._replaced(texture=copied(images), control=control)
 
     def stack(self, items: Sequence[Tensor]) -> Tensor:
         """One tensor per item as a batch, or the only one if the call was no batch."""

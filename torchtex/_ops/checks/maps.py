@@ -1,5 +1,6 @@
 """Maps that are aligned with an image: fitting them to it, and copying their pixels."""
 
+import math
 import warnings
 from collections.abc import Sequence
 
@@ -7,7 +8,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.checks.tensors import check_tensor, from_amount, indexable, is_label, to_amount
+from torchtex._ops.checks.tensors import (
+    check_tensor,
+    chunk_length,
+    from_amount,
+    indexable,
+    is_label,
+    to_amount,
+)
 
 MAP_LAYOUTS = {2: "(h, w)", 3: "(K, h, w)", 4: "(B, K, h, w)"}
 CLIP_LAYOUTS = {3: "(T, h, w)", 4: "(T, K, h, w)", 5: "(B, T, K, h, w)"}
@@ -83,20 +91,36 @@ def copy_pixels(maps: Sequence[Tensor], source_index: Tensor, coords: Tensor) ->
     """`out[b, :, p] = maps[source_index[b, p]][b, :, coords[b, :, p]]`.
 
     Maps are `(B or 1, K, *grid)`, `source_index` `(B, *out)` and `coords` `(B, len(grid), *out)`.
-    A source index of -1 gives 0.
+    A source index of -1 gives 0. Both may have any integer dtype.
     """
-    batch, copied = len(coords), None
-    for number, each in enumerate(maps):
-        flat = coords[:, 0]
-        for axis in range(1, coords.shape[1]):
-            flat = torch.add(coords[:, axis], flat, alpha=each.shape[2 + axis])
+    (batch, *out), channels = source_index.shape, maps[0].shape[1]
+    grids = [each.shape[2:] for each in maps]
+    tables = [indexable(each).flatten(2).expand(batch, -1, -1) for each in maps]
+    step = chunk_length(batch * math.prod(out[1:]), coords.device)
+    # Each chunk's gradient would be as large as the maps.
+    if out[0] <= step or (torch.is_grad_enabled() and any(each.requires_grad for each in maps)):
+        copied = _gathered(tables, grids, source_index, coords)
+    else:
+        copied = tables[0].new_empty(batch, channels, *out)
+        for part in (slice(first, first + step) for first in range(0, out[0], step)):
+            copied[:, :, part] = _gathered(tables, grids, source_index[:, part], coords[:, :, part])
+    return copied if copied.dtype == maps[0].dtype else copied.view(maps[0].dtype)
+
+
+def _gathered(
+    tables: Sequence[Tensor], grids: Sequence[Sequence[int]], source_index: Tensor, coords: Tensor
+) -> Tensor:
+    """`copy_pixels` at once, from flattened maps `(B, K, N)` of those `grids`."""
+    (batch, channels, _), axes, copied = tables[0].shape, coords.unbind(1), None
+    for number, (table, grid) in enumerate(zip(tables, grids, strict=True)):
+        flat = axes[0].long()
+        for places, side in zip(axes[1:], grid[1:], strict=True):
+            flat = torch.add(places, flat, alpha=side)
         mine = (source_index == number).view(batch, 1, -1)
-        flat = flat.reshape(batch, 1, -1).mul_(mine).expand(-1, each.shape[1], -1)
-        values = indexable(each).flatten(2).expand(batch, -1, -1).gather(2, flat)
+        values = table.gather(2, flat.reshape(batch, 1, -1).mul_(mine).expand(-1, channels, -1))
         copied = values.masked_fill_(~mine, 0) if copied is None else values.where(mine, copied)
     assert copied is not None
-    copied = copied.view(batch, maps[0].shape[1], *source_index.shape[1:])
-    return copied if copied.dtype == maps[0].dtype else copied.view(maps[0].dtype)
+    return copied.view(batch, channels, *source_index.shape[1:])
 
 
 def warn_if_ambiguous(name: str, maps: Sequence[Tensor], batch: int | None) -> None:

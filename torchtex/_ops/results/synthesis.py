@@ -35,6 +35,28 @@ from torchtex._released import public
 _GEOMETRY = ("position", "scale", "angle", "blend", "orientation")
 
 
+class _Widened:
+    """A field that reads as int64, but may be stored as int16 until it is first read.
+
+    A video's coordinates would otherwise take ten times the memory of its pixels.
+    """
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, result: object, value: Tensor) -> None:
+        vars(result)[self._name] = value
+
+    def __get__(self, result: object, owner: type | None = None) -> Tensor:
+        if result is None:
+            raise AttributeError(self._name)  # so that the field has no default
+        stored = vars(result)
+        if getattr(stored[self._name], "dtype", None) == torch.int16:
+            with torch.inference_mode(False):  # A later use may need gradients.
+                stored[self._name] = stored[self._name].long()
+        return stored[self._name]
+
+
 @public
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Synthesis(TextureTensor):
@@ -72,8 +94,8 @@ class Synthesis(TextureTensor):
 
     texture: Tensor
     control: Tensor | None
-    coords: Tensor
-    source_index: Tensor
+    coords: Tensor = _Widened()  # type: ignore[assignment]
+    source_index: Tensor = _Widened()  # type: ignore[assignment]
     energy: Tensor
     energy_level: Tensor
     source_shapes: tuple[tuple[int, ...], ...]
@@ -109,24 +131,26 @@ class Synthesis(TextureTensor):
             )
         maps = [_fitted(*pair) for pair in zip(given, self.source_shapes, strict=True)]
         maps = match_channels("the list of maps", maps)
-        batched = self._is_batch()
-        batch = len(self.coords) if batched else max(map(len, maps))
+        batched, stored = self._is_batch(), vars(self)
+        coords, source_index = stored["coords"], stored["source_index"]
+        batch = len(coords) if batched else max(map(len, maps))
         if batched and dims == 2:
             warn_if_ambiguous("the map", given, batch)
         for each in maps:
-            check_device("the map", each, "the result", self.coords)
+            check_device("the map", each, "the result", coords)
             if len(each) not in (1, batch):
                 raise ValueError(f"the map is a batch of {len(each)}, but {batch} are needed")
         if normals is not None:
             check_normals(normals, maps[0])
         turned = normals is not None and self.angle is not None
         if is_label(maps[0]) or not (turned or self.position is not None or self.blend):
-            grid = self.source_index.shape[-dims:]
-            source_index = self.source_index.expand(batch, *grid)
-            made = copy_pixels(maps, source_index, self.coords.expand(batch, dims, *grid))
+            grid = source_index.shape[-dims:]
+            made = copy_pixels(
+                maps, source_index.expand(batch, *grid), coords.expand(batch, dims, *grid)
+            )
         else:
             items = [[each[number % len(each)] for each in maps] for number in range(batch)]
-            with torch.autocast(self.coords.device.type, enabled=False):
+            with torch.autocast(coords.device.type, enabled=False):
                 made = torch.stack(
                     [self._compute(x, n if batched else None, normals) for n, x in enumerate(items)]
                 )
@@ -165,8 +189,8 @@ class Synthesis(TextureTensor):
         # The geometry keeps its precision: as half floats, positions would be whole pixels off.
         geometry = {f.name: getattr(self, f.name) for f in fields(self) if f.name in _GEOMETRY}
         blanks: dict[str, Any] = dict.fromkeys(geometry)
-        moved = replace(self, **blanks)._map(move)
-        return replace(moved, **geometry)._map(lambda tensor: tensor.to(moved.coords.device))
+        moved = self._replaced(**blanks)._map(move)
+        return moved._replaced(**geometry)._map(lambda tensor: tensor.to(moved.texture.device))
 
     def cpu(self, *args: Any, **kwargs: Any) -> Self:
         """The same result on the CPU."""
@@ -189,17 +213,17 @@ class Synthesis(TextureTensor):
         scalar = isinstance(index, Integral) or (isinstance(index, Tensor) and not index.ndim)
         if not self._is_batch() or not (scalar or isinstance(index, slice)):
             return self.texture[index]
-        return replace(self, **self._items(int(index) if scalar else index))
+        return self._replaced(**self._items(int(index) if scalar else index))
 
     def __iter__(self) -> Iterator[Tensor]:
         return (self[number] for number in range(len(self.texture)))
 
     def _is_batch(self) -> bool:
-        return self.coords.ndim == len(self.source_shapes[0]) + 2
+        return vars(self)["coords"].ndim == len(self.source_shapes[0]) + 2
 
     def _items(self, index: int | slice) -> dict[str, Any]:
         """The fields that differ from item to item, for those items."""
-        values = {each.name: getattr(self, each.name) for each in fields(Synthesis)}
+        values = {each.name: vars(self)[each.name] for each in fields(Synthesis)}
         picked: dict[str, Any] = {k: v[index] for k, v in values.items() if isinstance(v, Tensor)}
         if self.blend:
             picked["blend"] = (
@@ -262,7 +286,11 @@ class Synthesis(TextureTensor):
                 return getattr(value, "_make", tuple)(map(visit, value))
             return function(value) if isinstance(value, Tensor) else value
 
-        return replace(self, **{f.name: visit(getattr(self, f.name)) for f in fields(self)})
+        return replace(self, **{f.name: visit(vars(self)[f.name]) for f in fields(self)})
+
+    def _replaced(self, **changes: Any) -> Self:
+        """As `dataclasses.replace`, but it leaves narrow coordinates narrow."""
+        return replace(self, **{f.name: vars(self)[f.name] for f in fields(self)} | changes)
 
 
 def _fitted(aligned: Tensor, shape: Sequence[int]) -> Tensor:
