@@ -4,6 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torchtex._ops.batches import take_each
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.limits import check_pixels
 from torchtex._ops.checks.maps import as_batch
@@ -20,7 +21,7 @@ from torchtex._ops.execution import solving
 from torchtex._ops.images.feature_space import extract
 from torchtex._ops.images.windows import corner_grid, wrap_pad
 from torchtex._ops.parts import Parts
-from torchtex._ops.random import RandomStream
+from torchtex._ops.random import RandomStream, draw_seed
 from torchtex._parts.method import Method
 from torchtex._released import public
 
@@ -111,13 +112,13 @@ class BidirectionalLoss(Method):
         self._check_sizes(*batches)
         dtype, count = working_dtype(*batches), max(map(len, batches))
         batches = [to_amount(each).to(dtype).expand(count, -1, -1, -1) for each in batches]
-        losses, parts = [], self._parts()
+        z, x = batches
+        parts, rng = self._parts(), None
+        if self.max_patches is not None:
+            rng = RandomStream.of_seeds([draw_seed(generator) for _ in range(count)], x.device)
         with torch.autocast(target.device.type, enabled=False):
-            for z, x in zip(*batches, strict=True):
-                rng = None if self.max_patches is None else RandomStream(generator, x.device)
-                terms = [self._level(z, x, 2**level, parts, rng) for level in range(self.levels)]
-                losses.append(torch.stack(terms).mean())
-        each = torch.stack(losses)
+            terms = [self._level(z, x, 2**level, parts, rng) for level in range(self.levels)]
+            each = torch.stack(terms).mean(0)
         if self.reduction == "none" and 4 in (prediction.ndim, target.ndim):
             return each
         return each.sum() if self.reduction == "sum" else each.mean()
@@ -130,12 +131,13 @@ class BidirectionalLoss(Method):
         parts: Parts,
         rng: RandomStream | None,
     ) -> Tensor:
+        """The loss `(B,)` between batches that are `shrink` times smaller than these."""
         z = self._patches(prediction, shrink, self.tileable)
         x = self._patches(target, shrink, (False, False))
         weights = {"both": (1, self.alpha), "inverse": (1, 0), "forward": (0, 1)}[self.terms]
         with solving(x.device):
             # Far from the origin the norms would swamp the differences.
-            centre = x.mean(0)
+            centre = x.mean(1, keepdim=True)
             of_x, of_z = x - centre, z - centre
             both = parts.nearest_both_ways(of_x, of_z) if all(weights) and rng is None else None
         loss = x.new_zeros(())
@@ -145,21 +147,22 @@ class BidirectionalLoss(Method):
             if not weights[term]:
                 continue
             if rng is not None and self.max_patches is not None:
-                chosen = rng.sample(torch.arange(len(own), device=x.device), self.max_patches)
-                own, queries = own[chosen], queries[chosen]
-            matches = parts.nearest(queries, keys)[:, 0] if both is None else both[term]
-            loss = loss + weights[term] * F.mse_loss(own, other.index_select(0, matches))
+                chosen = rng.places(own.shape[1], self.max_patches)
+                own, queries = take_each(own, chosen), take_each(queries, chosen)
+            matches = parts.nearest(queries, keys)[..., 0] if both is None else both[term]
+            errors = F.mse_loss(own, take_each(other, matches), reduction="none")
+            loss = loss + weights[term] * errors.mean((1, 2))
         return loss
 
     def _patches(self, image: Tensor, shrink: int, wrap: tuple[bool, ...]) -> Tensor:
         size = self.neighborhood
         image = F.avg_pool2d(image, shrink) if shrink > 1 else image
-        pixels = wrap_pad(image.permute(1, 2, 0), [(size - 1) * wraps for wraps in wrap])
+        pixels = wrap_pad(image.movedim(1, 3), [0, *((size - 1) * wraps for wraps in wrap)])
         rows, columns = (
             torch.arange(0, side - size + 1, self.stride, device=image.device)
-            for side in pixels.shape[:2]
+            for side in pixels.shape[1:3]
         )
-        corners = corner_grid(rows, columns, pixels.shape[1])
+        corners = corner_grid(rows, columns, pixels.shape[2])
         return self.neighborhoods(pixels, corners=corners, size=size)
 
     def _check_sizes(self, prediction: Tensor, target: Tensor) -> None:

@@ -2,32 +2,62 @@
 
 import re
 import warnings
+from functools import partial
+from itertools import combinations, product
 
 import pytest
 import torch
 
 import torchtex as tt
-from tests.helpers import PARTS, blotches, discs, noise, ramp, seeded, whole_discs
-from torchtex._inverse.analysis import Settings, analyse
+from tests.helpers import discs, noise, ramp, seeded, whole_discs
+from torchtex._inverse import patch_em
+from torchtex._inverse.patch_costs import PatchCosts
 from torchtex._inverse.patch_em import PatchEM
 from torchtex._inverse.patch_grid import PatchGrid
-from torchtex._ops.checks.sources import Source
-from torchtex._ops.random import RandomStream
 
 
-@pytest.mark.parametrize("shape", [(16, 24), (8, 16)])
-def test_an_exchange_takes_the_patch_of_least_energy(shape):
-    rng = RandomStream(seeded(), torch.device("cpu"))
-    source = analyse(
-        [Source(blotches(), ramp(32, 40))], Settings(shape, 0.01, 4, 1, 1, False, 8, PARTS), rng
-    )
-    grid = PatchGrid.fitted(source.atlas, shape, 8, 4, False)
-    patches = PatchEM(source, grid, 1, rng)
-    chosen = rng.integers(len(patches.pool), 1, *grid.counts)
-    every = chosen.repeat(len(patches.pool), 1, 1)
-    every[:, 0, 1] = torch.arange(len(every))
-    exchanged = patches._exchange(chosen, 1, ignore_later=False)
-    torch.testing.assert_close(patches.energy(exchanged)[0], patches.energy(every).min())
+def energy_of(costs, grid, places):
+    """The patch-level energy of one item's choice, term by term."""
+    errors, singles, pairs, strips = costs
+    total = errors[places].amin(0).sum() + singles[places].sum()
+    total += sum(pairs[first, second] for first, second in combinations(places, 2))
+    for cell, place in enumerate(places):
+        for side in (1, 3):  # the bottom and the right
+            gap = strips[place, side] - strips[places[grid.neighbors(cell)[side]], side - 1]
+            total += gap.square().sum().log1p() * patch_em._SEAM_WEIGHT / (2 * grid.cells)
+    return total
+
+
+def test_a_sweep_gives_each_cell_in_turn_the_patch_of_least_energy():
+    grids = [PatchGrid((8, 8), counts, (4, 4), 1, (6, 6)) for counts in ((2, 3), (1, 2), (1, 1))]
+    pairs, strips = noise(3, 5, 5, seed=2) / 4, 3 * noise(3, 5, 4, 3, seed=3)
+    costs = PatchCosts(noise(3, 5, 7), noise(3, 5, seed=1), pairs + pairs.mT, strips)
+    em, starts = PatchEM(costs, grids), [[0, 1, 2, 3, 4, 0], [2, 2, 5, 5, 5, 5], [3, 5, 5, 5, 5, 5]]
+    first = 6 * torch.arange(3).view(3, 1, 1)  # each item has 5 patches and the blank
+    swept = em.sweep(torch.tensor(starts)[..., None] + first, ignore_later=False)
+    for item, grid in enumerate(grids):
+        places, own = starts[item][: grid.cells], [each[item] for each in costs]
+        for cell in range(grid.cells):
+            options = ([*places[:cell], n, *places[cell + 1 :]] for n in range(5))
+            places = min(options, key=partial(energy_of, own, grid))
+        assert (swept - first)[item, : grid.cells, 0].tolist() == places
+        torch.testing.assert_close(em.energy(swept)[item, 0], energy_of(own, grid, places))
+
+
+def test_adjacent_cells_differ_in_colour():
+    for counts in product(range(2, 6), repeat=2):
+        grid = PatchGrid((8, 8), counts, (4, 4), 1, (6, 6))
+        for cell in range(grid.cells):
+            assert grid.colour(cell) not in map(grid.colour, grid.neighbors(cell))
+
+
+def test_items_with_different_grids_get_what_they_would_alone():
+    sources = torch.stack([discs()[:, :128, 128:], noise(1, 128, 128), discs()[:, 128:, 128:]])
+    module, generator = tt.InverseSynthesis(48, neighborhood=4, iterations=2), seeded()
+    alone = [module(each, generator=generator) for each in sources]
+    together = module(sources, generator=seeded())
+    assert torch.equal(together.coords, torch.stack([each.coords for each in alone]))
+    torch.testing.assert_close(together.energy, torch.stack([each.energy for each in alone]))
 
 
 def test_a_compaction_keeps_whole_elements_and_the_whole_range():

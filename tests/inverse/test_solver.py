@@ -5,11 +5,11 @@ import torch.nn.functional as F
 import torchtex as tt
 from tests.helpers import PARTS, blotches, border_step, noise, photograph, seeded, sharpness
 from torchtex._inverse.basic import exhaustive
-from torchtex._inverse.objective import Objective, mean_vote
+from torchtex._inverse.objective import Objective
+from torchtex._inverse.torus import Torus
 from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.random import RandomStream
-from torchtex._ops.search.clusters import cluster
-from torchtex._ops.search.lattice import Lattice
+from torchtex._ops.search.clusters import CAREFUL, QUICK, cluster
 
 CPU = torch.device("cpu")
 
@@ -23,11 +23,11 @@ def coverage(texture, compaction, wrap=False):
 def problem():
     x, z = noise(2, 9, 10), noise(2, 6, 8, seed=1)
     atlas = Atlas.of_image(x.permute(1, 2, 0), (False, False), 0)
-    lattice, samples = Lattice((6, 8), 4, (True, True), CPU), atlas.corners((4, 4))
-    objective = Objective(atlas, lattice, samples, torch.full((42,), 1 / 42), 0.3)
-    compaction = lattice.atlas_of(z.permute(1, 2, 0))
-    inverse = exhaustive(atlas, samples, compaction, compaction.corners((4, 4)), 4, PARTS)
-    forward = exhaustive(compaction, lattice.corners(compaction), atlas, samples, 4, PARTS)
+    torus, samples = Torus((6, 8), 4, CPU), atlas.corners((4, 4))
+    objective = Objective(atlas, torus, samples, torch.full((42,), 1 / 42), 0.3)
+    compaction = torus.atlas_of(z.permute(1, 2, 0))
+    inverse = exhaustive(atlas, samples, compaction, torus.corners, 4, PARTS)
+    forward = exhaustive(compaction, torus.lattice_corners, atlas, samples, 4, PARTS)
     return x, z, objective, objective.rematch(compaction, inverse, forward, None)
 
 
@@ -41,29 +41,32 @@ def equation_1(x, z):
 
 def test_the_energy_is_equation_1(problem):
     x, z, _, matching = problem
-    torch.testing.assert_close(matching.energy, equation_1(x, z))
+    torch.testing.assert_close(matching.energy[0], equation_1(x, z))
 
 
 def test_the_votes_give_the_gradient_of_equation_1(problem):
     x, z, objective, matching = problem
     pixels, z = z.permute(1, 2, 0), z.clone().requires_grad_()
-    mean, weight = mean_vote(matching.votes, objective.x, objective.lattice)
+    mean, weight = objective.mean_vote(matching, objective.x)
     (gradient,) = torch.autograd.grad(equation_1(x, z), z)
     torch.testing.assert_close(2 * weight * (pixels - mean) / 48, gradient.permute(1, 2, 0))
 
 
 def test_a_match_stays_until_a_better_one_is_found(problem):
     _, z, objective, best = problem
-    compaction = objective.lattice.atlas_of(z.permute(1, 2, 0))
+    compaction = objective.torus.atlas_of(z.permute(1, 2, 0))
     kept = objective.rematch(compaction, 0 * best.inverse[:, None], 0 * best.forward[:, None], best)
-    assert all(map(torch.equal, kept[:3], best[:3]))
+    assert all(map(torch.equal, kept, best))
 
 
-def test_clusters_find_separate_groups():
+@pytest.mark.parametrize(("growth", "count"), [(CAREFUL, 8), (QUICK, 16)])
+def test_clusters_find_separate_groups(growth, count):
     sizes = torch.tensor([100, 5, 30, 65])
     groups = torch.arange(4).repeat_interleave(sizes)
-    found = cluster(torch.eye(4)[groups] * 10 + noise(200, 4), 8, RandomStream(seeded(), CPU))
-    assert len(found.centres) == 8
+    found = cluster(
+        torch.eye(4)[groups] * 10 + noise(200, 4), count, RandomStream(seeded(), CPU), growth
+    )
+    assert len(found.centres) == count
     torch.testing.assert_close(
         torch.zeros(4).index_add(0, groups[found.centres], found.shares), sizes / 200
     )

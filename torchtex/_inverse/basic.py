@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchtex._inverse.analysis import CONTROL_WEIGHT, Settings
 from torchtex._inverse.compaction import Compaction
-from torchtex._inverse.objective import Objective, Votes, mean_vote
+from torchtex._inverse.objective import Matching, Objective
+from torchtex._inverse.torus import Torus
 from torchtex._ops.checks.inputs import Inputs, item_of
 from torchtex._ops.checks.maps import as_batch, match_channels
 from torchtex._ops.checks.sources import Progress, Solution, Source
@@ -26,13 +27,13 @@ _CHUNK = 2**14  # windows unfolded at a time, which bounds the memory
 
 
 class Answer(NamedTuple):
-    """One item's solution, and the votes of its last E-step, which average the source's values.
+    """One item's solution, and the matches whose votes its last E-step averaged.
 
     The solution's coordinates are those of the forward matches.
     """
 
     solution: Solution
-    votes: Votes | None
+    votes: Matching | None
     objective: Objective
 
 
@@ -46,11 +47,12 @@ def compact(
     energies, levels = [], []
     for level in reversed(range(len(atlases))):
         x, shape = atlases[level], [-(-side >> level) for side in settings.shape]
-        lattice = Lattice(shape, size, (True, True), x.pixels.device)
+        torus = Torus(shape, size, x.pixels.device)
+        lattice = torus.lattice
         windows = x.corners((size, size))
         samples = rng.sample(windows, max(len(windows) // 16, 4096))
         shares = x.pixels.new_full(samples.shape, 1 / len(samples))
-        objective = Objective(x, lattice, samples, shares, settings.alpha)
+        objective = Objective(x, torus, samples, shares, settings.alpha)
         if level == len(atlases) - 1:
             count = len(lattice.starts[0]) * len(lattice.starts[1])
             index = _pasted(windows[rng.integers(len(windows), count)], lattice, x)
@@ -59,17 +61,17 @@ def compact(
         pixels, matching, votes = x.read(index), None, None
         for _ in range(steps):
             if matching is not None:  # the E-step
-                votes, index = matching.votes, _pasted(matching.forward, lattice, x)
-                mean, weight = mean_vote(votes, x, lattice)
+                votes, index = matching, _pasted(matching.forward, lattice, x)
+                mean, weight = objective.mean_vote(votes, x)
                 pixels = mean.where(weight > 0, pixels)
-            z = lattice.atlas_of(pixels)
-            z_p = exhaustive(x, samples, z, z.corners((size, size)), size, parts)  # inverse M-step
-            x_q = exhaustive(z, lattice.corners(z), x, windows, size, parts)  # forward M-step
+            z = torus.atlas_of(pixels)
+            z_p = exhaustive(x, samples, z, torus.corners, size, parts)  # inverse M-step
+            x_q = exhaustive(z, torus.lattice_corners, x, windows, size, parts)  # forward M-step
             matching = objective.rematch(z, z_p, x_q, matching)
             energies.append(matching.energy)
             levels.append(level)
             progress(len(levels) / (steps * len(atlases) + 1))
-    solution = Solution(*x.coords(index), torch.stack(energies), index.new_tensor(levels))
+    solution = Solution(*x.coords(index), torch.cat(energies), index.new_tensor(levels))
     return Answer(solution, votes, objective)
 
 
@@ -103,7 +105,7 @@ def render(inputs: Inputs, answers: Sequence[Answer]) -> Compaction:
             values = [to_amount(item_of(each, item)) for each in batches]
             usable = [torch.ones_like(each[0], dtype=torch.bool) for each in values]
             atlas = Atlas(list(map(FeatureMap, values, usable, wraps)), objective.x.margin)
-            mean, weight = (x.permute(2, 0, 1) for x in mean_vote(votes, atlas, objective.lattice))
+            mean, weight = (x.permute(2, 0, 1) for x in objective.mean_vote(votes, atlas))
             items.append(mean.where(weight > 0, to_amount(item_of(copied, item))))
         return from_amount(torch.stack(items), copied.dtype).view(copied.shape)
 

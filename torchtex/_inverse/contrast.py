@@ -8,7 +8,7 @@ from torch import Tensor
 from torchtex._ops.images.blur import box_means
 
 _OCTAVES = 4  # more also separates regions by their finest grain, and takes longer
-_WEIGHT = 2.0  # relative to colour; more separates regions by their grain, and less by their colour
+CONTRAST_WEIGHT = 2.0  # relative to colour; more separates regions by grain, and less by colour
 
 
 def contrasts(colour: Tensor, usable: Tensor, element_size: int) -> Iterator[Tensor]:
@@ -16,5 +16,5 @@ def contrasts(colour: Tensor, usable: Tensor, element_size: int) -> Iterator[Ten
     finer = colour
     for octave in reversed(range(_OCTAVES)):
         coarser = box_means(colour, 2 * (element_size // 3 >> octave) + 1, usable)
-        yield _WEIGHT * torch.linalg.vector_norm(finer - coarser, dim=2, keepdim=True)
+        yield CONTRAST_WEIGHT * torch.linalg.vector_norm(finer - coarser, dim=2, keepdim=True)
         finer = coarser

@@ -10,8 +10,10 @@ import torch
 
 from torchtex._inverse.analysis import Analysis, Settings, analyse
 from torchtex._inverse.classes import pin_classes
+from torchtex._inverse.fusion import Fusion
 from torchtex._inverse.neighborhood_em import NeighborhoodEM
-from torchtex._inverse.patch_em import solve_patches
+from torchtex._inverse.objective import Matching
+from torchtex._inverse.patch_level import solve_patches
 from torchtex._inverse.size import largest_side, warn_if_cramped
 from torchtex._ops.checks.sources import Progress, Solution, Source
 from torchtex._ops.checks.tensors import is_label
@@ -25,31 +27,39 @@ def compact(
     progress: Progress,
     analysis: Analysis | None = None,
 ) -> Solution:
-    """The inner loop of Table 1. An `analysis` from an earlier call saves the preprocessing.
+    """The inner loop of Table 1, on a batch. An earlier `analysis` saves the preprocessing.
 
-    The compaction `z` `(H, W)` holds, for each pixel, the atlas index of the pixel that it copies.
+    The compactions `z` `(B, H, W)` hold the atlas index of the pixel that each pixel copies.
     """
     if analysis is None:
         analysis = analyse(sources, settings, rng)
         warn_if_cramped(analysis, settings.shape, largest_side(sources))
-    z, energies = solve_patches(analysis, settings, rng)
+    fusion = Fusion(settings.shape, analysis.atlas.width, settings.parts, rng)
+    z, energies = solve_patches(analysis, settings, fusion, rng)
     levels = [1] * len(energies) + [0] * (1 + settings.iterations)
     pinned = torch.zeros_like(z, dtype=torch.bool)
     if sources[0].control is not None and is_label(sources[0].control):
         z, pinned = pin_classes(z, sources, settings.neighborhood, analysis.atlas.margin)
 
-    em = NeighborhoodEM(analysis, settings, rng)
-    trial, matching = z, None
-    for step in range(1 + settings.iterations):
-        windows = em.windows_of(trial)
-        z_p = em.inverse_m_step(windows)
-        x_q = em.forward_m_step(windows, trial)
-        rematched = em.objective.rematch(windows.atlas, z_p, x_q, matching)
+    progress(0.4)
+    em = NeighborhoodEM(analysis, settings, fusion, rng)
+    matching = em.m_steps(z, None)
+    energies.append(matching.energy)
+    for step in range(settings.iterations):
+        progress(0.4 + 0.6 * (1 + step) / (1 + settings.iterations))
+        trial = em.e_step(z, matching, pinned, step)
+        rematched = em.m_steps(trial, matching)
         # The E-step also counts the cost of seams, so it can raise Equation 1. Undo it if so.
-        if matching is None or rematched.energy <= matching.energy:
-            z, matching = trial, rematched
+        is_lower = rematched.energy <= matching.energy
+        z = trial.where(is_lower[..., None], z)
+        matching = Matching(*map(torch.where, [is_lower] * 3, rematched, matching))
         energies.append(matching.energy)
-        progress(0.4 + 0.6 * step / (1 + settings.iterations))
-        if step < settings.iterations:
-            trial = em.e_step(z, matching, pinned)
-    return Solution(*analysis.atlas.coords(z), torch.stack(energies), z.new_tensor(levels))
+    found = analysis.atlas.coords(z)
+    return Solution(*found, torch.cat(energies, 1), z.new_tensor([levels] * len(z)))
+
+
+def compact_one(
+    source: Source, settings: Settings, rng: RandomStream, progress: Progress
+) -> Solution:
+    """`compact` for a source, a random stream and a solution that have no batch axis."""
+    return compact([source.map(lambda x: x[None])], settings, rng.branch([0]), progress).item(0)

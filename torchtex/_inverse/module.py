@@ -1,5 +1,6 @@
 """Inverse texture synthesis (Wei et al. 2008)."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -23,6 +24,9 @@ from torchtex._ops.images.pyramid import colour_maps
 from torchtex._ops.random import RandomStream
 from torchtex._parts.method import Method
 from torchtex._released import public
+
+_WORK_PER_PIXEL = 8  # a pixel of the compaction needs as much memory as this many of the source
+_ANALYSED_SIDE = 256  # `suggest_size` samples the source as a compaction of this size would
 
 
 @public
@@ -54,7 +58,7 @@ class InverseSynthesis(Method):
         alpha: The weight of the forward term.
         neighborhood: The side of the neighborhoods, even.
         control_weight: Higher spends more of the compaction on covering the control's range.
-        iterations: Steps on neighborhoods, after half as many on patches; 0 gives the start.
+        iterations: Steps on neighborhoods, after a third as many on patches; 0 gives the start.
         solver: `"discrete"` copies every pixel from the source. `"basic"` is the paper's slow
             reference, by least squares and exhaustive search, whose colours are averages.
         features: A module from images `(B, C, H, W)` to `(B, F, h, w)`, in whose output
@@ -129,8 +133,8 @@ class InverseSynthesis(Method):
         inputs, fields = self._inputs(source, control, orientation, source_mask)
         size = self._side(inputs, fields) if isinstance(self.size, str) else self.size
         chosen = self._solver_settings(size, fields[0])
-        if largest_side(inputs.items[0]) >= self.neighborhood:  # Smaller sources are refused.
-            warn_if_larger(inputs.items[0], chosen.shape)
+        if largest_side(inputs.stacked) >= self.neighborhood:  # Smaller sources are refused.
+            warn_if_larger(inputs.stacked, chosen.shape)
         if chosen.straight:
             return self._along_fields(inputs, fields, chosen, generator, progress)
         if self.solver == "basic":
@@ -140,12 +144,13 @@ class InverseSynthesis(Method):
                 progress,
             )
             return basic.render(inputs, answers)
-        solutions = inputs.solve(
+        solution = inputs.solve_together(
             lambda _, sources, rng, report: discrete.compact(sources, chosen, rng, report),
             generator,
             progress,
+            _WORK_PER_PIXEL * math.prod(chosen.shape),
         )
-        return inputs.render(Compaction, solutions, (True, True))
+        return inputs.render(Compaction, solution, (True, True))
 
     def suggest_size(
         self,
@@ -195,12 +200,12 @@ class InverseSynthesis(Method):
         by_side = {side: self._solver_settings(side, fields[0]) for side in sorted(sizes)}
 
         def solve(item: int, sources: list[Source], rng: RandomStream, report: Progress) -> Tensor:
-            sources, analysis = self._analyse(sources, fields[item], rng)
+            sources, analysis = self._analyse(sources, fields[item], max(by_side), rng)
             energies: list[Tensor] = []
             for chosen in by_side.values():
                 report(len(energies) / len(by_side))
-                found = discrete.compact(sources, chosen, rng, lambda _: None, analysis)
-                energies.append(found.energy[-1])
+                found = discrete.compact(sources, chosen, rng.branch([0]), lambda _: None, analysis)
+                energies.append(found.energy[0, -1])
             return torch.stack(energies)
 
         means = torch.stack(inputs.solve(solve, generator, progress)).mean(0)
@@ -235,19 +240,21 @@ class InverseSynthesis(Method):
         for sources, own_fields in zip(inputs.items, fields, strict=True):
             rng = RandomStream.fixed(inputs.device)
             with solving(inputs.device):
-                straight, analysis = self._analyse(sources, own_fields, rng)
-                periods = estimate_periods(colour_maps(straight[:1])[0], analysis.element_size)
+                straight, analysis = self._analyse(sources, own_fields, _ANALYSED_SIDE, rng)
+                (colours,) = colour_maps([straight[0].map(lambda x: x[0])])
+                periods = estimate_periods(colours, analysis.element_sizes[0])
                 sides.append(min(suggested_side(analysis, periods, rng), largest_side(sources)))
         return max(sides)
 
     def _analyse(
-        self, sources: list[Source], fields: Fields, rng: RandomStream
+        self, sources: list[Source], fields: Fields, side: int, rng: RandomStream
     ) -> tuple[list[Source], Analysis]:
-        """The sources, straightened if they have a field, and their analysis for any size."""
-        chosen = self._solver_settings(1, fields)
+        """One item's sources as a batch, straightened if they have a field, and their analysis."""
+        chosen = self._solver_settings(side, fields)
         if chosen.straight:
             sources = [straighten(sources, fields, 0, chosen, rng)[0].straight]
-        return sources, analyse(sources, chosen, rng)
+        sources = [each.map(lambda x: x[None]) for each in sources]
+        return sources, analyse(sources, chosen, rng.branch([0]))
 
     def _along_fields(
         self,
@@ -266,7 +273,9 @@ class InverseSynthesis(Method):
         ) -> Solution:
             report(0.0)
             charts, fields[item] = straighten(sources, fields[item], self.refinements, chosen, rng)
-            found = discrete.compact([charts.straight], chosen, rng, lambda x: report((1 + x) / 2))
+            found = discrete.compact_one(
+                charts.straight, chosen, rng, lambda x: report((1 + x) / 2)
+            )
             return charts.to_sources(found)
 
         result = inputs.render(Compaction, inputs.solve(solve, generator, progress), (True, True))

@@ -1,31 +1,23 @@
-"""Equation 1, and the least-squares solution of its E-step."""
+"""Equation 1, and the least-squares solution of its E-step.
 
+Every tensor that depends on the data may have a leading `B`.
+"""
+
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchtex._inverse.torus import Torus
+from torchtex._ops.batches import joint_index
 from torchtex._ops.checks.tensors import chunk_length
 from torchtex._ops.images.atlas import Atlas
-from torchtex._ops.images.windows import add_windows
-from torchtex._ops.search.lattice import Lattice
+from torchtex._ops.images.windows import sum_by_index
 from torchtex._ops.search.window_index import window_distances
-
-
-class Votes(NamedTuple):
-    """The matches of both terms. Each votes that a part of the compaction equal a source window.
-
-    Attributes:
-        windows: `(V,)`: the source windows' corners in their atlas.
-        corners: `(V,)`: where they lie on the compaction, as `row * W + column`.
-        weights: `(V,)`: scaled so that the inverse term's votes total 1 at an average pixel.
-    """
-
-    windows: Tensor
-    corners: Tensor
-    weights: Tensor
 
 
 class Matching(NamedTuple):
@@ -34,14 +26,12 @@ class Matching(NamedTuple):
     Attributes:
         inverse: `(K,)`: the corner of `z_p` in the compaction's atlas, for each sample `x_p`.
         forward: `(N,)`: the corner of `x_q` in the source's atlas, for each lattice window `z_q`.
-        energy: Equation 1 under these matches.
-        votes: The same matches, in the form that the E-step needs.
+        energy: `(1,)`: Equation 1 under these matches.
     """
 
     inverse: Tensor
     forward: Tensor
     energy: Tensor
-    votes: Votes
 
 
 @dataclass(frozen=True)
@@ -50,14 +40,14 @@ class Objective:
 
     Attributes:
         x: The source.
-        lattice: The compaction's windows `z_q`.
+        torus: The compaction's windows.
         samples: `(K,)`: the corners of the source's windows `x_p`.
         shares: `(K,)`: the fraction of the source that each of them represents.
         alpha: The weight of the forward term.
     """
 
     x: Atlas
-    lattice: Lattice
+    torus: Torus
     samples: Tensor
     shares: Tensor
     alpha: float
@@ -68,34 +58,42 @@ class Objective:
         The `previous` matches compete too, so an approximate search cannot raise the energy.
         """
         if previous is not None:
-            z_p = torch.cat([previous.inverse[:, None], z_p], 1)
-            x_q = torch.cat([previous.forward[:, None], x_q], 1)
-        size, z_q, (height, width) = self.lattice.size, self.lattice.corners(z), self.lattice.shape
-        inverse_term, p = window_distances(self.x, self.samples, z, z_p, size).min(1)
-        forward_term, q = window_distances(z, z_q, self.x, x_q, size).min(1)
-        energy = ((inverse_term * self.shares).sum() + self.alpha * forward_term.mean()) / size**2
-        z_p, x_q = z_p.gather(1, p[:, None])[:, 0], x_q.gather(1, q[:, None])[:, 0]
-        corners = torch.cat([z_p, z_q])
-        weights = F.pad(self.shares, (0, len(z_q)), value=self.alpha / len(z_q))
-        votes = Votes(
-            torch.cat([self.samples, x_q]),
-            corners // z.width * width + corners % z.width,
-            weights * (height * width / size**2),
-        )
-        return Matching(z_p, x_q, energy, votes)
+            z_p = torch.cat([previous.inverse[..., None], z_p], -1)
+            x_q = torch.cat([previous.forward[..., None], x_q], -1)
+        size = self.torus.size
+        inverse_term, p = window_distances(self.x, self.samples, z, z_p, size).min(-1, True)
+        forward_term, q = window_distances(z, self._z_q, self.x, x_q, size).min(-1, True)
+        energy = (torch.cat([inverse_term, forward_term], -2) * self._weights).sum(-2)
+        return Matching(z_p.gather(-1, p)[..., 0], x_q.gather(-1, q)[..., 0], energy)
 
+    def mean_vote(self, matching: Matching, values: Atlas) -> tuple[Tensor, Tensor]:
+        """The weighted mean `(H, W, F)` of the votes on each pixel, and their weight `(H, W, 1)`.
 
-def mean_vote(votes: Votes, atlas: Atlas, lattice: Lattice) -> tuple[Tensor, Tensor]:
-    """The weighted mean `(H, W, F)` of the votes on each pixel, and their weight `(H, W, 1)`.
+        Each match votes that a window of the compaction equal a window of the source's `values`.
+        With the matches fixed, Equation 1 is a constant plus the mean of `weight |z - mean|^2`. So
+        the mean is the least-squares E-step.
+        """
+        size, area, lead = self.torus.size, math.prod(self.torus.shape), self.samples.shape[:-1]
+        windows = torch.cat([self.samples, matching.forward], -1)
+        corners = torch.cat([matching.inverse, self._z_q], -1)
+        step, batch = 8 * chunk_length(size * size * values.channels, corners.device), lead.numel()
+        totals = values.pixels.new_zeros(batch * area, values.channels + 1)
+        chunks = windows.split(step, -1), corners.split(step, -1), self._weights.split(step, -2)
+        for own, at, weights in zip(*chunks, strict=True):
+            pixels = joint_index(self.torus.pixels_of(at), batch, area)
+            votes = F.pad(values.windows(own, size).view(*pixels.shape, -1), (0, 1), value=1.0)
+            votes = (votes * weights[..., None]).flatten(0, -2)
+            totals += sum_by_index(votes, pixels.flatten(), len(totals))
+        sums, weight = totals.view(*lead, *self.torus.shape, -1).split(values.channels, -1)
+        return sums / weight.clamp(min=1e-20), weight * area
 
-    With the matches fixed, Equation 1 is a constant plus a multiple of `sum weight |z - mean|^2`.
-    So the mean is the least-squares E-step.
-    """
-    size = lattice.size
-    totals = atlas.pixels.new_zeros(*lattice.shape, atlas.channels + 1)
-    step = 8 * chunk_length(size * size * atlas.channels, totals.device)
-    for windows, corners, weights in zip(*(each.split(step) for each in votes), strict=True):
-        values = atlas.windows(windows, size).view(len(windows), size, size, -1)
-        weighted = F.pad(values, (0, 1), value=1.0) * weights.view(-1, 1, 1, 1)
-        totals = totals + add_windows(weighted, corners, lattice.shape)
-    return totals[..., :-1] / totals[..., -1:].clamp(min=1e-12), totals[..., -1:]
+    @cached_property
+    def _z_q(self) -> Tensor:
+        return self.torus.lattice_corners.expand(*self.samples.shape[:-1], -1)
+
+    @cached_property
+    def _weights(self) -> Tensor:
+        """`(K + N, 1)`: the weight of each pixel of each match."""
+        count = len(self.torus.lattice_corners)
+        weights = F.pad(self.shares, (0, count), value=self.alpha / count)
+        return weights[..., None] / self.torus.size**2

@@ -55,8 +55,9 @@ class Parts:
     def nearest_both_ways(self, first: Tensor, second: Tensor) -> Sequence[Tensor]:
         """For the rows of each matrix, the indices of the nearest rows of the other."""
         if self._plain_search:
-            return self.nearest(first, second)[:, 0], self.nearest(second, first)[:, 0]
-        return self.search(first, second, both_ways=True)[1][:, 0].split([len(first), len(second)])
+            return self.nearest(first, second)[..., 0], self.nearest(second, first)[..., 0]
+        found = self.search(first, second, both_ways=True)[1][..., 0]
+        return found.split([first.shape[-2], second.shape[-2]], -1)
 
     def windows(self, atlas: Atlas, corners: Tensor, size: int) -> Tensor:
         """The features `(..., size * size * F)` of the atlas's windows at `corners` `(...)`."""
@@ -84,7 +85,7 @@ class Parts:
         options = {"seam_costs": edges, "wrap": tuple(wrap), "band": band}
         switch = self.modules["expansion"](labels, 1, None, data_cost, **options) == 1
         # Whatever a user's module answers, no pixel is left empty or copies from outside a source.
-        return switch.where(change.isfinite(), change < 0)
+        return switch.where(change.abs() < torch.inf, change < 0)
 
 
 def _takes_options(search: nn.Module) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torchtex._ops.batches import joint_index
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.settings import Size, Wrap
 from torchtex._ops.checks.tensors import check_tensor, indexable
@@ -60,20 +61,20 @@ class Neighborhoods(nn.Module):
             `(N, C * h * w)` or `(B, N, C * h * w)`, in the image's dtype.
         """
         check_tensor("image", image, {3: "(C, H, W)", 4: "(B, C, H, W)"})
-        if image.ndim == 4:
-            return torch.stack([self.forward(item, corners=corners, size=size) for item in image])
         sides = self.size if size is None else settings.height_width("size", size)
-        pixels = indexable(image if self.channels_last else image.permute(1, 2, 0))
-        height, width, channels = pixels.shape
-        pixels = wrap_pad(pixels, self._margins(sides))
+        pixels = indexable(image if self.channels_last else image.movedim(-3, -1))
+        *batch, height, width, channels = pixels.shape
+        pixels = wrap_pad(pixels, [0] * len(batch) + self._margins(sides))
         if corners is None:
             rows, columns = self._starts((height, width), sides, image.device)
-            corners = corner_grid(rows, columns, pixels.shape[1])
+            corners = corner_grid(rows, columns, pixels.shape[-2])
         elif self.wrap[1]:
-            corners = corners // width * pixels.shape[1] + corners % width
+            corners = corners // width * pixels.shape[-2] + corners % width
+        if batch:
+            corners = joint_index(corners[None], batch[0], pixels.shape[1:3].numel())
         windows = take_windows(pixels, corners, sides)
         if not self.channels_last:
-            windows = windows.view(len(windows), -1, channels).mT.flatten(1)
+            windows = windows.unflatten(-1, (-1, channels)).mT.flatten(-2)
         return windows.view(image.dtype) if windows.dtype != image.dtype else windows
 
     def fold(self, neighborhoods: Tensor, size: Size) -> Tensor:

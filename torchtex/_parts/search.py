@@ -91,11 +91,6 @@ class PatchSearch(nn.Module):
         k = self.k if k is None else k
         if check:
             _check(queries, keys, k, penalty, group_size, both_ways)
-        if queries.ndim == 3 and both_ways:
-            items = (
-                _search(*pair, None, 1, 1, True, check) for pair in zip(queries, keys, strict=True)
-            )
-            return Matches(*map(torch.stack, zip(*items, strict=True)))
         return _search(queries, keys, penalty, k, group_size, both_ways, check)
 
     def extra_repr(self) -> str:
@@ -117,13 +112,13 @@ def _search(
     with solving(keys.device):
         compared = _centred(queries, keys, added) if exact else (queries, keys, added)
         if both_ways:
-            indices, back = (each[:, None] for each in mutual_nearest(*compared[:2]))
+            indices, back = (each[..., None] for each in mutual_nearest(*compared[:2]))
         else:
             indices = nearest(*compared[:2], k, compared[2], group_size)
     distances = _distances(queries, keys, indices, added)
     if both_ways:
-        distances = torch.cat([distances, _distances(keys, queries, back, None)])
-        indices = torch.cat([indices, back])
+        distances = torch.cat([distances, _distances(keys, queries, back, None)], -2)
+        indices = torch.cat([indices, back], -2)
     elif exact:  # Rounding in the search's matrix product can swap nearly equal matches.
         distances, order = distances.sort(stable=True)
         indices = indices.gather(-1, order)

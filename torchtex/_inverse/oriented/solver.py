@@ -30,7 +30,7 @@ def straighten(
     # A rough compaction is enough to refine a field against.
     draft = settings._replace(iterations=min(settings.iterations, 2))
     for _ in range(refinements):
-        rows, columns = discrete.compact([charts.straight], draft, rng, lambda _: None).coords
+        rows, columns = discrete.compact_one(charts.straight, draft, rng, lambda _: None).coords
         tile = charts.straight.image[:, rows, columns]
         fields = [
             w_e_step(*pair, tile, size, settings.parts, rng)

@@ -7,6 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchtex._ops.checks.tensors import in_chunks
+
 
 def blur_radius(sigma: float) -> int:
     return math.ceil(2.5 * sigma)
@@ -63,7 +65,11 @@ def box_means(pixels: Tensor, side: int, usable: Tensor | None = None) -> Tensor
     def sums(values: Tensor) -> Tensor:
         return window_sums(F.pad(values, (0, 0, *((side - 1) // 2, side // 2) * 2)), side, (-3, -2))
 
-    if usable is None:
-        return sums(pixels).div_(sums(pixels.new_ones(*pixels.shape[-3:-1], 1)))
-    weights = usable[..., None].to(pixels.dtype)
-    return sums(pixels * weights).div_(sums(weights).clamp_(min=1))
+    def means(some: Tensor) -> Tensor:
+        return sums(some if usable is None else some * weights).div_(counts)
+
+    weights = pixels.new_ones(pixels.shape[-3:-1]) if usable is None else usable.to(pixels.dtype)
+    weights = weights[..., None]
+    counts = sums(weights).clamp_(min=1)
+    # Only a large image is taken a few channels at a time, which is slower but bounds the memory.
+    return in_chunks(means, pixels.shape[:-1].numel() // 16, pixels, dim=-1)

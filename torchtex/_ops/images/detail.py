@@ -25,7 +25,7 @@ def _planes(side: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return F.normalize(F.pad(torch.cartesian_prod(steps, steps), (0, 1), value=1.0), dim=0)
 
 
-def is_detailed(samples: Tensor) -> Tensor:
+def is_detailed(samples: Tensor, counted: Tensor | None = None) -> Tensor:
     """Whether a control map is fine enough to outline the texture's individual elements.
 
     A map that was measured pixel by pixel has detail in many of its small windows. A painted map
@@ -33,8 +33,12 @@ def is_detailed(samples: Tensor) -> Tensor:
 
     Args:
         samples: `(..., N, S * S, G)`: small windows of the map, scaled to a variance of 1.
+        counted: Bool `(..., N)`: the windows that count, if not all do.
 
     Returns:
         Bool `(...)`.
     """
-    return (detail(samples) > _FLAT).sum(-1) > samples.shape[-3] / 3
+    varies = detail(samples) > _FLAT
+    if counted is None:
+        return varies.sum(-1) > samples.shape[-3] / 3
+    return 3 * (varies & counted).sum(-1) > counted.sum(-1)

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._ops.checks.sources import Source
+from torchtex._ops.constants import uploaded
 from torchtex._ops.images.blur import window_sums
 from torchtex._ops.images.pyramid import colour_maps
 
@@ -90,5 +91,6 @@ def _edge_strength(colour: Tensor) -> Tensor:
     """`(..., 4, H - 1, W - 1)`: the change in colour along the axes and the diagonals."""
     here = colour[..., :-1, :-1]
     down, across = colour[..., 1:, :-1] - here, colour[..., :-1, 1:] - here
-    slopes = (down, across, (down + across).div_(2**0.5), (down - across).div_(2**0.5))
-    return torch.stack([slope.square_().sum(-3) for slope in slopes], -3).sqrt_()
+    slopes = torch.stack([down, across, down + across, down - across], -3)
+    lengths = uploaded((1.0, 1.0, 2**0.5, 2**0.5), here.dtype, here.device).view(4, 1, 1)
+    return slopes.square_().sum(-4).sqrt_().div_(lengths)

@@ -1,11 +1,11 @@
 """Nearest-neighbor search by tiled matrix product.
 
-Queries are `(N, D)` and keys `(M, D)`. Except in `mutual_nearest` and `with_penalty_folded_in`,
-every tensor may also have a leading `B`.
+Queries are `(N, D)` and keys `(M, D)`. Except in `with_penalty_folded_in`, every tensor may also
+have a leading `B`.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import product
 from typing import NamedTuple
@@ -108,35 +108,51 @@ def with_penalty_folded_in(
     )
 
 
-def mutual_nearest(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+def mutual_nearest(first: Tensor, second: Tensor) -> Sequence[Tensor]:
     """For the rows of each matrix, the nearest rows of the other, from one pass of products."""
+    counts = [first.shape[-2], second.shape[-2]]
+    return _by_items(_mutual_nearest, math.prod(counts), first, second).split(counts, -1)
+
+
+def _mutual_nearest(first: Tensor, second: Tensor) -> Tensor:
     queries, keys = _distance_factors(first, second, 1, None)
-    queries = torch.cat([queries, first.square().sum(1, keepdim=True)], 1)
+    queries = torch.cat([queries, first.square().sum(2, keepdim=True)], 2)
     keys = F.pad(keys, (0, 1), value=1.0)
-    side = math.isqrt(chunk_length(1, first.device)) // _BLOCK * _BLOCK
+    side = max(math.isqrt(chunk_length(1, first.device)) // _BLOCK, 1) * _BLOCK
     # Copies of the last row fill the blocks.
-    queries, keys = (torch.cat([x, x[-1:].expand(-len(x) % _BLOCK, -1)]) for x in (queries, keys))
-    least = [x.new_full((len(x),), torch.inf) for x in (queries, keys)]
+    queries, keys = (
+        F.pad(x, (0, 0, 0, -x.shape[1] % _BLOCK), "replicate") for x in (queries, keys)
+    )
+    least = [x.new_full(x.shape[:2], torch.inf) for x in (queries, keys)]
     found = [torch.zeros_like(each, dtype=torch.int64) for each in least]
-    buffer = queries.new_empty(side * side)
-    for top, left in product(range(0, len(queries), side), range(0, len(keys), side)):
-        band, columns = queries[top : top + side], keys[left : left + side]
-        tile = torch.mm(band, columns.T, out=buffer[: len(band) * len(columns)].view(len(band), -1))
-        _update_minima(tile, 1, left, least[0][top:], found[0][top:])
-        _update_minima(tile, 0, top, least[1][left:], found[1][left:])
-    forth, back = found[0][: len(first)], found[1][: len(second)]
-    return forth.clamp_(max=len(second) - 1), back.clamp_(max=len(first) - 1)
+    buffer = queries.new_empty(len(keys) * min(side, queries.shape[1]) * min(side, keys.shape[1]))
+    for top, left in product(range(0, queries.shape[1], side), range(0, keys.shape[1], side)):
+        band, columns = queries[:, top : top + side], keys[:, left : left + side]
+        shape = len(band), band.shape[1], columns.shape[1]
+        tile = torch.bmm(band, columns.mT, out=buffer[: math.prod(shape)].view(shape))
+        _update_minima(tile, 2, left, least[0][:, top:], found[0][:, top:])
+        _update_minima(tile, 1, top, least[1][:, left:], found[1][:, left:])
+    forth = found[0][:, : first.shape[1]].clamp_(max=second.shape[1] - 1)
+    return torch.cat([forth, found[1][:, : second.shape[1]].clamp_(max=first.shape[1] - 1)], 1)
 
 
 def _update_minima(tile: Tensor, axis: int, offset: int, least: Tensor, found: Tensor) -> None:
     """Update the running minima `least` and their indices `found` with a tile's, along `axis`."""
     places = tile.unflatten(axis, (_BLOCK, -1)).amin(axis).min(axis).indices
-    steps = torch.arange(_BLOCK, device=tile.device) * (tile.shape[axis] // _BLOCK)
-    places, rows = places[:, None] + steps, slice(len(places))
-    values, best = tile.movedim(axis, 1).gather(1, places).min(1)
-    winners = places.gather(1, best[:, None])[:, 0] + offset
-    found[rows] = winners.where(values < least[rows], found[rows])
-    least[rows].clamp_(max=values)
+    places = places[..., None] + multiples(_BLOCK, tile.shape[axis] // _BLOCK, 1, tile.device)
+    least, found = least[:, : places.shape[1]], found[:, : places.shape[1]]
+    values, best = tile.movedim(axis, 2).gather(2, places).min(2)
+    winners = places.gather(2, best[..., None])[..., 0] + offset
+    found.copy_(winners.where(values < least, found))
+    least.clamp_(max=values)
+
+
+def squared_distances(queries: Tensor, keys: Tensor) -> Tensor:
+    """The whole matrix `(B, N, M)`, for batches of few vectors near the origin."""
+    of_queries, of_keys = (
+        torch.linalg.vector_norm(x, dim=2, keepdim=True).square_() for x in (queries, keys)
+    )
+    return torch.baddbmm(of_queries, queries, keys.mT, alpha=-2).add_(of_keys.mT).clamp_(min=0)
 
 
 def group_distances(groups: Tensor, queries: Tensor) -> Tensor:

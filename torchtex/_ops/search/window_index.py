@@ -1,9 +1,12 @@
 """A search index over the windows of an atlas."""
 
+from copy import copy
+
 import torch
 from torch import Tensor
 
-from torchtex._ops.checks.tensors import chunk_length
+from torchtex._ops.batches import take_each
+from torchtex._ops.checks.tensors import in_chunks
 from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
@@ -11,11 +14,13 @@ from torchtex._ops.search.nearest import Penalty
 from torchtex._ops.search.projection import Projection
 
 COMPONENTS = 32  # of a window; more finds better matches, and slows every search
-_FITTED_WINDOWS = 2048  # that the components are fitted to
+_FITTED_WINDOWS = 2048  # the most that the components are fitted to
 
 
 class WindowIndex:
     """Square windows of an atlas, searched by their principal components.
+
+    If the atlas is a batch, every tensor has a leading `B`.
 
     Attributes:
         corners: `(M,)`: the windows that are searched.
@@ -35,37 +40,56 @@ class WindowIndex:
     ) -> "WindowIndex":
         """An index of all the usable windows, or of an even sample of `most` of them."""
         corners = rng.sample(atlas.corners((size, size)), most)
-        fitted = atlas.windows(rng.sample(corners, _FITTED_WINDOWS), size)
-        return cls(atlas, size, corners, Projection.fit(fitted, COMPONENTS, rng), parts)
+        return cls.fitted(atlas, size, corners, COMPONENTS, parts, rng)
+
+    @classmethod
+    def fitted(
+        cls,
+        atlas: Atlas,
+        size: int,
+        corners: Tensor,
+        components: int,
+        parts: Parts,
+        rng: RandomStream,
+    ) -> "WindowIndex":
+        """An index of the windows at `corners`, by that many of their own components."""
+        count = min(max(corners.shape[-1] // 16, 8 * components), _FITTED_WINDOWS)
+        some = corners.gather(-1, rng.places(corners.shape[-1], count))
+        project = Projection.fit(atlas.windows(some, size), components, rng)
+        return cls(atlas, size, corners, project, parts)
+
+    def subset(self, places: Tensor) -> "WindowIndex":
+        """An index of the windows at those `places` `(B, K)` of a batch's index."""
+        index = copy(self)
+        index.corners, index.keys = self.corners.gather(1, places), take_each(self.keys, places)
+        return index
 
     def describe(self, atlas: Atlas, corners: Tensor) -> Tensor:
         """The components `(N, D)` of windows of this or another atlas."""
-        chunks = corners.split(chunk_length(len(self.project.basis), corners.device))
-        windows = (self.parts.windows(atlas, chunk, self.size) for chunk in chunks)
-        return torch.cat([self.project(each) for each in windows])
+
+        def of_chunk(some: Tensor) -> Tensor:
+            return self.project(self.parts.windows(atlas, some, self.size))
+
+        values_each = self.project.basis.shape[:-1].numel()
+        return in_chunks(of_chunk, values_each, corners, dim=corners.ndim - 1)
 
     def similar(self, described: Tensor, count: int = 1, penalty: Penalty | None = None) -> Tensor:
         """Corners `(N, count)` of the searched windows nearest to components `(N, D)`."""
-        count = min(count, len(self.keys))
-        return self.corners[self.parts.nearest(described, self.keys, count, penalty)]
-
-    def usable(self, candidates: Tensor) -> Tensor:
-        """The `candidates`, with an arbitrary usable window in place of each unusable one."""
-        fits = self.atlas.fits((self.size, self.size))[candidates]
-        return candidates.where(fits, self.corners[candidates % len(self.corners)])
+        found = self.parts.nearest(described, self.keys, min(count, self.keys.shape[-2]), penalty)
+        return self.corners.gather(-1, found.flatten(-2)).view_as(found)
 
 
 def window_distances(
     image: Atlas, corners: Tensor, source: Atlas, candidates: Tensor, size: int
 ) -> Tensor:
-    """Squared distances `(N, K)` from the image's windows to candidates in the source.
+    """Squared distances `(..., N, K)` from the image's windows to candidates in the source.
 
-    `corners` `(N,)` are in `image`, and `candidates` `(N, K)` are corners in `source`.
+    `corners` `(..., N)` are in `image`, and `candidates` `(..., N, K)` are corners in `source`.
     """
-    step = chunk_length(candidates.shape[1] * size * size * source.channels, corners.device)
-    parts = []
-    for own, theirs in zip(corners.split(step), candidates.split(step), strict=True):
-        found = source.windows(theirs.flatten(), size).view(*theirs.shape, -1)
-        found -= image.windows(own, size)[:, None]
-        parts.append(torch.linalg.vector_norm(found, dim=2))
-    return torch.cat(parts).square_()
+
+    def of_chunk(own: Tensor, theirs: Tensor) -> Tensor:
+        gaps = source.windows(theirs, size).sub_(image.windows(own, size))
+        return torch.linalg.vector_norm(gaps, dim=-1)
+
+    values_each = candidates.numel() // corners.shape[-1] * size * size * source.channels
+    return in_chunks(of_chunk, values_each, corners[..., None], candidates, dim=-2).square_()
