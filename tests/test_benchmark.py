@@ -4,8 +4,6 @@ import importlib
 from functools import wraps
 from itertools import islice
 
-from tests.helpers import ROOT
-
 
 def test_figures_missing_peers_and_caps_are_reported(tmp_path, monkeypatch):
     def benchmark(line):
@@ -17,13 +15,14 @@ def test_figures_missing_peers_and_caps_are_reported(tmp_path, monkeypatch):
         return {name: cells for name, *cells in rows}
 
     monkeypatch.setenv("PATH", str(tmp_path))  # where no peer program is
-    monkeypatch.syspath_prepend(ROOT / "scripts")
     script = importlib.import_module("benchmark")
     mix = script.JOBS["mix"]
     monkeypatch.setitem(script.JOBS, "mix", wraps(mix)(lambda data: islice(mix(data), 1)))
     rows = benchmark("--only mix --areas 0.06")
     assert rows["G'MIC"][0] == "not installed"
     assert float(rows["TextureMixture"][0]) > 0
+    assert rows[""][-4:-1] == ["operations", "synchronisations", "uploads"]
+    assert int(rows["TextureMixture"][-4].replace(",", "")) > 100
     assert (tmp_path / "benchmark.png").exists()
     rows = benchmark("--only mix --areas 1 --seconds 0.01")
     assert rows["TextureMixture"][0] == "past the cap of 0.01 s"

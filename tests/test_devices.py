@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import torchtex as tt
+from benchmarks.counts import count
 from benchmarks.simulated_device import DEVICE, SimulatedDevice, is_remote
 from tests.helpers import blotches, noise, seeded
 from tests.test_contract import CONTROL, IMAGE, every
@@ -74,3 +75,25 @@ def test_building_blocks_stay_on_the_device(block, inputs):
         result = block(*(each.to(DEVICE) for each in inputs))
         assert is_remote(result)
     torch.testing.assert_close(result, block(*inputs))
+
+
+def test_the_counts_are_those_of_the_call():
+    def call(x):
+        return (x * x.new_tensor([2.0])).view(-1).sum().item()
+
+    assert count(call, torch.ones(3)) == (5, 1, 1)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        tt.InverseSynthesis(16, iterations=1),
+        lambda x: tt.BidirectionalLoss(max_patches=9)(x[..., :12], x),
+    ],
+    ids=["inverse", "loss"],
+)
+def test_a_batch_asks_little_more_of_the_device_than_one_item(call):
+    images = torch.stack([blotches(seed=n) for n in range(8)])
+    one, eight = count(call, images[0]), count(call, images)
+    assert eight.operations < 1.5 * one.operations
+    assert eight.synchronisations <= 1.5 * one.synchronisations

@@ -20,9 +20,11 @@ from torch import Tensor
 
 import torchtex as tt
 
+from .counts import Counts, count, moved
 from .data import Data
 
 Entrant = Callable[[], Any]
+_LONGEST_COUNTED = 20  # seconds; counting repeats the call, more slowly
 
 
 class Trial(NamedTuple):
@@ -40,6 +42,7 @@ class Run(NamedTuple):
     result: Any
     seconds: float
     gigabytes: float
+    counts: Counts | None = None
 
 
 class Caps(NamedTuple):
@@ -55,14 +58,8 @@ class Outcome(NamedTuple):
 
 def ours(data: Data, module: Callable[..., Any], *inputs: Any, **options: Any) -> Entrant:
     """A seeded call of one of torchtex's modules, on the chosen device."""
-
-    def moved(value: Any) -> Any:
-        if isinstance(value, list):
-            return [moved(each) for each in value]
-        return value.to(data.device) if hasattr(value, "to") else value
-
-    options = {name: moved(value) for name, value in options.items()}
-    return partial(_seeded, data, module, *map(moved, inputs), **options)
+    options = {name: moved(value, data.device) for name, value in options.items()}
+    return partial(_seeded, data, module, *moved(inputs, data.device), **options)
 
 
 def _seeded(data: Data, module: Callable[..., Any], *inputs: Any, **options: Any) -> Any:
@@ -81,6 +78,7 @@ def contest(trial: Trial, caps: Caps, device: str) -> dict[str, Outcome]:
             outcomes[name] = Outcome({}, failure=run)
             continue
         figures = {"s": run.seconds, "GB": run.gigabytes, **trial.judge(run.result)}
+        figures |= {} if run.counts is None else run.counts._asdict()
         picture = picture_of(run.result)
         shown = isinstance(picture, Tensor) and picture.ndim >= 3 and trial.source is not None
         outcomes[name] = Outcome(
@@ -140,16 +138,36 @@ def _measured(entrant: Entrant) -> Run:
         runs.append(_once(entrant)._replace(result=None))
     result = runs[0].result
     result = result.to("cpu") if hasattr(result, "to") else result
-    return Run(result, statistics.median_low(run.seconds for run in runs), runs[0].gigabytes)
+    seconds = statistics.median_low(run.seconds for run in runs)
+    counts = _counted(entrant) if seconds < _LONGEST_COUNTED else None
+    return Run(result, seconds, runs[0].gigabytes, counts)
+
+
+def _counted(entrant: Entrant) -> Counts | None:
+    """What the call would ask of a GPU, if it is one that `ours` made of a module."""
+    if not isinstance(entrant, partial) or entrant.func is not _seeded:
+        return None
+    data, module, *inputs = entrant.args
+    if not isinstance(module, torch.nn.Module):
+        return None
+    options = {name: moved(value, "cpu") for name, value in entrant.keywords.items()}
+    return count(module, *moved(inputs, "cpu"), generator=data.generator(), **options)
 
 
 def _once(entrant: Entrant) -> Run:
-    before, started = _reset_peak(), time.perf_counter()
+    before, started = _reset_peak(), _clock()
     result = entrant()
+    seconds = _clock() - started
+    return result if isinstance(result, Run) else Run(result, seconds, _peak() - before)
+
+
+def _clock() -> float:
+    """The time once the GPU, if one is in use, has finished all its work."""
     if torch.cuda.is_initialized():
         torch.cuda.synchronize()
-    seconds = time.perf_counter() - started
-    return result if isinstance(result, Run) else Run(result, seconds, _peak() - before)
+    elif torch.backends.mps.is_available():
+        torch.mps.synchronize()
+    return time.perf_counter()
 
 
 def _reset_peak() -> float:

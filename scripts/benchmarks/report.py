@@ -64,7 +64,8 @@ def _mean(rows: Sequence[dict]) -> dict[str, float | str]:
         if isinstance(row["s"], str):
             return row
     kinds = {"s": statistics.geometric_mean, "time ratio": statistics.geometric_mean, "GB": max}
-    return {key: kinds.get(key, statistics.fmean)([row[key] for row in rows]) for key in rows[0]}
+    shared = [key for key in rows[0] if all(key in row for row in rows)]
+    return {key: kinds.get(key, statistics.fmean)([row[key] for row in rows]) for key in shared}
 
 
 def _table(rows: Rows) -> str:
@@ -80,7 +81,9 @@ def _table(rows: Rows) -> str:
 def _cell(value: float | str | None) -> str:
     if isinstance(value, str):
         return value
-    return "" if value is None or math.isnan(value) else f"{value:.3g}"
+    if value is None or math.isnan(value):
+        return ""
+    return f"{value:,.0f}" if value >= 999.5 else f"{value:.3g}"
 
 
 def _middle(picture: Tensor) -> Tensor:

@@ -91,7 +91,7 @@ def _neighborhood_errors(analysis: Analysis, grids: list[PatchGrid], pool: Tenso
         ]
         for grid in grids
     ]
-    offsets = tuple(spread_offsets(*each, width=windows.atlas.width) for each in spans)
+    offsets = tuple(spread_offsets(rows, columns, windows.atlas.width) for rows, columns in spans)
     corners = pool[..., None] + uploaded(offsets, torch.int64, pool.device)[:, None]
     groups = windows.describe(windows.atlas, corners.flatten(1)).view(*corners.shape, -1)
     samples = _evenly(windows.keys, max(pool.shape[1] // _PATCHES_PER_WINDOW, 32))

@@ -29,7 +29,8 @@ class Torus:
         self._atlas = Atlas.of_image(pixels[..., None], (True, True), size - 1)
         self._pixels, self._repeated = self._atlas.pixels.flatten(), pixels.repeat(2, 2).flatten()
         self.corners = (pixels + pixels // width * (self._atlas.width - width)).flatten()
-        self.lattice_corners = corner_grid(*self.lattice.starts, width=self._atlas.width)
+        rows, columns = self.lattice.starts
+        self.lattice_corners = corner_grid(rows, columns, self._atlas.width)
         steps = torch.arange(size, device=device)
         self._window = corner_grid(steps, steps, self._atlas.width)
 

@@ -19,15 +19,15 @@ def constant(make: Callable[Arguments, Made]) -> Callable[Arguments, Made]:
         # A compiler traces with fake tensors, which must not be kept.
         if torch.compiler.is_compiling():
             return make(*args, **kwargs)
-        return _made(make, *args, **kwargs)
+        return _made(make, args, tuple(kwargs.items()))
 
     return kept
 
 
-@lru_cache(maxsize=1024, typed=True)
-def _made(make: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+@lru_cache(maxsize=1024)
+def _made(make: Callable[..., Any], args: tuple[Any, ...], kwargs: tuple[Any, ...]) -> Any:
     with torch.inference_mode(False):  # A later call may need gradients.
-        return make(*args, **kwargs)
+        return make(*args, **dict(kwargs))
 
 
 def forget_constants() -> None:

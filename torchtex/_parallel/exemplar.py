@@ -168,5 +168,5 @@ def _blocks(
                 blocks.append(Source(source.image[box], control, mask))
                 origins.append([number, top, left])
     means = torch.stack([features.of_source(block).mean((1, 2)) for block in blocks])
-    chosen = cluster(means, min(_MOST_PIXELS // side**2, len(blocks)), rng).centres
+    chosen = cluster(means, min(_MOST_PIXELS // side**2, len(blocks)), rng).centres.unique()
     return [blocks[n] for n in chosen.tolist()], torch.tensor(origins, device=device)[chosen]
