@@ -1,3 +1,6 @@
+from itertools import product
+
+import numpy as np
 import pytest
 import torch
 
@@ -5,8 +8,10 @@ import torchtex as tt
 from benchmarks.simulated_device import DEVICE, SimulatedDevice, is_remote
 from tests.helpers import blotches, noise, ramp, seeded
 from torchtex._mixture.holes import dilate, hole_groups, surroundings
+from torchtex._ops.checks.sources import Source
 from torchtex._ops.images.blur import blur
 from torchtex._ops.images.boxes import Box
+from torchtex._ops.images.pyramid import colour_maps
 
 X = blotches(3, 48, 56)
 HOLE = torch.zeros(48, 56, dtype=torch.bool)
@@ -52,6 +57,20 @@ def test_a_lattice_continues():
     hole = torch.zeros(98, 108, dtype=torch.bool)
     hole[30:70, 35:80] = True
     assert torch.equal(fill(x * ~hole, hole).texture, x)
+
+
+def test_the_energy_is_that_of_the_seams_and_of_the_border():
+    hole = torch.zeros(48, 56, dtype=torch.bool)
+    hole[16:30, 20:36] = True
+    y, colours = fill(X, hole), colour_maps([Source(X, None, ~hole)])[0].features
+    padded = torch.nn.functional.pad(colours, [2] * 4, "replicate").permute(1, 2, 0).numpy()
+    coords, total = y.coords.permute(1, 2, 0).numpy() + 2, 0.0
+    for p, step in product(hole.nonzero().numpy(), np.argwhere(np.ones((5, 5))) - 2):
+        own, other = coords[*p], coords[*(p + step)]
+        gap = np.linalg.norm(padded[*(own + step)] - padded[*other])
+        # Each seam is met from both sides, and each side adds one of its two gaps.
+        total += gap * (abs(step).sum() == 1 if hole[*(p + step)] else 0.4)
+    assert y.energy.item() == pytest.approx(total / hole.sum().item(), rel=1e-4)
 
 
 def test_the_source_mask_limits_what_is_copied():

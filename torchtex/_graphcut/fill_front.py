@@ -35,7 +35,7 @@ class FillFront:
     def empty_places(self) -> Iterator[list[int]]:
         """The first pixel of each cell that is empty at its turn, outward from the filled ones."""
         filled = self._filled.reshape(-1)
-        for number, flat in enumerate(_by_distance(self._filled).tolist()):
+        for number, flat in enumerate(by_distance(self._filled).tolist()):
             if not filled[flat]:
                 self.done = number / len(filled)
                 yield np.multiply(np.unravel_index(flat, self._filled.shape), self._cell).tolist()
@@ -96,7 +96,7 @@ class FillFront:
         return (into >= 0) & (into + lengths <= box.size[axis])
 
 
-def _by_distance(filled: NDArray[np.bool_]) -> NDArray[np.int64]:
+def by_distance(filled: NDArray[np.bool_]) -> NDArray[np.int64]:
     """The flat cells in order of city-block distance from the filled ones, and then row by row."""
     distance = np.where(filled, 0, sum(filled.shape))
     for axis, side in enumerate(filled.shape):

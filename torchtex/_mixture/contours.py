@@ -9,6 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._graphcut.element_seams import valley_depth
+from torchtex._ops.checks.tensors import chunk_length
+from torchtex._ops.constants import uploaded
 from torchtex._ops.images.blur import blur_within
 from torchtex._ops.random import RandomStream
 
@@ -20,7 +22,7 @@ _MOST_BEND = 3  # steps of radius from one ray to the next; more allows longer, 
 _BENDING = 0.1  # the cost of each such step; higher gives rounder contours, which miss corners
 _VALLEY = 0.3  # the gain of a valley of depth 1; higher trusts shading over edges
 _LEAST_VISIBLE = 0.4  # of an element, or it is a duplicate; higher also drops true neighbors
-_CHUNK = 2**21  # samples or pixels at a time; more take more memory, and fewer more calls
+_CHUNK = 2**21  # samples at a time; more take more memory, and fewer more calls
 
 
 class Elements(NamedTuple):
@@ -60,11 +62,13 @@ def find_elements(
     areas = radii.square().mean(1) * math.pi
     # Several centres find each element. The worse contours are nearly hidden, and are dropped.
     visible = element_areas(rasterize(centres, radii, present, element_size), len(radii)) / areas
-    labels = rasterize(centres, radii * (visible > _LEAST_VISIBLE)[:, None], present, element_size)
     rank = torch.linspace(1, 0, len(radii), device=radii.device, dtype=radii.dtype)
-    return Elements(
-        labels, centres, rank * (element_areas(labels, len(radii)) / areas).clamp_(max=1)
-    )
+    kept = (visible > _LEAST_VISIBLE).nonzero()[:, 0]
+    if not len(kept):
+        return None
+    labels = rasterize(centres[kept], radii[kept], present, element_size)
+    shares = (element_areas(labels, len(kept)) / areas[kept]).clamp_(max=1)
+    return Elements(labels, centres[kept], rank[kept] * shares)
 
 
 def element_areas(labels: Tensor, count: int, counted: Tensor | None = None) -> Tensor:
@@ -76,12 +80,15 @@ def element_areas(labels: Tensor, count: int, counted: Tensor | None = None) -> 
 def _contours(maps: Tensor, centres: Tensor, element_size: int) -> tuple[Tensor, Tensor]:
     """The radii `(N, rays)` of the best contour around each centre, and its score `(N,)`."""
     rays, steps = min(max(2 * element_size, 8), _RAYS), min(element_size + 1, _STEPS)
-    radii = element_size * maps.new_tensor(np.geomspace(*_RADII, steps + 1).tolist())
+    shares = tuple(np.geomspace(*_RADII, steps + 1).tolist())
+    radii = element_size * uploaded(shares, maps.dtype, maps.device)
     angles = torch.arange(rays, device=maps.device, dtype=maps.dtype) * (2 * math.pi / rays)
     around = torch.stack([angles.cos(), angles.sin()], 1)[:, None] * radii[:, None]
-    places = centres.flip(1)[:, None] + around.flatten(0, 1) + 0.5
-    places = torch.stack([places[..., 0] / maps.shape[2], places[..., 1] / maps.shape[1]], 2)
-    samples = F.grid_sample(maps[None], 2 * places[None] - 1, "bilinear", "border", False)
+    scale = uploaded((2 / maps.shape[2], 2 / maps.shape[1]), maps.dtype, maps.device)
+    middles = (centres.flip(1) + 0.5) * scale - 1
+    places = middles.repeat(1, rays * (steps + 1)).add_((around * scale).flatten())
+    grid = places.view(1, len(centres), -1, 2)
+    samples = F.grid_sample(maps[None], grid, "bilinear", "border", False)
     samples = samples.view(len(maps), len(centres), rays, steps + 1)
     # With the square root, a faint outline all the way round beats a strong one on one side.
     edges = (samples[:-1].diff().square_().sum(0).sqrt_() / radii.diff()).sqrt_()
@@ -99,18 +106,21 @@ def best_cycles(gains: Tensor) -> Tensor:
     Dynamic programming runs twice round the circle. The lap in the middle is taken, which hardly
     depends on the path's two free ends.
     """
-    rays = gains.shape[1]
-    bends = torch.arange(-_MOST_BEND, _MOST_BEND + 1, device=gains.device).abs() * _BENDING
-    total, moves = gains[:, 0], []
+    (count, rays, steps), ways = gains.shape, 2 * _MOST_BEND + 1
+    bends = torch.arange(-_MOST_BEND, _MOST_BEND + 1, device=gains.device)[:, None]
+    costs, by_ray = bends.abs() * _BENDING, gains.permute(1, 2, 0).contiguous().unbind()
+    totals = gains.new_full((2 * rays, steps + ways - 1, count), -math.inf)
+    inner = totals[:, _MOST_BEND:-_MOST_BEND].unbind()
+    before = totals.unfold(1, ways, 1).transpose(2, 3).unbind()
+    inner[0].copy_(by_ray[0])
+    # Only the totals are kept: `amax` is much faster than finding every move as well.
     for ray in range(1, 2 * rays):
-        before = F.pad(total, (_MOST_BEND, _MOST_BEND), value=-math.inf).unfold(1, len(bends), 1)
-        best, move = (before - bends).max(2)
-        total = best + gains[:, ray % rays]
-        moves.append(move.byte())
-    path = [total.argmax(1, keepdim=True)]
-    for move in reversed(moves):
-        path.append(path[-1] + move.gather(1, path[-1]) - _MOST_BEND)
-    return torch.cat(path[::-1], 1)[:, rays // 2 :][:, :rays].roll(rays // 2, 1)
+        torch.add((before[ray - 1] - costs).amax(1), by_ray[ray % rays], out=inner[ray])
+    path, moves = [inner[-1].argmax(0, keepdim=True)], bends + _MOST_BEND
+    for total in reversed(totals[rays // 2 : -1].unbind()):
+        best = total.gather(0, path[-1] + moves).sub_(costs).max(0, keepdim=True).indices
+        path.append(best.add_(path[-1]).sub_(_MOST_BEND))
+    return torch.cat(path[::-1][:rays]).roll(rays // 2, 0).T
 
 
 def rasterize(centres: Tensor, radii: Tensor, present: Tensor, element_size: int) -> Tensor:
@@ -125,12 +135,13 @@ def rasterize(centres: Tensor, radii: Tensor, present: Tensor, element_size: int
     ray, distance = (turns * (fine.shape[1] - 1)).round().long(), down.float().hypot(across.float())
     height, width = (side + 2 * reach for side in present.shape)
     labels = centres.new_full((height * width,), count)
-    for part in torch.arange(count, device=radii.device).split(max(_CHUNK // len(ray), 1)):
-        inside = distance < fine[part].index_select(1, ray)
-        middles = (centres[part, 0] + reach) * width + centres[part, 1] + reach
-        places = middles[:, None] + (down * width + across)
-        labels.scatter_reduce_(
-            0, places.flatten(), part[:, None].where(inside, count).flatten(), "amin"
-        )
+    middles = (centres[:, :1] + reach) * width + centres[:, 1:] + reach
+    numbers, around = torch.arange(count, device=radii.device)[:, None], down * width + across
+    step = chunk_length(4 * len(ray), ray.device)
+    for own, middle, number in zip(*(x.split(step) for x in (fine, middles, numbers)), strict=True):
+        outside = distance >= own.gather(1, ray.expand(len(own), -1))
+        # Outside its contour, an element's number is past every other's.
+        values = torch.add(number, outside, alpha=count)
+        labels.scatter_reduce_(0, (middle + around).flatten(), values.flatten(), "amin")
     inner = labels.view(height, width)[reach:-reach, reach:-reach]
     return inner.masked_fill(~present, count)

@@ -1,93 +1,91 @@
-"""Filling a hole from its surroundings: by graphcut synthesis, and then by expansion moves."""
+"""Filling a hole from its surroundings: with large patches, and then by ever smaller repairs."""
+
+from collections.abc import Sequence
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._constrained.candidates import CandidateSearch
-from torchtex._constrained.labelling import Labelling, Labels, search_features
-from torchtex._constrained.problem import Settings, search_pyramid
-from torchtex._constrained.solver import refine
-from torchtex._constrained.weighting import WINDOW
-from torchtex._graphcut.patch_size import TextureScale, largest_box
-from torchtex._graphcut.solver import synthesize
-from torchtex._mixture.hole_matching import HoleMatcher
-from torchtex._mixture.layers import largest_patch, pin_picture
-from torchtex._ops.checks.tensors import take
-from torchtex._ops.cuts.canvas import PatchCanvas
-from torchtex._ops.cuts.source_table import SourceTable
-from torchtex._ops.cuts.transformed import TransformedSources
+from torchtex._graphcut.patch_size import SMALLEST_PATCH, TextureScale
+from torchtex._mixture.hole_canvas import HoleCanvas
+from torchtex._mixture.hole_cover import cover
+from torchtex._mixture.hole_repair import repair
 from torchtex._ops.images.atlas import FeatureMap
-from torchtex._ops.images.blur import box_sums
 from torchtex._ops.images.boxes import Box
-from torchtex._ops.images.morphology import dilate, erode
+from torchtex._ops.images.morphology import dilate
 from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
-from torchtex._ops.results.sampling import SamplingMap
 
-_NEIGHBORHOOD = 5  # compared with the kept pixels; wider continues more, but less exactly
-_MISSING = 2.0  # the error of a label that has no pixel to compare; about that of a random one
-_BORDER_WEIGHT = 2.0  # higher hides the hole's border better, and the seams inside it worse
-_LEVELS = 3  # of the search pyramid, unless both the hole and the elements are large
+_FRINGE = 2  # pixels around a hole that are not copied, as the removed object often tints them
+_ROOM_SHARE = 0.7  # of the largest usable box, for a patch; more leaves fewer offsets to choose
+_SPANS = (32, 16, 8)  # sides of the windows that are repaired, unless hole and elements are large
 
 
-class HoleLabelling(Labelling):
-    """The labels of a hole's pixels, whose constraint is the picture around the hole."""
+class _Room:
+    """Where boxes fit into a mask, from its summed-area table."""
 
-    def __init__(self, filled: PatchCanvas, picture: Tensor, hole: Tensor) -> None:
-        """It starts from the labels of a `filled` canvas, over `picture` `(C, H, W)`."""
-        table = filled.sources
-        mapped = SourceTable([torch.cat([table.source(0), table.usable[0][None]])])
-        super().__init__(table, mapped, picture, _NEIGHBORHOOD, filled.parts)
-        self.domain = self._hole = hole
-        self.canvas.index = filled.index.masked_fill(~hole, -1)
-        # Only the pixels near the border have an agreement cost, which their own labels give.
-        near = hole & dilate(~hole, _NEIGHBORHOOD // 2)
-        pixels, (sources, places) = near.nonzero(), table.locate(filled.index[near])
-        self.apply(pixels, self.proposal(pixels, 1, Labels(sources, pixels - places.T)))
+    def __init__(self, mask: Tensor) -> None:
+        self._shape = mask.shape
+        self._table = F.pad((~mask).int().cumsum_(0).cumsum_(1), (1, 0, 1, 0))
 
-    def match_errors(self) -> Tensor:
-        return self.agreement + self._seam_costs()
+    def corners(self, size: Sequence[int]) -> Tensor:
+        """Bool: for each box of that size within the mask's borders, whether it is all true."""
+        columns = self._table[size[0] :] - self._table[: -size[0]]
+        return columns[:, size[1] :] == columns[:, : -size[1]]
 
-    def features(self) -> Tensor:
-        colours = self.canvas.sources.read(self.canvas.index).where(self._hole, self.constraint)
-        return search_features(colours, colours[:0])
-
-    def _agreement(self, errors: Tensor, valid: Tensor, places: Tensor, inside: Tensor) -> Tensor:
-        """The summed distances to the kept pixels nearby. Like seam costs, they are unsquared."""
-        kept = inside & ~take(self._hole.flatten(), places)
-        errors = errors.sqrt_().masked_fill_(~valid, _MISSING).mul_(kept)
-        sums = box_sums(errors, [_NEIGHBORHOOD] * 2).clamp_(min=0)
-        return sums.mul_(_BORDER_WEIGHT / _NEIGHBORHOOD)
+    def largest(self, limit: int, least: int = 1) -> list[int] | None:
+        """Roughly the largest square that fits, cut to the mask's sides; `None` below `least`."""
+        while limit >= least and min(self._shape) >= least:
+            if self.corners(size := [min(limit, side) for side in self._shape]).any():
+                return size
+            limit = max(int(limit * 0.87), least) if limit > least else 0
+        return None
 
 
 def inpaint(
-    picture: FeatureMap, hole: Tensor, box: Box, parts: Parts, rng: RandomStream
-) -> tuple[SamplingMap, Tensor]:
-    """Fill the `hole` `(H, W)` within a box, from the picture's usable pixels.
+    picture: FeatureMap, hole: Tensor, usable: Tensor, box: Box, parts: Parts, rng: RandomStream
+) -> tuple[Tensor, Tensor]:
+    """Fill the part of a `hole` `(H, W)` that lies in a box, from the `usable` pixels.
 
-    Returns where the box's pixels read, and the total cost of the joins.
+    Returns the coordinates `(2, *box.size)` that the box copies, and the total cost of the joins.
     """
-    table, own = TransformedSources([picture]), hole[box.slices]
-    thickness = min(largest_box(own, [min(own.shape)] * 2) or [1])
-    canvas = PatchCanvas(table, box.size, parts)
-    pin_picture(canvas, 0, box, ~own)
-    # One patch should span the hole, but must leave a choice of offsets.
-    wanted = max(round(thickness * 1.3), 32)
-    size = [min(wanted, round(side * 0.7)) for side in largest_patch(picture.usable)]
-    synthesize([HoleMatcher(canvas, hole, box, size, rng)])
-    labelling = HoleLabelling(canvas, box.view(picture.features), own)
-    if erode(picture.usable, (WINDOW, WINDOW)).any():
-        atlases = search_pyramid(table, None, [], _levels(picture, thickness))
-        for level in sorted({len(atlases) - 1, len(atlases) // 2, 0}, reverse=True):
-            search = CandidateSearch(labelling, atlases, level, WINDOW, rng)
-            list(refine(search, Settings(parts, iterations=3)))
-    return table.sampling_map(labelling.canvas.index), labelling.energy() * own.numel()
+    thickness = min(_Room(hole[box.slices]).largest(min(box.size)) or [1])
+    wanted = max(thickness * 1.3, _SPANS[0])  # One patch should span the hole.
+    usable, room, largest = _room(hole, usable, round(wanted / _ROOM_SHARE))
+    size, spans = [round(side * _ROOM_SHARE) for side in largest], _spans(picture, thickness)
+    own = torch.zeros_like(hole)
+    own[box.slices] = hole[box.slices]
+    canvas = HoleCanvas(picture.features, picture.usable, own, usable, 3 * spans[0] // 2, parts)
+    box, whole = box.moved(canvas.picture.start), Box.of((0, 0), canvas.hole.shape)
+
+    def valid(size: Sequence[int]) -> Tensor:
+        return whole.moved(canvas.picture.start, -1).read(room.corners(size))
+
+    cover(canvas, box, size, valid(size), rng)
+    for span in spans:
+        if span <= min(hole.shape):
+            repair(canvas, box, span, valid([span] * 2), rng)
+    index = canvas.index[box.slices]
+    coords = torch.stack([index // canvas.width, index % canvas.width]) - canvas.picture.start[0]
+    return coords, box.view(canvas.costs).sum()
 
 
-def _levels(picture: FeatureMap, thickness: int) -> int:
-    """Enough levels for the largest windows to hold an element, if two of those fit in the hole."""
-    fitting = (thickness // (2 * WINDOW)).bit_length()
-    if fitting <= _LEVELS:
-        return _LEVELS
-    element_size = TextureScale([picture]).element_size
-    return min(max((2 * element_size // WINDOW).bit_length(), _LEVELS), fitting)
+def _room(hole: Tensor, usable: Tensor, limit: int) -> tuple[Tensor, _Room, list[int]]:
+    """The pixels to copy, where boxes fit into them, and the largest box up to a `limit`."""
+    for mask, least in ((usable & ~dilate(hole, _FRINGE), _SPANS[-1]), (usable, SMALLEST_PATCH)):
+        room = _Room(mask)
+        if largest := room.largest(limit, least):
+            return mask, room, largest
+    raise ValueError(
+        "mask and source_mask leave no patch of 4 x 4 pixels to copy from; the mask marks "
+        "what to replace, and source_mask what may be copied"
+    )
+
+
+def _spans(picture: FeatureMap, thickness: int) -> Sequence[int]:
+    """The windows' sides. The largest holds an element, if two of those fit into the hole."""
+    if thickness < 4 * _SPANS[0]:
+        return _SPANS
+    largest = min(2 * TextureScale([picture]).element_size, thickness // 2)
+    doublings = max(largest // _SPANS[-1], 4).bit_length()
+    return [_SPANS[-1] << each for each in (doublings - 1, doublings // 2, 0)]

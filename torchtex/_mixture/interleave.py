@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._mixture.scatter import scatter_elements
-from torchtex._ops.cuts.expansion import edge_costs
+from torchtex._ops.cuts.expansion import EdgeCosts
 from torchtex._ops.images.blur import blur_within
 from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
@@ -46,11 +46,11 @@ def interleave(
     own, so it shows where whole elements of the background are removed.
     """
     present, scores = weights > 0, weights.log()
-    edges = torch.stack([_edge_strength(x.colours, present[n]) for n, x in enumerate(layers)])
+    crossing = torch.stack([_crossing_cost(x.colours, present[n]) for n, x in enumerate(layers)])
     for number, layer in enumerate(layers):
         scores[number] += _GRAIN_BIAS * any(map(layer.is_grain_beside, layers))
     weight = _DATA_WEIGHT / max(x.element_size for x in layers)
-    shown = background = _cut(_BACKGROUND_FIRMNESS * scores, edges, weight, parts)
+    shown = background = _cut(_BACKGROUND_FIRMNESS * scores, crossing, weight, parts)
     for number, layer in enumerate(layers):
         # On each background, the layer whose elements give this one its shapes.
         shapers = [n if layer.is_grain_beside(other) else number for n, other in enumerate(layers)]
@@ -61,45 +61,55 @@ def interleave(
             colours, size, _ = layers[shaper]
             elements = scatter_elements(colours, both, share, free, size, rng)
             shown = shown.masked_fill(elements, number)
-    down, across = (_seam_cost(edges, shown, shown.roll(-1, axis)) for axis in (0, 1))
+    down, across = (_seam_cost(crossing, shown, shown.roll(-1, axis)) for axis in (0, 1))
     return shown, (down[:-1].sum() + across[:, :-1].sum()) / shown.numel()
 
 
 def outline(layers: Sequence[Tensor], scores: Tensor) -> Tensor:
     """Bool `(H, W)`: the region `scores > 0`, with its outline moved onto two pictures' edges."""
     everywhere = torch.ones_like(scores, dtype=torch.bool)
-    edges = torch.stack([_edge_strength(each, everywhere) for each in layers])
+    crossing = torch.stack([_crossing_cost(each, everywhere) for each in layers])
     second = scores.clamp(-3, 3).masked_fill_(~scores.isfinite(), -torch.inf)
     both, parts = F.pad(second[None], (0, 0, 0, 0, 1, 0)), Parts({"expansion": AlphaExpansion()})
-    return _cut(both, edges, _DATA_WEIGHT * _OUTLINE_FIRMNESS, parts) == 1
+    return _cut(both, crossing, _DATA_WEIGHT * _OUTLINE_FIRMNESS, parts) == 1
 
 
-def _cut(scores: Tensor, edges: Tensor, weight: float, parts: Parts) -> Tensor:
+def _cut(scores: Tensor, crossing: Tensor, weight: float, parts: Parts) -> Tensor:
     """A layer `(H, W)` for each pixel, by one expansion of each. A score of `-inf` forbids it."""
     forbidden = scores == -torch.inf
     costs = (scores.amax(0) - scores).clamp_(max=3).mul_(weight).masked_fill_(forbidden, torch.inf)
     labels = torch.zeros_like(scores[0], dtype=torch.int64)
     for number in range(1, len(scores)):
-        change = costs[number] - costs.gather(0, labels[None])[0]
+        change = costs[number] - _of_layers(costs, labels)
         change.masked_fill_(forbidden[number], torch.inf)
-        proposed = torch.full_like(labels, number)
-        seams = edge_costs(lambda p, q, _: _seam_cost(edges, p, q), labels, proposed)
-        labels = proposed.where(parts.expand(change, seams, (False, False), _BAND), labels)
+        # No pixel has this layer yet, so a seam runs wherever just one of two neighbors takes it.
+        own, none, seams = _of_layers(crossing, labels), torch.zeros_like(change), []
+        for axis in (0, 1):
+            after = labels.roll(-1, axis)
+            other = _of_layers(crossing, after)
+            old = own.minimum(other).mul_(labels != after)
+            new = crossing[number]
+            seams.append(EdgeCosts(old, own.minimum(new), other.minimum(new), none))
+        labels.masked_fill_(parts.expand(change, seams, (False, False), _BAND), number)
     return labels
 
 
-def _seam_cost(edges: Tensor, at_p: Tensor, at_q: Tensor) -> Tensor:
+def _seam_cost(crossing: Tensor, at_p: Tensor, at_q: Tensor) -> Tensor:
     """The cost of a change of layer, which is low where either of the two has an edge.
 
     Unlike textures differ everywhere, so comparing their colours would say nothing.
     """
-    strongest = edges.gather(0, at_p[None]).maximum(edges.gather(0, at_q[None]))[0]
-    return (at_p != at_q) / (0.3 + strongest) ** 2
+    return _of_layers(crossing, at_p).minimum(_of_layers(crossing, at_q)).mul_(at_p != at_q)
 
 
-def _edge_strength(colours: Tensor, present: Tensor) -> Tensor:
-    """`(H, W)` with a mean of 1: the gradient's magnitude, after a blur that removes the grain."""
+def _of_layers(values: Tensor, layers: Tensor) -> Tensor:
+    return values.gather(0, layers[None])[0]
+
+
+def _crossing_cost(colours: Tensor, present: Tensor) -> Tensor:
+    """`(H, W)`: a cost that falls with the gradient, after a blur that removes the grain."""
     smooth = F.pad(blur_within(colours, 1.2, present), (0, 1, 0, 1), "replicate")
-    squares = smooth.diff(dim=1)[:, :, :-1].square() + smooth.diff(dim=2)[:, :-1].square()
-    magnitude = squares.sum(0).sqrt() * present
-    return magnitude / (magnitude.sum() / present.sum()).clamp(min=1e-6)
+    squares = smooth.diff(dim=1)[:, :, :-1].square_().add_(smooth.diff(dim=2)[:, :-1].square_())
+    magnitude = squares.sum(0).sqrt_().mul_(present)
+    magnitude /= (magnitude.sum() / present.sum()).clamp(min=1e-6)
+    return magnitude.add_(0.3).square_().reciprocal_()

@@ -8,8 +8,6 @@ from functools import reduce
 import torch
 from torch import Tensor, nn
 
-from torchtex._constrained.weighting import WINDOW
-from torchtex._graphcut.patch_size import SMALLEST_PATCH
 from torchtex._mixture.holes import CONTEXT, hole_groups, hole_mask, surroundings
 from torchtex._mixture.inpainting import inpaint
 from torchtex._mixture.layers import bounding_box, mix
@@ -24,7 +22,7 @@ from torchtex._ops.checks.sources import Progress, Solution, Source
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.blur import blur_within
 from torchtex._ops.images.boxes import Box
-from torchtex._ops.images.morphology import dilate, erode
+from torchtex._ops.images.morphology import erode
 from torchtex._ops.images.pyramid import colour_maps
 from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
@@ -35,7 +33,6 @@ from torchtex._released import public
 # Thin holes are filled pixel by pixel, which is faster but continues lines less well, if there are
 # more groups of holes than this, or if they leave no clear square of this side to copy from.
 _MOST_GROUPS, _CLEAR_SIDE = 8, 32
-_FRINGE = 2  # pixels around a hole that are not copied, as the removed object often tints them
 
 
 @public
@@ -204,22 +201,11 @@ def _fill_holes(
             boxes = list(hole_groups(hole))
     for number, box in enumerate(boxes):
         region = surroundings(box, usable)
-        picture = _extrapolated(colour_maps([_crop(source, region)])[0])
+        picture, inner = colour_maps([_crop(source, region)])[0], box.moved(region.start, -1)
         own, nearby = hole[region.slices], usable[region.slices]
-        clean = nearby & ~dilate(own, _FRINGE)
-        if not erode(nearby, (SMALLEST_PATCH, SMALLEST_PATCH)).any():
-            raise ValueError(
-                "mask and source_mask leave no patch of 4 x 4 pixels to copy from; the mask marks "
-                "what to replace, and source_mask what may be copied"
-            )
-        picture = picture._replace(usable=clean if erode(clean, [WINDOW] * 2).any() else nearby)
-        context = box.grown(CONTEXT).clipped(hole.shape)
-        read, energy = inpaint(picture, own, context.moved(region.start, -1), parts, rng)
-        coords = read.coords + read.coords.new_tensor(region.start)[:, None, None]
-        inner = box.moved(context.start, -1)
-        rows, columns = inner.view(coords)
+        (rows, columns), energy = inpaint(picture, own, nearby, inner, parts, rng)
         # A pixel that it copies may lie in a thin hole, and so be a copy itself.
-        _write(found, box, hole, read.source_index[inner.slices], found.coords[:, rows, columns])
+        box.view(found.coords).copy_(region.view(found.coords)[:, rows, columns])
         found.energy.add_(energy / total)
         report((number + 1) / (len(boxes) + 1))
 
