@@ -125,10 +125,9 @@ RUNS = {
     "unguided": Run(tt.TextureOptimization(SIZE, iterations=1)),
     "guided": Run(tt.TextureOptimization(SIZE, iterations=1), guided=True),
     "parallel": Run(tt.ParallelSynthesis(SIZE, neighborhood=8), guided=True),
-    "graphcut": Run(tt.GraphcutSynthesis(SIZE, patch_size=16), waits=400),
+    "graphcut": Run(tt.GraphcutSynthesis(SIZE, patch_size=16)),
     "graphcut tile": Run(
         tt.GraphcutSynthesis(SIZE, tileable=True, mirror=True, rotations=(90,), iterations=0),
-        waits=400,
     ),
     "constrained": Run(
         tt.ConstrainedSynthesis(SIZE, iterations=1, candidates=1, rotations=(0, 90)),

@@ -81,7 +81,7 @@ def test_the_cache_changes_no_sample(monkeypatch):
     warm.precompute([PIL])
     expected = samples(full)
     assert not full._maps
-    monkeypatch.setattr("torchtex.transforms._resynthesis.fresh_map", None)
+    monkeypatch.setattr("torchtex.transforms._resynthesis.fresh_maps", None)
     assert torch.equal(samples(pickle.loads(pickle.dumps(warm))), expected)
     assert not torch.equal(expected[0], expected[1])
 

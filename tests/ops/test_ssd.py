@@ -38,11 +38,13 @@ def test_equals_the_direct_sums(grid, window, masked, wrap):
     torch.testing.assert_close(costs.double(), expected, rtol=1e-4, atol=1e-4)
 
 
-def test_batches_and_unread_pixels():
-    images, templates = noise(2, 1, 12, 12), noise(2, 1, 6, 6, seed=1)
-    mask = noise(6, 6, seed=2) > 0.5
-    costs = tt.SSD()(images, templates.where(mask, torch.nan), mask)
-    torch.testing.assert_close(costs[1], direct(images[1], templates[1], mask, False).float())
+@pytest.mark.parametrize("mask", [noise(6, 6, seed=2) > 0.5, noise(2, 6, 6, seed=2) > 0.5])
+@pytest.mark.parametrize("wrap", [False, True])
+def test_batches_and_unread_pixels(mask, wrap):
+    images, templates = noise(2, 1, 9, 9), noise(2, 1, 6, 6, seed=1)
+    costs = tt.SSD(wrap=wrap)(images, templates.where(mask.unsqueeze(-3), torch.nan), mask)
+    expected = direct(images[1], templates[1], mask.expand(2, 6, 6)[1], wrap)
+    torch.testing.assert_close(costs[1], expected.float())
 
 
 @pytest.mark.parametrize("side", [2, 6])

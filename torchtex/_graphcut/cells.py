@@ -5,8 +5,6 @@ from collections.abc import Sequence
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._ops.images.boxes import Box
-
 
 def cell_means(values: Tensor, usable: Tensor, side: int) -> tuple[Tensor, Tensor]:
     """The mean `(C, h, w)` of the usable pixels in each cell, and which cells `(h, w)` have any."""
@@ -18,6 +16,7 @@ def cell_means(values: Tensor, usable: Tensor, side: int) -> tuple[Tensor, Tenso
 
 
 def upsample_cells(values: Tensor, side: int, shape: Sequence[int]) -> Tensor:
-    """`(C, *shape)`, interpolated bilinearly from the values `(C, h, w)` of cells of that side."""
-    larger = F.interpolate(values[None], scale_factor=side, mode="bilinear")[0]
-    return Box.of((0, 0), shape).view(larger)
+    """`(..., *shape)`, interpolated bilinearly from the values `(..., h, w)` of such cells."""
+    planes = values.reshape(1, -1, *values.shape[-2:])
+    larger = F.interpolate(planes, scale_factor=side, mode="bilinear")
+    return larger.view(*values.shape[:-2], *larger.shape[2:])[..., : shape[0], : shape[1]]

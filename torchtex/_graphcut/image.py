@@ -1,15 +1,18 @@
 """New texture from patches of a source, joined by graph cuts."""
 
+import math
 from collections.abc import Sequence
 from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
-from torchtex._graphcut.image_solver import Layout, Settings, synthesize_image
+from torchtex._graphcut.grid.solver import grow
+from torchtex._graphcut.image_solver import Layout, synthesize_image
 from torchtex._graphcut.kept_pixels import Keep, Offsets, check_offsets, item_mask, keep_masks
 from torchtex._graphcut.patch_size import TextureScale
 from torchtex._graphcut.placement import PLACEMENTS
+from torchtex._graphcut.settings import Settings
 from torchtex._graphcut.tiling import own_tile_shape
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Inputs, Maps, Sources, item_of
@@ -46,8 +49,8 @@ class GraphcutSynthesis(Method):
         placement: How a patch is chosen. `"sub-patch"` compares a box that overlaps the picture so
             far (Equation 4), `"entire-patch"` compares all that the whole source would overlap
             (Equation 2), and `"random"` compares nothing.
-        patch_size: The side of that box; by default the source's side less about two of its
-            elements. Smaller patches repeat less, and make more seams.
+        patch_size: The greatest side of that box; by default the source's side less one or two of
+            its elements. Smaller patches repeat less, and make more seams.
         randomness: `k` in Equation 3. Higher takes worse matches more often.
         iterations: Rounds in which further patches are tried over the worst seams.
         seam_cost: `"gradient"` leads seams along the outlines of elements, and through the
@@ -144,6 +147,9 @@ class GraphcutSynthesis(Method):
         if offsets is not None and keep is None:
             raise ValueError("offsets place the sources that keep names; pass keep as well")
         chosen = self._settings(Settings)
+        if keep is None and scale_map is None and self.placement != "entire-patch":
+            solutions = _grown(inputs, shape, chosen, generator, progress)
+            return inputs.render(Synthesis, solutions, self.tileable)
         if own_tile and offsets is None:
             with solving(inputs.device):
                 periods = [chosen.tile_periods(TextureScale(colour_maps(x))) for x in inputs.items]
@@ -159,6 +165,28 @@ class GraphcutSynthesis(Method):
             return synthesize_image(sources, layout, scales, chosen, rng, report)
 
         return inputs.render(Synthesis, inputs.solve(solve, generator, progress), self.tileable)
+
+
+def _grown(
+    inputs: Inputs,
+    shape: Sequence[int],
+    chosen: Settings,
+    generator: torch.Generator | None,
+    progress: Progress | None,
+) -> Solution | list[Solution]:
+    """Run the grid's solver, which takes a whole batch at once unless the seams are blended."""
+
+    def together(_: object, sources: list[Source], rng: RandomStream, report: Progress) -> Solution:
+        return grow(sources, shape, chosen, rng, report)
+
+    def alone(item: int, _: object, rng: RandomStream, report: Progress) -> Solution:
+        return grow(inputs.sources_of([item]), shape, chosen, rng, report)
+
+    if chosen.blend is not None:
+        return inputs.solve(alone, generator, progress)
+    copies = sum(each.scale**2 for each in chosen.transforms(1, 0))
+    held = copies * sum(math.prod(each.shape) for each in inputs.stacked)
+    return inputs.solve_together(together, generator, progress, math.prod(shape) + round(held))
 
 
 def _checked_scale_map(scale_map: Tensor, size: Sequence[int] | None) -> Tensor:

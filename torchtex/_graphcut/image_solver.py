@@ -1,4 +1,4 @@
-"""Graphcut synthesis of one picture (Section 6), with transforms, kept pixels and tiling."""
+"""Graphcut synthesis of one picture, patch by patch: round kept pixels, or under a scale map."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchtex._graphcut.element_seams import ElementSeamCost
 from torchtex._graphcut.kept_pixels import PlacedSource, merge_sources, with_kept_pixels
-from torchtex._graphcut.patch_size import TextureScale, largest_square, no_patch_error
+from torchtex._graphcut.patch_size import LARGEST_PATCH, TextureScale, common_room
 from torchtex._graphcut.placement import PatchMatcher
+from torchtex._graphcut.settings import SCALES_PER_OCTAVE, Settings
 from torchtex._graphcut.solver import default_band, synthesize
 from torchtex._graphcut.tiling import shape_to_solve, stretched
 from torchtex._ops.checks.sources import Progress, Solution, Source
@@ -20,43 +21,8 @@ from torchtex._ops.cuts.solution import to_solution
 from torchtex._ops.cuts.transformed import Transform, TransformedSources, all_transforms
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.boxes import Box
-from torchtex._ops.images.periods import Periods
 from torchtex._ops.images.pyramid import colour_maps
-from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
-
-_LARGEST_PATCH = 1024  # larger makes fewer seams, but a cut takes more memory
-_SCALES_PER_OCTAVE = 6  # more follow a scale map more smoothly, but each is a copy of the sources
-
-
-class Settings(NamedTuple):
-    """The like-named arguments of `GraphcutSynthesis`, and its parts."""
-
-    tileable: tuple[bool, ...]
-    placement: str
-    patch_size: int | None
-    randomness: float
-    iterations: int
-    seam_cost: str
-    mirror: bool
-    rotations: tuple[float, ...]
-    scales: tuple[float, ...]
-    blend: str | None
-    blend_width: int | None
-    parts: Parts
-
-    def tile_periods(self, texture: TextureScale) -> Periods:
-        """The periods that a tile's sides must fit; none unless all patches share them."""
-        upright = all(angle % 180 == 0 for angle in self.rotations) and set(self.scales) == {1}
-        if not (upright and any(self.tileable)) or len(set(texture.periods)) > 1:
-            return None, None
-        down, across = texture.periods[0]
-        return down if self.tileable[0] else None, across if self.tileable[1] else None
-
-    def transforms(self, sources: int, level: float) -> list[Transform]:
-        """The transforms to use where the scale map asks for `2^(level / 6)`."""
-        scales = [scale * 2 ** (level / _SCALES_PER_OCTAVE) for scale in self.scales]
-        return all_transforms(sources, self.mirror, [x % 360 for x in self.rotations], scales)
 
 
 class Layout(NamedTuple):
@@ -85,7 +51,7 @@ def synthesize_image(
     """One item of `GraphcutSynthesis`. `scale_map` is `(H, W)`."""
     colours, placed = _placed_sources(sources, layout, settings.tileable)
     texture = TextureScale(colours)
-    level_map = None if scale_map is None else (scale_map.log2() * _SCALES_PER_OCTAVE).round().cpu()
+    level_map = None if scale_map is None else (scale_map.log2() * SCALES_PER_OCTAVE).round().cpu()
     levels = [0.0] if level_map is None else level_map.unique().tolist()
     groups = [settings.transforms(len(sources), level) for level in levels]
     # The identities come first, so that a placed source has its own number in the table.
@@ -134,20 +100,9 @@ def _matcher(
     rng: RandomStream,
 ) -> PatchMatcher:
     """A matcher for the transformed sources that hold a patch, of a size that they all hold."""
-    table, rooms = canvas.sources, {}
-    for transform in transforms:
-        source, shape = (
-            table.transforms.index(transform),
-            table.original_masks[transform.original].shape,
-        )
-        turned = shape[::-1] if transform.degrees % 180 == 90 else shape
-        if room := largest_square(table.usable[source], [int(n * transform.scale) for n in turned]):
-            rooms[source] = room
-    if not rooms:
-        raise no_patch_error(table.original_masks, transforms[0].scale)
-    room = [min(sides) for sides in zip(*rooms.values(), strict=True)]
-    size = [min(settings.patch_size or min(side_for(side), _LARGEST_PATCH), side) for side in room]
-    return PatchMatcher(canvas, rooms, size, rng, settings.placement, settings.randomness)
+    sources, room = common_room(canvas.sources, transforms)
+    size = [min(settings.patch_size or min(side_for(side), LARGEST_PATCH), side) for side in room]
+    return PatchMatcher(canvas, sources, size, rng, settings.placement, settings.randomness)
 
 
 def _placed_sources(

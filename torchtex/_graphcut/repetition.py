@@ -109,7 +109,7 @@ class RepetitionPenalty:
         """
         rows, columns = self._step.tolist()
         index = self._canvas.read(box)[::rows, ::columns]
-        places, mirrored = self._table.reflections(index.flatten(), source)
+        (places,), (mirrored,) = self._table.reflections(index.flatten(), [source])
         own = torch.cartesian_prod(*(torch.arange(n, device=index.device) for n in index.shape))
         row = (places[0] / rows).round().long() - own[:, 0] + int(radius[0])
         column = (places[1] / columns).round().long() - own[:, 1] + int(radius[1])

@@ -21,7 +21,7 @@ class SSD(nn.Module):
         cost[t] = sum_p mask[p] |image[:, t + p] - template[:, p]|^2
 
     This is the cost of sub-patch matching (Kwatra et al. 2003, Equation 4). Small templates are
-    convolved, and large ones go through the FFT and summed-area tables (Equation 6).
+    convolved, and large ones go through the FFT (Equation 6).
 
     Args:
         dims: The number of axes after the channels: 2 for pictures, and 3 for video.
@@ -73,21 +73,18 @@ class SSD(nn.Module):
             with torch.autocast(template.device.type, enabled=False):
                 return image(template, mask)
         self._check(image, template, mask)
-        if image.ndim == self.dims + 2:
-            shape = (len(image), *template.shape[2:])
-            masks = [None] * len(image) if mask is None else list(mask.expand(shape))
-            return torch.stack(list(map(self.forward, image, template, masks)))
         dtype = working_dtype(image, template)
         image, template = image.to(dtype), template.to(dtype)
         if mask is not None:
-            mask = mask.to(dtype)
-            template = template.where(mask != 0, 0)
+            mask = mask.to(dtype).expand_as(template.select(-self.dims - 1, 0))
+            template = template.where(mask.unsqueeze(-self.dims - 1) != 0, 0)
         check_finite("image", image)
         check_finite("template", template, "replace those values or mask them out")
-        sides = zip(template.shape[1:], self.wrap, strict=True)
-        image = wrap_pad(image, [0] + [(side - 1) * wraps for side, wraps in sides])
+        sides = zip(template.shape[-self.dims :], self.wrap, strict=True)
+        margins = [(side - 1) * wraps for side, wraps in sides]
+        image = wrap_pad(image, [0] * (image.ndim - self.dims) + margins)
         with torch.autocast(image.device.type, enabled=False):
-            return PreparedImage(image)(template, mask)
+            return PreparedImage(image, self.dims)(template, mask)
 
     def extra_repr(self) -> str:
         return f"dims={self.dims}, wrap={self.wrap}"

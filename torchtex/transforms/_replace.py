@@ -30,7 +30,7 @@ from torchtex.transforms._base import (
     values_of,
 )
 from torchtex.transforms._regions import along_edges, random_region
-from torchtex.transforms._resynthesis import fresh_map
+from torchtex.transforms._resynthesis import fresh_maps
 
 _KEY = "region"
 
@@ -167,7 +167,7 @@ def _foreign(texture: Picture, part: Tensor) -> Tensor:
     source = colours_of(texture).to(part.device)
     if is_label(source):
         raise TypeError(f"textures must be uint8, uint16 or floats, got {source.dtype}")
-    index = fresh_map(source, part.shape[1:], None)
+    index = fresh_maps(source[None], part.shape[1:], None)[0]
     values = indexable(source).flatten(1)[:, index]
     values = to_amount(values if values.dtype == source.dtype else values.view(source.dtype))
     if len(values) != len(part):

@@ -6,18 +6,21 @@ from typing import Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._graphcut.image import GraphcutSynthesis
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.settings import Size
 from torchtex._ops.checks.tensors import indexable, to_amount
+from torchtex._ops.images.boxes import block_sums
 from torchtex._released import public
 from torchtex.transforms._base import Picture, TextureTransform, changed, colours_of
 
 # A sample copies from a part of the image this many times its side. More is slower but varied.
 _REGION = 1.3
+# The largest share of a sample's side in one patch. More would leave little but a crop, and less
+# makes more seams.
+_PATCH = 0.6
 # From this side on, patches are placed and cut at half resolution: faster, with coarser seams.
 _HALVED = 96
 # A cached map is larger than a sample by one part in this many. Fewer parts give windows that vary
@@ -89,9 +92,13 @@ class RandomResynthesis(TextureTransform):
         fits = all(
             side >= wanted for side, wanted in zip(colours.shape[-2:], self.size, strict=True)
         )
-        draw = self._cropped if fits and not applies else self._draw
-        maps = [draw(image) for image in _items(colours)]
-        return {"index": torch.stack(maps).view(*colours.shape[:-3], *self.size)}
+        if fits and not applies:
+            maps = torch.stack([self._cropped(image) for image in _items(colours)])
+        elif self.cache:
+            maps = torch.stack([self._window(image) for image in _items(colours)])
+        else:
+            maps = fresh_maps(_items(colours), self.size, None)
+        return {"index": maps.view(*colours.shape[:-3], *self.size)}
 
     def transform(self, inpt: Picture, params: dict[str, Any]) -> Picture:
         index = params["index"]
@@ -104,9 +111,7 @@ class RandomResynthesis(TextureTransform):
         )
         return rows[:, None] * image.shape[2] + columns
 
-    def _draw(self, image: Tensor) -> Tensor:
-        if not self.cache:
-            return fresh_map(image, self.size, None)
+    def _window(self, image: Tensor) -> Tensor:
         index = self._cached(image, _integer(self.cache, None)).to(image.device)
         top, left = (_integer(side // _SPARE + 1, None) for side in self.size)
         return index[top : top + self.size[0], left : left + self.size[1]]
@@ -117,29 +122,32 @@ class RandomResynthesis(TextureTransform):
         if key in self._maps:
             return torch.from_numpy(self._maps[key])
         size = [side + side // _SPARE for side in self.size]
-        index = fresh_map(image, size, torch.Generator("cpu").manual_seed(key)).cpu()
+        index = fresh_maps(image[None], size, torch.Generator("cpu").manual_seed(key))[0].cpu()
         if (len(self._maps) + 1) * index.nbytes <= self.cache_bytes:
             # As an array: a tensor would take a file descriptor on its way to a spawned worker.
             self._maps[key] = index.numpy()
         return index
 
 
-def fresh_map(image: Tensor, size: Sequence[int], generator: torch.Generator | None) -> Tensor:
-    """int32 `size`: the flat place in `(C, H, W)` that each pixel of a new sample copies."""
-    reach = max(round(_REGION * max(size)), 64)
-    top, left = (_integer(max(side - reach, 0) + 1, generator) for side in image.shape[1:])
-    region = image.detach()[:, top : top + reach, left : left + reach]
-    step = 2 if min(*region.shape[1:], *size) >= _HALVED else 1
+def fresh_maps(images: Tensor, size: Sequence[int], generator: torch.Generator | None) -> Tensor:
+    """int32 `(B, *size)`: the flat place in `(B, C, H, W)` that each new sample's pixel copies."""
+    reach, width = max(round(_REGION * max(size)), 64), images.shape[3]
+    starts = [[_integer(max(n - reach, 0) + 1, generator) for n in x.shape[1:]] for x in images]
+    pairs = zip(images.detach(), starts, strict=True)
+    regions = torch.stack(
+        [x[:, top : top + reach, left : left + reach] for x, (top, left) in pairs]
+    )
+    step = 2 if min(*regions.shape[2:], *size) >= _HALVED else 1
     small = [-(-side // step) for side in size]
-    region = F.avg_pool2d(to_amount(region), step) if step > 1 else region
-    # A patch must cover under half of the sample, or the sample would be little more than a crop.
-    patch = max(min(round(0.7 * min(region.shape[1:])), round(0.45 * max(small))), 4)
+    regions = block_sums(to_amount(regions), (step, step)) if step > 1 else regions
+    patch = max(min(round(0.7 * min(regions.shape[2:])), round(_PATCH * max(small))), 4)
     module = GraphcutSynthesis(small, patch_size=patch, iterations=0)
-    rows, columns = module(region, generator=generator).coords * step
-    corners = ((rows + top) * image.shape[2] + columns + left).int()
-    inside = torch.arange(step, device=corners.device, dtype=corners.dtype)
-    places = corners[:, None, :, None] + (inside * image.shape[2])[:, None, None] + inside
-    return places.flatten(2).flatten(0, 1)[: size[0], : size[1]].contiguous()
+    rows, columns = module(regions, generator=generator).coords.int().unbind(1)
+    firsts = rows.new_tensor([top * width + left for top, left in starts]).view(-1, 1, 1)
+    corners = firsts.add(columns.add(rows, alpha=width), alpha=step)
+    lines = torch.stack([corners + across for across in range(step)], 3).flatten(2)
+    places = torch.stack([lines + down * width for down in range(step)], 2).flatten(1, 2)
+    return places[:, : size[0], : size[1]].contiguous()
 
 
 def _items(images: Tensor) -> Tensor:

@@ -65,7 +65,7 @@ def _cut(problem: _Problem, band: int | None) -> Mask:
     if band is None or not (large := _worth_coarsening(problem.free, band)).any():
         return _solve(problem, one, problem.free)
     x = _coarse_to_fine(problem, _detach_fixed(problem, one), large, band)
-    for item in np.flatnonzero(large):
+    for item in np.flatnonzero(large).tolist():
         if _energy(problem, x, item) >= 0:
             x[item] = False
     return x | one

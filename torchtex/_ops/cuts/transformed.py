@@ -1,7 +1,7 @@
 """Mirrored, rotated and scaled copies of the sources (Kwatra et al. 2003, Section 6A)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._ops.checks.limits import check_pixels
+from torchtex._ops.constants import uploaded
 from torchtex._ops.cuts.source_table import SourceTable
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.morphology import dilate
@@ -77,6 +78,8 @@ class TransformedSources(SourceTable):
     def sampling_map(self, index: Tensor) -> SamplingMap:
         """Where in the originals the pixels at `index` lie. An index of -1 has source -1."""
         flat = index.flatten()
+        if self.shapes == [self.original_masks[0].shape] and self.transforms[0].is_identity:
+            return self._trace_to_only_source(index)
         empty = self._trace(flat[:0])
         fields = [x if x is None else x.new_empty(*x.shape[:-1], len(flat)) for x in empty]
         for first in range(0, len(flat), _CHUNK):
@@ -86,14 +89,33 @@ class TransformedSources(SourceTable):
                     whole[..., chunk] = part
         return SamplingMap._make(x if x is None else x.unflatten(-1, index.shape) for x in fields)
 
-    def reflections(self, index: Tensor, source: int) -> tuple[Tensor, Tensor]:
-        """Where `(2, N)` a source shows the pixels `index` `(N,)`, and whether as mirror images."""
-        found, transform = self._trace(index), self.transforms[source]
-        inverse = np.linalg.inv(np.array([*self._affines[source], [0, 0, 1]]))[:2].tolist()
-        affine = torch.tensor(inverse, device=index.device, dtype=torch.float32)
-        same_original = found.source_index == transform.original
-        reflected = same_original & (found.mirrored != transform.mirrored)
-        return _apply_affine(affine[..., None], found.coords), reflected
+    def reflections(self, index: Tensor, sources: Iterable[int]) -> tuple[Tensor, Tensor]:
+        """Where `(S, 2, N)` some sources show the pixels `index` `(N,)`.
+
+        The bools `(S, N)` say whether they show them as mirror images.
+        """
+        found, chosen = (
+            self._trace(index),
+            [(self.transforms[n], self._affines[n]) for n in sources],
+        )
+        inverses = np.linalg.inv([[*affine, [0, 0, 1]] for _, affine in chosen])[:, :2]
+        affines = uploaded(tuple(inverses.flatten().tolist()), torch.float32, index.device)
+        kinds = tuple((each.original, each.mirrored) for each, _ in chosen)
+        original, mirrored = uploaded(kinds, torch.int64, index.device).split(1, 1)
+        reflected = (found.source_index == original) & (found.mirrored != mirrored)
+        places = _apply_affine(affines.view(-1, 3, 1), found.coords)
+        return places.view(len(chosen), 2, -1), reflected
+
+    def _trace_to_only_source(self, index: Tensor) -> SamplingMap:
+        """`sampling_map` where the table holds one source as it is."""
+        coords = index.new_empty(len(self.strides), *index.shape, dtype=torch.int64)
+        rest = index.sub(sum(self.strides)).clamp_(min=0)  # The table's border is one pixel wide.
+        for axis, stride in enumerate(self.strides[:-1]):
+            steps = rest.div(stride, rounding_mode="trunc")
+            coords[axis] = steps
+            rest.sub_(steps, alpha=stride)
+        coords[-1] = rest
+        return SamplingMap(index.clamp(max=0).long(), coords)
 
     def _trace(self, index: Tensor) -> SamplingMap:
         """`sampling_map` of flat indices. A field that no transform needs is `None`."""
