@@ -29,7 +29,8 @@ autodoc_inherit_docstrings = False
 napoleon_use_ivar = True  # Otherwise a dataclass's fields are described twice.
 napoleon_use_rtype = napoleon_attr_annotations = False
 
-RETURNED = ("Synthesis", "Compaction", "PreparedSynthesis")  # Users do not call their constructors.
+# Users do not call their constructors.
+RETURNED = ("Synthesis", "Compaction", "PreparedSynthesis", "Painter")
 LINK = re.compile(r"(?<=\]\()(?!\w+:)([^)#\s]+)")
 PUBLIC_NAME = re.compile(r"^\| `(torchtex\.[\w.]+)` \|", re.MULTILINE)
 # An indented block after a sentence, unless "::" already marks it as literal.

@@ -12,7 +12,7 @@ from tests.helpers import ROOT
 from torchtex._cli.arguments import build_parser
 
 # Users get these from the library, and do not construct them.
-RETURNED = (tt.Synthesis, tt.PreparedSynthesis, tt.batch.Record)
+RETURNED = (tt.Synthesis, tt.PreparedSynthesis, tt.Painter, tt.batch.Record)
 
 
 def signature(function):

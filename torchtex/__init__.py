@@ -24,6 +24,7 @@ if _TYPE_CHECKING:
     from torchtex._ops.results.synthesis import Synthesis
     from torchtex._optimization.module import TextureOptimization
     from torchtex._parallel.module import ParallelSynthesis
+    from torchtex._parallel.painter import Painter
     from torchtex._parallel.prepared import PreparedSynthesis
     from torchtex._parts.expansion import AlphaExpansion
     from torchtex._parts.neighborhoods import Neighborhoods
@@ -44,6 +45,7 @@ __all__ = [
     "InverseSynthesis",
     "Matches",
     "Neighborhoods",
+    "Painter",
     "ParallelSynthesis",
     "PatchSearch",
     "PreparedSynthesis",
@@ -73,6 +75,7 @@ _HOMES = {
     "InverseSynthesis": "_inverse.module",
     "Matches": "_parts.search",
     "Neighborhoods": "_parts.neighborhoods",
+    "Painter": "_parallel.painter",
     "ParallelSynthesis": "_parallel.module",
     "PatchSearch": "_parts.search",
     "PreparedSynthesis": "_parallel.prepared",

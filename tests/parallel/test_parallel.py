@@ -7,10 +7,12 @@ import torch
 import torch.nn.functional as F
 
 import torchtex as tt
+from benchmarks.counts import count
 from benchmarks.simulated_device import DEVICE, SimulatedDevice
 from tests.helpers import blotches, noise, photograph, ramp, seeded, sharpness
 from torchtex._ops.checks.maps import resize
-from torchtex._parallel import exemplar, prepared
+from torchtex._ops.random import draw_seed
+from torchtex._parallel import exemplar, output
 from torchtex._parallel.points import Window
 from torchtex._parallel.target import read_map
 
@@ -52,8 +54,10 @@ def test_tiles_make_the_whole(ready, monkeypatch):
     for (top, left, height, width), tile in ready.tiles(TARGET, size=97):
         joined[:, top : top + height, left : left + width] = tile.texture
     assert torch.equal(joined, whole.texture)
-    monkeypatch.setattr(prepared, "_TILE", 100)
-    assert torch.equal(ready(TARGET).texture, whole.texture)
+    monkeypatch.setattr(output, "TILE", 100)
+    tiled = ready(TARGET)
+    assert torch.equal(tiled.texture, whole.texture)
+    assert torch.equal(tiled.energy, whole.energy)
 
 
 @pytest.mark.parametrize("origin", [-21, 10**11])
@@ -93,6 +97,38 @@ def test_preparing_changes_nothing(ready):
     assert torch.equal(frames.coords, direct.coords.expand(2, -1, -1, -1))
 
 
+MIXED = torch.stack(
+    [
+        noise(3, 48, 56),
+        SOURCE,
+        blotches(3, 24, 28, seed=1).repeat_interleave(2, 1).repeat_interleave(2, 2),
+    ]
+)
+
+
+def test_sources_with_different_elements_are_each_solved_as_if_alone():
+    targets = torch.stack([TARGET[:, n : n + 41, :50] for n in (0, 30, 60)])
+    module, generator = tt.ParallelSynthesis(tileable=(True, False)), seeded()
+    made = module.prepare(MIXED, MIXED[:, :1], generator=seeded())
+    ((_, together),) = made._exemplars_for(True)
+    assert len({each.bit_length() for each in together.solver.tables.levels[0].spacings}) > 1
+    painter = made.painter(targets.flip(0))
+    batches = made(targets), painter.update(targets)[0]
+    for number in (0, 2):
+        alone = module(MIXED[number], MIXED[number, :1], targets[number], generator=generator)
+        draw_seed(generator)  # the middle item's
+        for batch in batches:
+            assert torch.equal(batch.coords[number], alone.coords)
+            assert torch.equal(batch.energy[number], alone.energy)
+
+
+def test_a_batch_takes_few_more_operations_than_one_item():
+    sources, module = MIXED[:, :, :20, :20], tt.ParallelSynthesis()
+    one, three = (count(module, x, x[:, :1], x[:, 1:2]) for x in (sources[2:], sources))
+    assert three.operations < 1.5 * one.operations
+    assert three.synchronisations <= one.synchronisations
+
+
 @pytest.mark.parametrize("labels", [False, True])
 def test_a_frame_never_waits_for_the_device(labels):
     control, target = (x > 0.5 if labels else x for x in (SOURCE[:1], TARGET[:, :20, :20]))
@@ -108,7 +144,8 @@ def test_a_frame_never_waits_for_the_device(labels):
 def test_windows_of_a_control_are_those_of_its_enlargement(target):
     padded = F.pad(resize(target, (15, 21)).float(), (4, 4, 4, 4), mode="replicate")
     pixels = Window(-4, -4, 23, 29).axes(target.device)
-    torch.testing.assert_close(read_map(target, (15, 21), (False, False), pixels).float(), padded)
+    found = read_map(target[None], (15, 21), (False, False), pixels)[0]
+    torch.testing.assert_close(found.float(), padded)
 
 
 def test_a_photograph_comes_back_sharp_and_in_place():

@@ -43,7 +43,8 @@ def test_a_turned_window_is_that_part_of_the_whole():
 
 def test_a_coarse_field_is_enlarged_as_a_grain():
     field = ramp(4, 5) + math.pi * (noise(1, 4, 5) > 0.5)
-    found = read_map(field, (12, 15), (False, False), Window(0, 0, 12, 15).axes(field.device), True)
+    pixels = Window(0, 0, 12, 15).axes(field.device)
+    found = read_map(field[None], (12, 15), (False, False), pixels, True)[0]
     assert (found - resize_field(field, (12, 15))).cos().min() > 0.999
 
 

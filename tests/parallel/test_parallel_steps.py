@@ -1,111 +1,127 @@
 """The solver's steps, each beside a slow and obvious twin."""
 
 import math
+from itertools import product
 
 import pytest
 import torch
 import torch.nn.functional as F
 
 import torchtex as tt
-from tests.helpers import PARTS, blotches, noise, seeded
+from tests.helpers import blotches, noise, seeded
 from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.fields import rotate
-from torchtex._parallel import search_tables as tables
+from torchtex._ops.search.nearest import _distance_factors
 from torchtex._parallel.correction import Correction
-from torchtex._parallel.frames import (
-    QUARTERS,
-    STEPS,
-    AxisAlignedFrame,
-    Coords,
-    OrientedFrame,
-    in_pixels,
-)
+from torchtex._parallel.frames import QUARTERS, STEPS, Coords, OrientedFrame, Ring, in_pixels
+from torchtex._parallel.grid import Grid, OutputSpec
 from torchtex._parallel.padded_grid import PaddedGrid
-from torchtex._parallel.points import Axis, Points, Window, bits
-from torchtex._parallel.solver import choose_parents
-from torchtex._parallel.target import target_around
+from torchtex._parallel.points import Line, Window, bits, hashed
+from torchtex._parallel.search_tables import SummedAreas
+from torchtex._parallel.target import Cells, whole_box
 
 CPU = torch.device("cpu")
-WIDTH = 1000
+WINDOW = Window(5, -7, 14, 10)
 
 
-def points(window, spacing, period=None):
-    return Points(Window(*window), [Axis.of(spacing, period)] * 2, CPU)
+@pytest.fixture(scope="module")
+def tables():
+    made = tt.ParallelSynthesis(neighborhood=16).prepare(blotches(3, 28, 32), generator=seeded())
+    return made._exemplars_for(False)[0][1].solver.tables
 
 
-def shifts(most, *shape):
-    return torch.randint(-most, most + 1, (2, *shape), generator=seeded(), dtype=torch.int32)
-
-
-def test_correction_is_the_search_by_the_formula():
-    made = tt.ParallelSynthesis(neighborhood=16).prepare(blotches(3, 48, 56), generator=seeded())
-    found = made._exemplars_for(False)[0].solver.tables
-    level, frame = (
-        found.levels[1],
-        AxisAlignedFrame(points((0, 0, 6, 7), 4), found.width, (0, 0), None),
+def test_correction_is_the_search_by_the_formula(tables):
+    level = tables.levels[1]
+    grid = Grid(tables, level, WINDOW.spans(), WINDOW, OutputSpec((None, None), None, None, [0]))
+    correction, start = (
+        Correction(tables, level, grid.frame, 0, None, False),
+        grid.random_start(tables.centres),
     )
-    index = level.centres[torch.randint(len(level.keys), (6, 7), generator=seeded())]
-    at = torch.tensor([8, 10, 12, 22, 24, 26])
-    best, _ = Correction(level, frame, [], 0, 0, PARTS).correct(
-        Coords(index.flatten()), at, None, 1
+    correction.run(start)
+    origins, stored = (
+        grid.frame.origins(None).view(grid.frame.shape[1:]),
+        start.view(grid.frame.shape[1:]),
     )
-    for place, centre in zip(at.tolist(), best.place, strict=True):
-        y, x = divmod(place, 7)
-        offered = [level.numbers[index[y + a, x + b] - 4 * (a * found.width + b)] for a, b in STEPS]
-        query = sum(level.keys[u] * share for u, share in zip(offered, level.shares, strict=True))
-        costs = torch.stack([(level.keys[u] - query.round()).norm() for u in offered])
-        assert centre == level.centres[offered[costs.argmin()]]
+    steps, (height, width) = grid.frame.steps(8 // len(level.shares)), stored.shape
+    for margin in range(1, len(level.searches) + 1):
+        before, stored = stored, stored.clone()
+        for y, x in product(range(margin, height - margin), range(margin, width - margin)):
+            if (y + x + margin) % 2:
+                offered = level.numbers[
+                    torch.stack([before[y + a, x + b] for a, b in steps]) + origins[y, x]
+                ]
+                query = (level.keys[offered[1:]] * torch.stack(level.shares)).sum(0).round()
+                best = offered[(level.keys[offered] - query).square().sum(1).argmin()]
+                stored[y, x] = tables.centres[best] - origins[y, x]
+    inside = slice(margin, -margin), slice(margin, -margin)
+    assert torch.equal(correction.coords[-1].view_as(stored)[inside], stored[inside])
+
+
+def test_a_search_among_whole_numbers_sums_whole_numbers():
+    """Otherwise a tie could go another way in a window than in the whole."""
+    vectors = (noise(50, 45) * 200).round()
+    assert not any(each.frac().any() for each in _distance_factors(vectors, vectors, 1, None))
 
 
 @pytest.mark.parametrize("angle", [0.0, 0.6, -2.0])
-@pytest.mark.parametrize("shifted", [False, True])
-def test_a_coherent_patch_upsamples_to_itself(angle, shifted):
-    children = points((5, -7, 14, 10), 3, period=40)
-    parents = children.parents([Axis.of(7, 40)] * 2)
-    moved = shifts(2, *parents.window[2:]) if shifted else None
-    coarse, fine = (
-        OrientedFrame(each, WIDTH, (0, 0), by, torch.full(each.window[2:], angle))
-        for each, by in ((parents, moved), (children, None))
+@pytest.mark.parametrize("level", [0, 1], ids=["shifted", "regular"])
+def test_a_coherent_patch_upsamples_to_itself(tables, angle, level):
+    def field(pixels):
+        return torch.full((1, 1, pixels[0].shape[1], pixels[1].shape[1]), angle)
+
+    def turned(grid):
+        pixels = torch.stack([grid.frame.flat(each) for each in grid.frame.pixels], 1)
+        return rotate(pixels.float(), torch.tensor(-angle)).T
+
+    spec = OutputSpec((41, 41), None, field, [0])
+    fine = Grid(tables, tables.levels[level + 1], WINDOW.spans(), WINDOW, spec)
+    coarse = Grid(tables, tables.levels[level], [line.span for line in fine.lines], WINDOW, spec)
+    whole = turned(coarse).round().long()
+    down, across = ((turned(coarse) - whole) * 2**12).long()
+    stored = coarse.frame.pack(Coords(whole[0] * tables.width + whole[1], down * 2**13 + across), 0)
+    parents = coarse.parents_of(fine)
+    place, fraction = fine.frame.unpack(
+        fine.frame.continued(stored[parents], coarse.frame, parents, None), 0
     )
-    start, expected = (
-        rotate(torch.stack(each.pixels, -1).flatten(0, 1).float(), torch.tensor(-angle)) + 500
-        for each in (coarse, fine)
-    )
-    whole = start.round().int()
-    coords = Coords(whole[:, 0] * WIDTH + whole[:, 1], ((start - whole) * 2**12).int())
-    index, fraction = fine.continued(coords, coarse, choose_parents(coarse, fine, 0), None)
-    found = torch.stack([index // WIDTH, index % WIDTH], 1) + in_pixels(fraction)
-    torch.testing.assert_close(found, expected, atol=0.01, rtol=0)
+    found = turned(fine) - in_pixels(fraction[None])[0]
+    torch.testing.assert_close(found, found.round(), atol=0.01, rtol=0)
+    assert torch.equal(place, (found[0].round() * tables.width + found[1].round()).long())
 
 
 def test_a_quarter_turn_turns_the_neighbors_and_the_quarters():
-    frame = OrientedFrame(
-        points((0, 0, 3, 3), 4), WIDTH, (0, 0), None, torch.full((3, 3), math.pi / 2)
+    pixels = torch.zeros(1, 3, 1).long(), torch.zeros(1, 1, 3).long()
+    frame, turn = (
+        OrientedFrame(pixels, 1, 100, 0, torch.full((1, 3, 3), math.pi / 2)),
+        torch.tensor(math.pi / 2),
     )
-    steps = rotate(torch.tensor(STEPS).float(), torch.tensor(math.pi / 2)).round().long()
-    assert torch.equal(frame.neighbors(torch.tensor([4]))[:, 0], 4 + 3 * steps[:, 0] + steps[:, 1])
+    ring = Ring(torch.tensor([[3 * down + across] for down, across in STEPS]), 1)
+    steps = rotate(torch.tensor(STEPS).float(), turn).round().long()
+    assert torch.equal(
+        frame.neighbors(ring, torch.tensor([4]))[:, 0], 4 + 3 * steps[:, 0] + steps[:, 1]
+    )
     corners = torch.tensor(QUARTERS) * 2.0 - 1
-    expected = rotate(corners, torch.tensor(math.pi / 2)).round()
-    assert torch.equal(frame.aligned(corners.expand(9, 4, 2))[4], expected)
+    found = frame.aligned(corners.T.reshape(1, 2, 4, 1, 1), (slice(1, 2), slice(1, 2)))
+    assert torch.equal(found.view(2, 4).T, rotate(corners, turn).round())
 
 
 def test_quarters_are_the_means_of_their_pixels():
     target = (noise(2, 40, 40) * 100).round()
-    found, _ = target_around(
-        lambda at: target[:, at[0][:, None], at[1]], points((2, 3, 3, 4), 4), 4
+    lines = [Line([4], None, span, 0, CPU) for span in ((8, 12), (12, 20))]
+    found, _ = Cells(lines, 4).quarters(
+        lambda at: target[None, :, at[0].T, at[1]], whole_box(lines), False
     )
-    for y, x in torch.cartesian_prod(torch.arange(3), torch.arange(4)):
-        for mean, (down, across) in zip(found[4 * y + x], QUARTERS, strict=True):
-            top, left = 4 * (1 + y + down), 4 * (2 + x + across)
-            assert torch.equal(mean, target[:, top : top + 4, left : left + 4].mean((1, 2)).round())
+    for y, x, (quarter, (down, across)) in product(range(3), range(4), enumerate(QUARTERS)):
+        top, left = 4 * (1 + y + down), 4 * (2 + x + across)
+        mean = target[:, top : top + 4, left : left + 4].mean((1, 2)).round()
+        assert torch.equal(found[0, :, quarter, y, x], mean)
 
 
 def test_box_means_are_average_pooling():
-    values = (noise(2, 9, 11) * 256).int()
-    expected = F.avg_pool2d(F.pad(values / 256, (0, 2, 0, 2)), 3, 1)
-    torch.testing.assert_close(
-        tables._square_means(values.permute(1, 2, 0), 3), expected.permute(1, 2, 0)
-    )
+    values = (noise(2, 2, 9, 11) * 256).int()
+    found = SummedAreas(values).means(slice(None), torch.tensor([[3], [4]])).view(values.shape)
+    for item, side in enumerate((3, 4)):
+        expected = F.avg_pool2d(values[item] / 256, side, 1)
+        torch.testing.assert_close(found[item, :, : 10 - side, : 12 - side], expected)
 
 
 def test_a_step_in_the_padded_grid_is_one_in_the_source():
@@ -113,15 +129,24 @@ def test_a_step_in_the_padded_grid_is_one_in_the_source():
         FeatureMap(noise(1, 6, n), torch.ones(6, n).bool(), (False, n == 5)) for n in (7, 5)
     ]
     atlas = Atlas(feature_maps, 4)
-    grid, corners = PaddedGrid(feature_maps, atlas, 3), atlas.corners((1, 1))
-    centres, pixels = grid.neighborhoods(corners, 0)[0], grid.pixels()
+    grid = PaddedGrid(feature_maps, atlas, 3)
     for down, across in ((0, 0), (1, -1), (-1, 1)):
-        expected = atlas.shift(corners, torch.tensor([down, across]))
-        assert torch.equal(pixels[centres + down * grid.width + across].long(), expected)
+        found = grid.pixels()[grid.centres + down * grid.width + across]
+        assert torch.equal(
+            grid.usable[found], atlas.shift(grid.usable, torch.tensor([down, across]))
+        )
 
 
 def test_hashes_look_random():
-    hashes = [points((-50, 0, 100, 100), 1).hashed(seed) for seed in (0, 1)]
-    planes = [*hashes, hashes[0].T.roll(1, 0), hashes[0].roll(1, 0), hashes[0].roll(1, 1)]
-    flips = torch.cat([bits(plane, 52, 1) for plane in planes]).flatten(1) * 2.0 - 1
+    lines = [Line([1], None, (start, start + 98), 0, CPU) for start in (-50, 0)]
+    first, second = hashed(lines, [0, 1], 2)
+    planes = [
+        first,
+        second,
+        hashed(lines, [0], 4)[0],
+        first.T.roll(1, 0),
+        first.roll(1, 0),
+        first.roll(1, 1),
+    ]
+    flips = torch.stack([bits(x, n, 1) for x in planes for n in range(52)]).flatten(1) * 2.0 - 1
     assert (flips @ flips.T / 10000 - torch.eye(len(flips))).abs().max() < 0.06

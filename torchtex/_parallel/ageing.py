@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtex._ops.checks.inputs import item_of
+from torchtex._ops.checks.maps import as_batch
 from torchtex._ops.checks.sources import Solution
 from torchtex._ops.images.blur import blur_radius, blur_within
 from torchtex._ops.images.features import Encoding
@@ -40,9 +40,9 @@ class FrameState(NamedTuple):
         assert y.control is not None
         shape = y.source_index.shape
         pixels = Window(0, 0, *shape).axes(target.device)
-        wanted = encode(read_map(item_of(target, 0), shape, y.tileable, pixels))
+        wanted = encode(read_map(as_batch(target), shape, y.tileable, pixels))[0]
         position = y.coords[:0] if y.position is None else y.position
-        return cls(y.source_index[None], y.coords, position, encode(item_of(y.control, 0)), wanted)
+        return cls(y.source_index[None], y.coords, position, encode(as_batch(y.control))[0], wanted)
 
     def updated(self, new: "FrameState", wrap: Sequence[bool]) -> "FrameState":
         """This frame, with `new` pixels where the target changed and they suit it far better."""
@@ -60,5 +60,5 @@ class FrameState(NamedTuple):
 def _blurred(errors: Tensor, wrap: Sequence[bool]) -> Tensor:
     whole = Window(0, 0, *errors.shape[1:])
     around = whole.grown(blur_radius(_BLUR))
-    padded = read_map(errors, whole[2:], wrap, around.axes(errors.device))
+    padded = read_map(errors[None], whole[2:], wrap, around.axes(errors.device))[0]
     return blur_within(padded, _BLUR)[:, *whole.within(around)]

@@ -1,135 +1,177 @@
-"""How a patch continues from one point to another: along the axes, or rotated along a field."""
+"""How a patch continues from one point to another: along the axes, or rotated along a field.
+
+A frame holds one level's points, which are numbered item by item and row by row. It stores a
+point's source coordinates, the paper's `S[p]`, as one integer.
+"""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtex._ops.checks.tensors import take
-from torchtex._parallel.points import Points
+from torchtex._ops.constants import multiples
+from torchtex._parallel.points import sent
 
-# A point and its eight neighbors, and the four cells around it, both counter-clockwise.
+# A point and its eight neighbors, counter-clockwise; and the four cells around it, row by row.
 STEPS = [(0, 0), (0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1), (1, 0), (1, 1)]
-QUARTERS = [(0, 1), (0, 0), (1, 0), (1, 1)]
+QUARTERS = [(0, 0), (0, 1), (1, 0), (1, 1)]
 SHIFT = 0.35  # of the spacing, that a point may move; more hides the grid, and leaves larger gaps
-_FRACTION = 2**12  # fixed-point units in a pixel; integer sums are the same in any window
+_BITS = 12  # of a position between pixels; integer sums are the same in any window
+_CIRCLE = [1, 0, 2, 3]  # the quarters counter-clockwise, and also each one's place in that order
+# For each octant, the output's quarters that lie before and after each of the source's.
+_TURNED = [
+    [_CIRCLE[((octant + half) // 2 + place) % 4] for half in (0, 1) for place in _CIRCLE]
+    for octant in range(8)
+]
+
+Box = tuple[slice, slice]  # of a level's points
 
 
 class Coords(NamedTuple):
-    """The source coordinates that some points hold: the paper's `S[p]`.
+    """The source coordinates of some points.
 
     Attributes:
-        place: int32 `(...)`: the nearest pixel, as an index of the padded grid.
-        fraction: int32 `(..., 2)`: the remainder down and across in `1 / _FRACTION`, under a field.
+        place: `(...)`: the nearest pixel, as an index of the padded grid.
+        fraction: `(...)`: under a field, the remainders down and across, packed into one integer.
     """
 
     place: Tensor
     fraction: Tensor | None = None
 
 
+class Ring(NamedTuple):
+    """What each of a frame's `steps` for that `stride` adds to a point's number, as `(k, 1)`."""
+
+    offsets: Tensor
+    stride: int
+
+
 class AxisAlignedFrame:
-    """One level's points, which are numbered row by row.
+    """Points that store how far their patch is moved, so that all points of a patch are equal.
 
     Attributes:
-        shifts: `(2, H, W)`: how far down and across each point is moved from the grid, if at all.
-        pixels: The row `(H, W)` and the column `(H, W)` of each point, relative to `origin`.
+        pixels: The row and the column of each point, which broadcast to `shape`, `(B, H, W)`.
     """
 
     def __init__(
-        self, points: Points, width: int, origin: tuple[int, int], shifts: Tensor | None
+        self, pixels: Sequence[Tensor], batch: int, width: int, first: Tensor | int
     ) -> None:
-        """`width` is the padded grid's. `origin` is any pixel nearby, so that int32 suffices."""
-        self.points, self.shifts, self._width = points, shifts, width
-        rows, columns = ((x - start).int() for x, start in zip(points.pixels, origin, strict=True))
-        rows = rows[:, None]
-        if shifts is not None:
-            rows, columns = rows + shifts[0], columns + shifts[1]
-        self.pixels = torch.broadcast_tensors(rows, columns)
-        self._places = (rows * width + columns).flatten()
-        self._ring = self._places.new_tensor(
-            [down * points.window.width + across for down, across in STEPS]
-        )
+        """`width` is the padded grid's, and `first` `(B, 1, 1)` is each item's first place."""
+        rows, columns = self.pixels = pixels
+        self.shape, self._width = (batch, rows.shape[1], columns.shape[2]), width
+        self._origins = self.flat(self._moved(first))
 
-    def coords_at(self, index: Tensor) -> Coords:
-        return Coords(index)
+    def flat(self, values: Tensor) -> Tensor:
+        """One value for each point, from values that broadcast to `shape`."""
+        return values.expand(self.shape).flatten()
 
-    def neighbors(self, at: Tensor) -> Tensor:
-        """`(9, N)`: the points at each of `STEPS` from those `at`, along the source's axes."""
-        return self._ring[:, None] + at
+    def steps(self, stride: int) -> list[tuple[int, int]]:
+        """The `STEPS` that a point may read, if it looks in every `stride`-th direction."""
+        return STEPS[:1] + STEPS[1::stride]
 
-    def aligned(self, quarters: Tensor) -> Tensor:
-        """Values `(N, 4, G)` in the output's `QUARTERS`, reordered to the source's."""
+    def neighbors(self, ring: Ring, at: Tensor) -> Tensor:
+        """`(k, N)`: the points `at` and their neighbors, in the order of the source's axes."""
+        return ring.offsets + at
+
+    def aligned(self, quarters: Tensor, box: Box) -> Tensor:
+        """Values `(B, G, 4, h, w)` in the output's `QUARTERS`, reordered to the source's."""
         return quarters
 
+    def origins(self, at: Tensor | None) -> Tensor:
+        """What the points `at`, or all of them, subtract from a place to store it."""
+        return self._origins if at is None else self._origins.index_select(0, at)
+
+    def pack(self, coords: Coords, origins: Tensor) -> Tensor:
+        return coords.place - origins
+
+    def unpack(self, stored: Tensor, origins: Tensor) -> Coords:
+        return Coords(stored + origins)
+
     def continued(
-        self, coords: Coords, owner: "AxisAlignedFrame", origins: Tensor, at: Tensor | None
-    ) -> Coords:
-        """The coordinates that our points get by continuing the patches of other points.
+        self, stored: Tensor, owner: "AxisAlignedFrame", theirs: Tensor, at: Tensor | None
+    ) -> Tensor:
+        """What our points store if they continue the patches of other points.
 
         Args:
-            coords: The coordinates of all the `owner`'s points.
-            owner: This frame, or that of the coarser level.
-            origins: `(..., N)`: the owner's points whose patches are continued.
+            stored: `(..., N)`: what the other points store.
+            owner: Their frame, which is this one or a coarser level's.
+            theirs: `(..., N)`: their numbers, plus any multiple of the number of its points.
             at: `(N,)`: our points; `None` for all of them.
         """
-        places = self._places if at is None else take(self._places, at)
-        return Coords(take(coords.place, origins).sub_(take(owner._places, origins)).add_(places))
+        return stored
+
+    def _moved(self, first: Tensor | int) -> Tensor:
+        return self.pixels[0] * self._width + first + self.pixels[1]
 
 
 class OrientedFrame(AxisAlignedFrame):
-    """The same under a field of `angles` `(H, W)`, which the source's rows follow."""
+    """Points under a field of `angles` `(B or 1, H, W)`. They store a place and a fraction."""
 
     def __init__(
-        self,
-        points: Points,
-        width: int,
-        origin: tuple[int, int],
-        shifts: Tensor | None,
-        angles: Tensor,
+        self, pixels: Sequence[Tensor], batch: int, width: int, first: Tensor | int, angles: Tensor
     ) -> None:
-        super().__init__(points, width, origin, shifts)
-        flat = angles.flatten()
-        self._heading = (torch.stack([flat.cos(), flat.sin()]) * _FRACTION).round_().int()
-        self._octant = (flat * (4 / math.pi)).round_().int() % 8
-        self._grid = [x.flatten() for x in self.pixels]
+        super().__init__(pixels, batch, width, first)
+        heading = [(each * 2**_BITS).round_().long() for each in (angles.cos(), angles.sin())]
+        self._geometry = [self.flat(each) for each in (*pixels, *heading)]
+        self._octant = self.flat((angles * (4 / math.pi)).round_().long() & 7)
 
-    def coords_at(self, index: Tensor) -> Coords:
-        return Coords(index, index.new_zeros(len(index), 2))
+    def steps(self, stride: int) -> list[tuple[int, int]]:
+        return STEPS
 
-    def neighbors(self, at: Tensor) -> Tensor:
-        turns = torch.arange(8, device=at.device)[:, None] + take(self._octant, at)
-        return torch.cat([at[None], take(self._ring, turns % 8 + 1) + at])
+    def neighbors(self, ring: Ring, at: Tensor) -> Tensor:
+        turns = multiples(8 // ring.stride, ring.stride, 2, at.device) + take(self._octant, at)
+        return torch.cat([ring.offsets[:1] + at, take(ring.offsets[1:, 0], turns & 7) + at])
 
-    def aligned(self, quarters: Tensor) -> Tensor:
-        steps = torch.arange(4, device=quarters.device)
-        turns = (((self._octant[:, None] + half) // 2 + steps) % 4 for half in (0, 1))
-        first, second = (quarters.gather(1, x[:, :, None].expand_as(quarters)) for x in turns)
+    def aligned(self, quarters: Tensor, box: Box) -> Tensor:
+        turns = take(sent(_TURNED, quarters.device), self._octant.view(self.shape)[:, *box])
+        turns = turns.movedim(3, 1)[:, None].expand(-1, quarters.shape[1], -1, -1, -1)
+        first, second = quarters.gather(2, turns).chunk(2, 2)
         return ((first + second) / 2).round_()
 
+    def pack(self, coords: Coords, origins: Tensor) -> Tensor:
+        stored = (coords.place - origins) * 4 ** (_BITS + 1)
+        return stored if coords.fraction is None else stored.add_(coords.fraction)
+
+    def unpack(self, stored: Tensor, origins: Tensor) -> Coords:
+        place, fraction = _split(stored, 2 * (_BITS + 1))
+        return Coords(place.add_(origins), fraction)
+
     def continued(
-        self, coords: Coords, owner: AxisAlignedFrame, origins: Tensor, at: Tensor | None
-    ) -> Coords:
+        self, stored: Tensor, owner: AxisAlignedFrame, theirs: Tensor, at: Tensor | None
+    ) -> Tensor:
         assert isinstance(owner, OrientedFrame)
-        assert coords.fraction is not None
-        own = [*self._grid, *self._heading]
-        row, column, cos, sin = own if at is None else (take(each, at) for each in own)
-        down, across = row - take(owner._grid[0], origins), column - take(owner._grid[1], origins)
+        row, column, cos, sin = (x if at is None else take(x, at) for x in self._geometry)
+        theirs = theirs % len(owner._octant)
+        their_row, their_column, their_cos, their_sin = (take(x, theirs) for x in owner._geometry)
+        down, across = row - their_row, column - their_column
         # Step along the mean of both headings, after reversing one if they point opposite ways.
-        their_cos, their_sin = (take(each, origins) for each in owner._heading)
-        sign = (cos * their_cos + sin * their_sin >= 0).int() * 2 - 1
+        sign = (cos * their_cos + sin * their_sin >= 0) * 2 - 1
         cos, sin = cos + sign * their_cos >> 1, sin + sign * their_sin >> 1
-        offset = torch.stack([down * cos + across * sin, across * cos - down * sin], -1)
-        offset += take(coords.fraction, origins)
-        whole = (offset + _FRACTION // 2) // _FRACTION
-        index = take(coords.place, origins) + whole[..., 0] * self._width + whole[..., 1]
-        return Coords(index, offset - whole * _FRACTION)
+        place, fraction = _split(stored, 2 * (_BITS + 1))
+        below, beside = _split(fraction, _BITS + 1)
+        rows, below = _split(below + down * cos + across * sin, _BITS)
+        columns, beside = _split(beside + across * cos - down * sin, _BITS)
+        place += rows * self._width + columns
+        return (place * 2 ** (_BITS + 1) + below) * 2 ** (_BITS + 1) + beside
+
+    def _moved(self, first: Tensor | int) -> Tensor:
+        return torch.zeros_like(self.pixels[0][:1, :1, :1]) + first
 
 
 def in_pixels(fraction: Tensor) -> Tensor:
-    return fraction.float() / _FRACTION
+    """`(B, 2, ...)`: the fractions `(B, ...)` of a pixel, down and across."""
+    return torch.stack(_split(fraction, _BITS + 1), 1).float() / 2**_BITS
 
 
 def longest_step(spacing: int) -> int:
     """The greatest distance along an axis between two neighbors, if shifted and rotated."""
     return math.ceil(math.sqrt(2) * (1 + 2 * SHIFT) * spacing) + 2
+
+
+def _split(packed: Tensor, bits: int) -> tuple[Tensor, Tensor]:
+    """The nearest multiple of `2 ** bits`, in that unit, and the signed remainder."""
+    high = packed + 2 ** (bits - 1) >> bits
+    return high, packed.sub(high, alpha=2**bits)

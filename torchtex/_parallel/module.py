@@ -32,7 +32,8 @@ class ParallelSynthesis(Method):
 
     where `N(u)` is the source's neighborhood, and `N(p)` is the one that the points around `p`
     predict, with the target control as read-only channels. The result's `energy` is the mean of
-    that distance after each pass. All randomness is hashed from the seed and the position.
+    that distance after each pass of the finest level, counted as 0 inside a patch. All
+    randomness is hashed from the seed and the position.
 
     Args:
         size: The output's side, or `(height, width)`. By default the size of the target
@@ -46,7 +47,7 @@ class ParallelSynthesis(Method):
             what `element_size` gives. Smaller follows the control more closely.
         control_weight: Higher follows the control more closely, and lower hides seams better.
         variety: The strength of the jitter, which keeps a flat control from repeating one window.
-        iterations: Passes of correction at each level; all but the finest have one more.
+        iterations: Passes of correction at each level; all but the finest have a little more.
         temperature: Above 0, each window is blended with its runners-up, by a softmax of their
             squared distances per pixel, so that gradients reach the control maps. About 0.3 suits
             training. The result tends to the hard one as it falls. A `window` then differs

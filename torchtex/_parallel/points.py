@@ -1,23 +1,30 @@
 """Rectangles of points on an unbounded grid, and random numbers hashed from their positions."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 _MIXERS = (0x3C79AC492BA7B653, 0x1C69B3F74AC4AE35)  # odd, with well-spread bits
 
-Number = TypeVar("Number", int, Tensor)
+Span = tuple[int, int]  # the first and the last of a run of pixels or points
 
 
 class Window(NamedTuple):
-    """A rectangle of the output, in pixels or in one level's points."""
+    """A rectangle of the output, in pixels."""
 
     top: int
     left: int
     height: int
     width: int
+
+    @classmethod
+    def spanning(cls, rows: Span, columns: Span) -> "Window":
+        return cls(rows[0], columns[0], rows[1] - rows[0] + 1, columns[1] - columns[0] + 1)
+
+    def spans(self) -> tuple[Span, Span]:
+        return (self.top, self.top + self.height - 1), (self.left, self.left + self.width - 1)
 
     def grown(self, margin: int) -> "Window":
         top, left, height, width = self
@@ -37,19 +44,31 @@ class Window(NamedTuple):
             for x in range(0, width, side)
         ]
 
-    def axes(self, device: torch.device) -> tuple[Tensor, Tensor]:
-        """The rows `(H,)` and the columns `(W,)`."""
-        return (
-            torch.arange(self.top, self.top + self.height, device=device),
-            torch.arange(self.left, self.left + self.width, device=device),
-        )
+    def axes(self, device: torch.device, stride: int = 1) -> list[Tensor]:
+        """Every `stride`-th of its rows `(1, H)` and of its columns `(1, W)`."""
+        return [torch.arange(a, b + 1, stride, device=device)[None] for a, b in self.spans()]
+
+
+def sent(values: Sequence[Any], device: torch.device) -> Tensor:
+    """Whole numbers as a tensor on the device. The host does not wait for them to arrive."""
+    return torch.tensor(values, device="cpu").to(device, non_blocking=device.type == "cuda")
+
+
+def per_item(values: Sequence[int], device: torch.device, ndim: int = 2) -> Any:
+    """Each item's value as a tensor `(B, 1, ...)` with `ndim` axes, or one int if all are equal."""
+    if len(set(values)) == 1:
+        return values[0]
+    return sent(values, device).view(-1, *[1] * (ndim - 1))
 
 
 class Axis(NamedTuple):
-    """Evenly spread points on an unbounded line: `points` of them in every `length` pixels."""
+    """Evenly spread points on an unbounded line: `points` of them in every `length` pixels.
 
-    length: int
-    points: int
+    Its numbers, and those that its methods take, are ints or tensors.
+    """
+
+    length: Any
+    points: Any
     wraps: bool
 
     @classmethod
@@ -57,64 +76,76 @@ class Axis(NamedTuple):
         """Points about `spacing` apart. A `period` gets an even number, for the subpasses."""
         if period is None:
             return cls(spacing, 1, False)
-        if spacing == 1:
-            return cls(period, period, True)
         return cls(period, 2 * -(-period // (2 * spacing)), True)
 
-    def pixel(self, point: Number) -> Number:
-        return point * self.length // self.points
+    def pixel(self, point: Any) -> Any:
+        return point * self.length // self.points if self.wraps else point * self.length
 
-    def before(self, pixel: Number) -> Number:
+    def before(self, pixel: Any) -> Any:
         """The last point at or before that pixel."""
-        return ((pixel + 1) * self.points - 1) // self.length
+        return ((pixel + 1) * self.points - 1 if self.wraps else pixel) // self.length
 
 
-class Points:
-    """A window of one level's points, which lie `spacing` pixels apart, or a little closer.
+class Line:
+    """One axis of a level's points: those around some pixels, and `margin` more at both ends.
+
+    Items of a batch may have different `spacings`. All then get as many points as the finest needs.
 
     Attributes:
-        pixels: The output's rows `(H,)` and columns `(W,)` on which the points lie.
+        axis, start: The items' axes and their first points, as `per_item` gives them.
+        count: The number of points.
+        parity: Whether the first point is odd. It is the same for all items.
+        span: The first and the last pixel that any point lies on.
+        pixels: `(B or 1, count)`: the pixels that the points lie on.
     """
 
-    def __init__(self, window: Window, axes: Sequence[Axis], device: torch.device) -> None:
-        self.window, self.axes, self.device = window, axes, device
-        self._numbers = window.axes(device)
-        self.pixels = [axis.pixel(n) for axis, n in zip(axes, self._numbers, strict=True)]
-
-    def grown(self, margin: int) -> "Points":
-        return Points(self.window.grown(margin), self.axes, self.device)
-
-    def parents(self, axes: Sequence[Axis]) -> "Points":
-        """The points of the coarser `axes` that surround these."""
-        spans = []
-        for n, (coarse, own) in enumerate(zip(axes, self.axes, strict=True)):
-            start, side = self.window[n], self.window[2 + n]
-            first, last = (coarse.before(own.pixel(point)) for point in (start, start + side - 1))
-            spans.append((first, last - first + 2))
-        (top, height), (left, width) = spans
-        return Points(Window(top, left, height, width), axes, self.device)
-
-    def hashed(self, *seeds: int) -> Tensor:
-        """int64 `(H, W)` of 63 random bits, which depend on the seeds and the position alone."""
-        key = 0
-        for seed in seeds:
-            key = (key + seed + 1) * _MIXERS[0] % 2**61
-            key ^= key >> 29
-        rows, columns = (
-            n % axis.points if axis.wraps else n
-            for axis, n in zip(self.axes, self._numbers, strict=True)
+    def __init__(
+        self,
+        spacings: Sequence[int],
+        period: int | None,
+        around: Span,
+        margin: int,
+        device: torch.device,
+    ) -> None:
+        axes = [Axis.of(spacing, period) for spacing in spacings]
+        starts = [axis.before(around[0]) - margin for axis in axes]
+        self.parity = starts[0] % 2
+        starts = [start - (start - self.parity) % 2 for start in starts]
+        pairs = list(zip(axes, starts, strict=True))
+        self.count = max(axis.before(around[1]) + 2 + margin - start for axis, start in pairs)
+        self.span = (
+            min(axis.pixel(start) for axis, start in pairs),
+            max(axis.pixel(start + self.count - 1) for axis, start in pairs),
         )
-        return _mix(_mix(rows + key)[:, None] + _mix(columns - key))
+        lengths, points, wraps = zip(*axes, strict=True)
+        self.axis = Axis(per_item(lengths, device), per_item(points, device), wraps[0])
+        self.start, self._device = per_item(starts, device), device
+        self._numbers = self.numbers(0)
+        self.pixels: Tensor = self.axis.pixel(self._numbers)
+
+    def numbers(self, margin: int) -> Tensor:
+        """`(B or 1, count + 2 * margin)`: the points' numbers on the unbounded line."""
+        return torch.arange(-margin, self.count + margin, device=self._device)[None] + self.start
+
+    def repeating(self) -> Tensor:
+        """The points' numbers within their period, if there is one."""
+        return self._numbers % self.axis.points if self.axis.wraps else self._numbers
 
 
-def bits(hashes: Tensor, count: int, width: int) -> Tensor:
-    """`(count, *hashes.shape)`: numbers below `2 ** width`, from different bits of each hash."""
-    shifts = torch.arange(0, count * width, width, device=hashes.device)
-    return (hashes >> shifts.view(-1, *[1] * hashes.ndim)).bitwise_and_(2**width - 1)
+def hashed(lines: Sequence[Line], seeds: Sequence[int], level: int) -> Tensor:
+    """int64 `(B or 1, H, W)`: 63 random bits for each point, from its seed, level and position."""
+    rows, columns = (line.repeating() for line in lines)
+    keys = [(seed + 1) * _MIXERS[0] % 2**61 for seed in seeds]
+    key = per_item([((x ^ x >> 29) + level) * _MIXERS[1] % 2**61 for x in keys], rows.device)
+    return _mix(_mix(rows + key)[:, :, None] + _mix(columns - key)[:, None])
+
+
+def bits(hashes: Tensor, start: int, count: int) -> Tensor:
+    """Numbers below `2 ** count`, from the bits of each hash that begin at `start`."""
+    return (hashes >> start).bitwise_and_(2**count - 1)
 
 
 def _mix(values: Tensor) -> Tensor:
     for mixer in _MIXERS:
-        values = (values * mixer).bitwise_and_(2**63 - 1)
-        values ^= values >> 31
+        values.mul_(mixer).bitwise_and_(2**63 - 1).bitwise_xor_(values >> 31)
     return values

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtex._ops.batches import Items
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Inputs, check_progress, item_of
 from torchtex._ops.checks.limits import check_pixels
@@ -15,23 +16,21 @@ from torchtex._ops.checks.maps import MAP_LAYOUTS, check_fits
 from torchtex._ops.checks.orientation import check_hard, check_orientation
 from torchtex._ops.checks.sources import Progress, Solution
 from torchtex._ops.checks.targets import check_kind
-from torchtex._ops.checks.tensors import all_finite, check_device, check_tensor, is_label, take
+from torchtex._ops.checks.tensors import check_device, check_tensor
 from torchtex._ops.execution import eager, solving
 from torchtex._ops.parts import Parts
 from torchtex._ops.random import draw_seed
 from torchtex._ops.results.synthesis import Synthesis
 from torchtex._ops.search.soft import add_soft_matches
 from torchtex._parallel.ageing import FrameState
-from torchtex._parallel.exemplar import Exemplar, Settings
-from torchtex._parallel.frames import in_pixels
+from torchtex._parallel.exemplar import Exemplar, Settings, large
+from torchtex._parallel.output import TILE, Output
+from torchtex._parallel.painter import Painter
 from torchtex._parallel.points import Window
-from torchtex._parallel.search_tables import ERROR_UNIT, quantize
-from torchtex._parallel.solver import OutputSpec
 from torchtex._parallel.target import read_map
 from torchtex._parts.search import PatchSearch
 from torchtex._released import public
 
-_TILE = 1024  # pixels a side that are solved at once; more is faster, and needs more memory
 _FARTHEST = 2**40  # of a window from the origin, so that no coordinate overflows
 
 
@@ -62,7 +61,7 @@ class PreparedSynthesis:
         self._inputs, self._size, self._own_field = inputs, size, own_field
         self._seeds = [draw_seed(generator) for _ in inputs.items]
         self._chosen, self._parts = chosen, parts
-        self._exemplars: dict[bool, list[Exemplar]] = {}
+        self._exemplars: dict[bool, list[tuple[Items, Exemplar]]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain values without the search tables, which the first call after loading rebuilds."""
@@ -81,7 +80,7 @@ class PreparedSynthesis:
     def reach(self) -> int:
         """The distance in pixels beyond which a change of the target leaves the output as it is."""
         exemplars = self._exemplars_for(self._inputs.controls is not None)
-        return max(each.solver.reach() for each in exemplars)
+        return max(each.solver.reach() for _, each in exemplars)
 
     @eager
     def __call__(
@@ -107,39 +106,50 @@ class PreparedSynthesis:
             The result, whose `texture` is `(C, H, W)` or `(B, C, H, W)`.
         """
         check_progress(progress)
-        inputs, shape, field = self._checked(target_control, target_orientation)
-        part = Window(0, 0, *shape) if window is None else _window(window)
-        exemplars, count = self._exemplars_for(target_control is not None), inputs.batch or 1
-        solutions, wrap = [], self._chosen.tileable
-        for number in range(count):
-            seed = self._seeds[number % len(self._seeds)]
-            seed = seed if generator is None else draw_seed(generator)
-            target = None if target_control is None else item_of(target_control, number)
-            if progress is not None:
-                progress(number / count)
-            exemplar = exemplars[number % len(exemplars)]
-            angles = None if field is None else item_of(field, number)
-            with solving(inputs.device):
-                found = _solve(
-                    exemplar, part, _output_spec(exemplar, target, angles, shape, wrap, seed)
-                )
-            if temperature := self._chosen.temperature:
-                pixels = part.axes(inputs.device)
-                wanted = None if target is None else read_map(target, shape, wrap, pixels)
-                options = self._chosen.control_weight, temperature, self._parts
-                found = add_soft_matches(found, inputs.attached(number), wanted, *options)
-            solutions.append(found)
-        if progress is not None:
-            progress(1.0)
-        whole_periods = [n % side == 0 for n, side in zip(part[2:], shape, strict=True)]
-        return inputs.render(Synthesis, solutions, tuple(map(and_, wrap, whole_periods)))
+        output = self._output(target_control, target_orientation, generator)
+        part = Window(0, 0, *output.shape) if window is None else _window(window)
+        found, wrap = output.solve(target_control, part, progress), self._chosen.tileable
+        solutions: Solution | list[Solution] = found
+        if self._chosen.temperature:
+            numbers = range(len(found.coords))
+            solutions = [self._softened(found, n, target_control, output, part) for n in numbers]
+        whole_periods = [n % side == 0 for n, side in zip(part[2:], output.shape, strict=True)]
+        return output.inputs.render(Synthesis, solutions, tuple(map(and_, wrap, whole_periods)))
+
+    @eager
+    def painter(
+        self,
+        target_control: Tensor,
+        *,
+        target_orientation: Tensor | float | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Painter:
+        """Synthesize an output that can follow small changes of its control, such as brush strokes.
+
+        Args:
+            target_control: `(h, w)`, `(K, h, w)` or `(B, K, h, w)`: the control to start from.
+            target_orientation: The direction of the source's rows, as for a call.
+            generator: Draws new seeds for this painter, in place of the kept ones.
+
+        Returns:
+            The painter, whose `result` is what a call with these arguments gives.
+        """
+        check_tensor("target_control", target_control, MAP_LAYOUTS)
+        if self._chosen.temperature:
+            raise ValueError(
+                f"a painter needs hard matches, but temperature is {self._chosen.temperature}; "
+                "set it to 0"
+            )
+        if isinstance(target_orientation, Tensor):  # The caller may change theirs in place.
+            target_orientation = target_orientation.detach().clone()
+        return Painter(self._output(target_control, target_orientation, generator), target_control)
 
     def tiles(
         self,
         target_control: Tensor | None = None,
         *,
         target_orientation: Tensor | float | None = None,
-        size: int = _TILE,
+        size: int = TILE,
     ) -> Iterator[tuple[tuple[int, int, int, int], Synthesis]]:
         """Synthesize a large output one tile at a time, in bounded memory.
 
@@ -178,19 +188,49 @@ class PreparedSynthesis:
             if y.coords.ndim == 4:
                 raise ValueError("frames needs one source, but a batch was prepared")
             with solving(self._inputs.device):
-                new = FrameState.of(y, target, self._exemplars_for(True)[0].features.of_control)
+                new = FrameState.of(y, target, self._exemplars_for(True)[0][1].features.of_control)
                 state = new if state is None else state.updated(new, y.tileable)
             yield self._inputs.render(Synthesis, [state.solution(y)], y.tileable)
 
-    def _exemplars_for(self, guided: bool) -> list[Exemplar]:
-        """Each item's exemplar. Calls without a target ignore the control, so need their own."""
+    def _exemplars_for(self, guided: bool) -> list[tuple[Items, Exemplar]]:
+        """Each group of items, and its exemplar. Calls without a target ignore the control."""
         if guided not in self._exemplars:
-            items = [[s if guided else s.unguided() for s in item] for item in self._inputs.items]
-            with solving(self._inputs.device):
-                self._exemplars[guided] = [
-                    Exemplar(item, self._chosen, self._parts) for item in items
-                ]
+            inputs, found = self._inputs, []
+            alone = [[number] for number in range(inputs.count)]
+            with solving(inputs.device):
+                for items in alone if large(inputs.stacked) else inputs.groups(0):
+                    sources = [s if guided else s.unguided() for s in inputs.sources_of(items)]
+                    found.append((items, Exemplar(sources, self._chosen, self._parts)))
+            self._exemplars[guided] = found
         return self._exemplars[guided]
+
+    def _output(
+        self,
+        target: Tensor | None,
+        orientation: Tensor | float | None,
+        generator: torch.Generator | None,
+    ) -> Output:
+        inputs, shape, field = self._checked(target, orientation)
+        groups, numbers = self._exemplars_for(target is not None), range(inputs.batch or 1)
+        if self._inputs.count == 1:
+            groups = [(numbers, groups[0][1])]
+        kept = self._seeds
+        seeds = [
+            kept[n % len(kept)] if generator is None else draw_seed(generator) for n in numbers
+        ]
+        return Output(inputs, groups, shape, self._chosen.tileable, field, seeds)
+
+    def _softened(
+        self, found: Solution, number: int, target: Tensor | None, output: Output, window: Window
+    ) -> Solution:
+        """One item of a solution, blended with its runners-up."""
+        chosen, wanted = self._chosen, None
+        if target is not None:
+            pixels = window.axes(target.device)
+            wanted = read_map(item_of(target, number)[None], output.shape, output.wrap, pixels)[0]
+        sources = self._inputs.attached(number % self._inputs.count)
+        options = chosen.control_weight, chosen.temperature, self._parts
+        return add_soft_matches(found.item(number), sources, wanted, *options)
 
     def _checked(
         self, target: Tensor | None, orientation: Tensor | float | None
@@ -213,66 +253,6 @@ class PreparedSynthesis:
         if isinstance(field, float):
             field = inputs.images[0].new_full((1, 1), field, dtype=torch.float32)
         return inputs, shape, field
-
-
-def _output_spec(
-    exemplar: Exemplar,
-    target: Tensor | None,
-    field: Tensor | None,
-    shape: Sequence[int],
-    wrap: Sequence[bool],
-    seed: int,
-) -> OutputSpec:
-    def read_target(pixels: Sequence[Tensor]) -> Tensor:
-        assert target is not None
-        values = read_map(target, shape, wrap, pixels)
-        if is_label(values):
-            message = "target_control has labels that no source has; use labels of control"
-            _require(exemplar.features.has_classes(values), message)
-        return quantize(exemplar.features.of_control(_finite("target_control", values)))
-
-    def read_field(pixels: Sequence[Tensor]) -> Tensor:
-        assert field is not None
-        return _finite("target_orientation", read_map(field, shape, wrap, pixels, True).float())
-
-    periods = [side if wraps else None for side, wraps in zip(shape, wrap, strict=True)]
-    readers = None if target is None else read_target, None if field is None else read_field
-    return OutputSpec(periods, *readers, seed)
-
-
-def _solve(exemplar: Exemplar, window: Window, spec: OutputSpec) -> Solution:
-    """Solve the `window` tile by tile, and convert atlas indices to source coordinates."""
-    places = exemplar.places.new_empty(3, window.height, window.width)
-    fraction = None if spec.field is None else torch.empty_like(places[1:], dtype=torch.float32)
-    energy = places.new_zeros((), dtype=torch.float32)
-    for tile in window.tiles(_TILE):
-        copied, errors = exemplar.solver.solve(tile, spec)
-        for plane, table in zip(places, exemplar.places, strict=True):
-            plane[tile.within(window)] = take(table, copied.place).view(tile[2:])
-        if fraction is not None and copied.fraction is not None:
-            between = in_pixels(copied.fraction).T
-            if exemplar.interior is not None:
-                between *= take(exemplar.interior, copied.place)
-            fraction[:, *tile.within(window)] = between.view(2, *tile[2:])
-        energy = errors * (len(copied.place) / places[0].numel() / ERROR_UNIT) + energy
-    found = Solution(places[0], places[1:], energy, exemplar.energy_level)
-    if spec.field is None or fraction is None:
-        return found
-    return found.resampled(fraction.add_(found.coords), spec.field(window.axes(places.device))[0])
-
-
-def _finite(name: str, values: Tensor) -> Tensor:
-    if values.is_floating_point():
-        _require(all_finite(values), f"{name} holds NaN or infinity; replace those values")
-    return values
-
-
-def _require(good: Tensor, message: str) -> None:
-    """Raise `ValueError` unless `good` is true, without waiting for the device."""
-    try:
-        torch._assert_async(good, message)
-    except RuntimeError:
-        raise ValueError(message) from None
 
 
 def _window(window: Sequence[int]) -> Window:

@@ -4,24 +4,24 @@ Each level is a grid of *points*, `spacing` pixels apart, and each point holds a
 source. The coarsest level lays patches as large as the texture's elements. Finer levels move the
 seams between those patches, and add smaller patches only where the target needs them.
 
-A point depends only on the seed, its position and the target nearby, so any window of the output
-can be solved alone. No step waits for the device.
+A point depends only on the seed, its position and the target nearby. So any window of the output
+can be solved alone, and after a change to the target only the points that it reaches are stale.
+Only an update waits for the device.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchtex._ops.checks.tensors import take
 from torchtex._ops.parts import Parts
-from torchtex._parallel.correction import Correction, pass_radius
-from torchtex._parallel.frames import QUARTERS, SHIFT, AxisAlignedFrame, Coords, OrientedFrame
-from torchtex._parallel.points import Axis, Points, Window, bits
-from torchtex._parallel.search_tables import Level, Tables
-from torchtex._parallel.target import Reader, target_around
+from torchtex._parallel.correction import Correction, Search
+from torchtex._parallel.frames import AxisAlignedFrame, Box, Coords
+from torchtex._parallel.grid import Grid, OutputSpec, frame_of
+from torchtex._parallel.points import Span, Window, per_item, sent
+from torchtex._parallel.search_tables import Tables, coarsest_radius, has_level
+from torchtex._parallel.target import Cells, CoarsestCells, whole_box
 from torchtex._parallel.tolerance import Tolerance
 
 # The paper's kappa: below the coarsest level, a point jumps to an unrelated neighborhood only if it
@@ -29,149 +29,144 @@ from torchtex._parallel.tolerance import Tolerance
 _KAPPA = 1.5
 # The coarsest level gets a share of the tolerance, up to a limit in quantized units (32 to a
 # standard deviation). Less follows the target more closely, and repeats more.
-_COARSEST_SHARE, _COARSEST_LIMIT = 0.2, 12
-
-
-class OutputSpec(NamedTuple):
-    """What one output should be.
-
-    Attributes:
-        periods: The height and the width after which it repeats; `None` for an axis that does not.
-        target: Reads the target control's quantized features.
-        field: Reads the angles that the source's rows should take.
-        seed: Seeds the hashes that give all the jitter.
-    """
-
-    periods: Sequence[int | None]
-    target: Reader | None
-    field: Reader | None
-    seed: int
+_COARSEST_SHARE, _COARSEST_LIMIT = 0.3, 18
 
 
 @dataclass(frozen=True)
 class Solver:
-    """The coarse-to-fine loop over one item's search tables."""
+    """The search tables of one source or of a batch, and the settings for using them."""
 
     tables: Tables
     tolerance: Tolerance | None
-    iterations: int
     jitter: float
     parts: Parts
 
     def reach(self) -> int:
         """The distance in pixels beyond which a change of the target has no effect."""
-        levels = self.tables.levels
-        steps = sum((pass_radius(self._passes(level)) + 1) * level.spacing for level in levels)
-        return steps + 2 * levels[0].spacing
+        return sum((len(each.searches) + 1) * max(each.spacings) for each in self.tables.levels)
 
-    def solve(self, window: Window, spec: OutputSpec, stride: int = 1) -> tuple[Coords, Tensor]:
-        """The atlas pixels that the `window` copies, row by row, and the error after each pass.
 
-        With a `stride`, only every `stride`-th pixel is computed, and `window` is in those units.
+class Layer:
+    """One level of a canvas: its points, where they start, and their correction.
+
+    An item whose coarsest spacing is small lacks some of a batch's levels. It passes through them
+    too, but its results there are not used.
+    """
+
+    def __init__(
+        self, solver: Solver, grid: Grid, above: Sequence["Layer"], spec: OutputSpec
+    ) -> None:
+        """`above` are the coarser layers, from the coarsest on."""
+        tables, level, device = solver.tables, grid.level, grid.hashes.device
+        self._solver, self.grid, self._target = solver, grid, spec.target
+        search = None
+        if level.pool is not None:
+            search = Search(grid.jitter(), solver.jitter, _KAPPA if above else 1, solver.parts)
+        parity, finest = sum(line.parity for line in grid.lines) % 2, level is tables.levels[-1]
+        self.correction = Correction(tables, level, grid.frame, parity, search, finest)
+        self._parents = [(each, each.grid.parents_of(grid)) for each in above[-1:]]
+        coarsest = tables.levels[0].spacings
+        self._coarsest = per_item(coarsest, device, 4)
+        if len(above) > 1:
+            lacks = [not has_level(each, above[-1].grid.level.spacings[0]) for each in coarsest]
+            if any(lacks):
+                self._parents.append((above[0], above[0].grid.parents_of(grid)))
+                self._from_coarsest = grid.frame.flat(sent(lacks, device)[:, None, None])
+        if spec.target is not None and level.searches:
+            self._cells = (
+                Cells(grid.lines, level.spacings[0])
+                if above
+                else CoarsestCells(
+                    grid.lines, per_item(list(map(coarsest_radius, coarsest)), device, 3)
+                )
+            )
+            self.correction.bounds = self._bounds(whole_box(grid.lines)).flatten(0, 2)
+        self.correction.run(self._upsampled() if above else grid.random_start(tables.centres))
+
+    def update(self, changed: Sequence[Span], parents_moved: bool) -> Tensor:
+        """Follow a change of the target in those rows and columns; return the points that move."""
+        assert self.correction.bounds is not None
+        box, shape = self._cells.near(changed), self.grid.frame.shape
+        kept, bounds = self.correction.bounds.view(*shape, -1)[:, *box], self._bounds(box)
+        stale = bounds.new_zeros(shape[1:], dtype=torch.bool)
+        stale[box] = (bounds != kept).any((0, 3))
+        kept.copy_(bounds)
+        return self.correction.rerun(self._upsampled() if parents_moved else None, stale.view(-1))
+
+    def continued(self, children: AxisAlignedFrame, parents: Tensor) -> Tensor:
+        """What the `children` store if they continue the patches of their `parents` `(N,)`."""
+        stored = self.correction.coords[-1].index_select(0, parents)
+        return children.continued(stored, self.grid.frame, parents, None)
+
+    def _upsampled(self) -> Tensor:
+        usual, *other = (above.continued(self.grid.frame, at) for above, at in self._parents)
+        return other[0].where(self._from_coarsest, usual) if other else usual
+
+    def _bounds(self, box: Box) -> Tensor:
+        """`(B, h, w, 2 * G * 4)`: the lowest and highest control for the quarters in `box`."""
+        assert self._target is not None
+        table, frame = self._solver.tolerance, self.grid.frame
+        quarters, detail = self._cells.quarters(self._target, box, table is not None)
+        low = high = frame.aligned(quarters.expand(frame.shape[0], -1, -1, -1, -1), box)
+        if table is not None:
+            tolerance = table.at(low[:, :, 0])
+            if detail is None:
+                tolerance.mul_(_COARSEST_SHARE).clamp_(max=_COARSEST_LIMIT)
+            else:
+                # Where the target has detail of its own, it must be followed more closely.
+                ratio = self._coarsest / self.grid.level.spacings[0]
+                tolerance.sub_(detail * ratio).clamp_(min=0)
+            tolerance = tolerance.round_()[:, :, None]
+            low, high = low - tolerance, high + tolerance
+        return torch.cat([low, high], 1).flatten(1, 2).movedim(1, 3).contiguous()
+
+
+class Canvas:
+    """A window of the output, solved from coarse to fine. It keeps every level's results."""
+
+    def __init__(self, solver: Solver, window: Window, spec: OutputSpec) -> None:
+        self._tables, self._window, self._spec = solver.tables, window, spec
+        grids: list[Grid] = []
+        for level in reversed(solver.tables.levels):
+            around = [line.span for line in grids[-1].lines] if grids else window.grown(1).spans()
+            grids.append(Grid(solver.tables, level, around, window, spec))
+        self._layers: list[Layer] = []
+        for grid in reversed(grids):
+            self._layers.append(Layer(solver, grid, self._layers, spec))
+
+    def update(self, changed: Sequence[Span]) -> Window | None:
+        """Solve again, after the target has changed in those rows and columns alone.
+
+        Returns:
+            A box outside which the output is as it was, or `None` if all of it is.
         """
-        levels, frames = self.tables.levels, self._frames(window, spec, stride)
-        coords, energies = None, []
-        for level, frame, finer in zip(levels, frames, frames[1:], strict=False):
-            bounds = self._bounds(level, frame, spec)
-            correction = Correction(level, frame, bounds, self.jitter, spec.seed, self.parts)
-            coords = correction.start() if coords is None else _inside(coords, level)
-            for number in range(self._passes(level)):
-                energies.append(correction.run(coords, number, self._kappa(level, number)))
-            parents = choose_parents(frame, finer, spec.seed, level.spacing)
-            coords = finer.continued(coords, frame, parents, None)
-        assert coords is not None
-        copied = take(self.tables.pixels, coords.place)
-        return coords._replace(place=copied), torch.stack(energies)
+        any_moved = False
+        for layer in self._layers:
+            moved = layer.update(changed, any_moved)
+            any_moved |= moved.numel() > 0
+        if not moved.numel():
+            return None
+        pairs = zip(self._layers[-1].grid.covered(moved), self._window.spans(), strict=True)
+        spans = [(max(found[0], own[0]), min(found[1], own[1])) for found, own in pairs]
+        return Window.spanning(*spans) if all(first <= last for first, last in spans) else None
 
-    def energy_levels(self) -> list[int]:
-        levels = self.tables.levels
-        return [len(levels) - 1 - n for n, x in enumerate(levels) for _ in range(self._passes(x))]
+    def copied(self, window: Window, stride: int = 1) -> Coords:
+        """The usable pixels `(B, h, w)` that every `stride`-th pixel of a `window` copies."""
+        tables, finest = self._tables, self._layers[-1]
+        pixels = window.axes(tables.pixels.device, stride)
+        frame = frame_of(pixels, None, self._window, tables.width, 0, self._spec)
+        stored = finest.continued(frame, finest.grid.covering(pixels, frame))
+        place, fraction = frame.unpack(stored, frame.origins(None))
+        numbers = tables.pixels.index_select(0, place).view(frame.shape)
+        return Coords(numbers, None if fraction is None else fraction.view(frame.shape))
 
-    def _passes(self, level: Level) -> int:
-        """Seams need two passes to settle. The finest level gets one, since it costs the most."""
-        return self.iterations + (level.spacing > 2)
-
-    def _kappa(self, level: Level, number: int) -> float | None:
-        """The kappa of pass `number`, or `None` if that pass does not search."""
-        if level is self.tables.levels[0]:
-            return 1
-        return _KAPPA if level.pool is not None and number < self.iterations else None
-
-    def _bounds(self, level: Level, frame: AxisAlignedFrame, spec: OutputSpec) -> list[Tensor]:
-        """The lowest and highest control `(N, 4, G)` that each point's quarters should have."""
-        if spec.target is None:
-            return []
-        quarters, detail = target_around(spec.target, frame.points, level.spacing)
-        wanted = frame.aligned(quarters)
-        if self.tolerance is None:
-            return [wanted, wanted]
-        tolerance, coarsest = self.tolerance.at(wanted[:, :1]), self.tables.levels[0]
-        if level is coarsest:
-            tolerance = (tolerance * _COARSEST_SHARE).round_().clamp_(max=_COARSEST_LIMIT)
-        else:
-            # Where the target has detail of its own, it must be followed, so the tolerance shrinks.
-            detail = detail * (coarsest.spacing / level.spacing)
-            tolerance = (tolerance - detail).clamp_(min=0).round_()
-        return [wanted - tolerance, wanted + tolerance]
-
-    def _frames(self, window: Window, spec: OutputSpec, stride: int) -> list[AxisAlignedFrame]:
-        """Each level's points that the window depends on, coarsest first, and then its pixels."""
-
-        def axes(spacing: int) -> list[Axis]:
-            return [Axis.of(spacing, period) for period in spec.periods]
-
-        def frame(points: Points, shifts: Tensor | None) -> AxisAlignedFrame:
-            given = points, self.tables.width, (window.top * stride, window.left * stride), shifts
-            if spec.field is None:
-                return AxisAlignedFrame(*given)
-            return OrientedFrame(*given, spec.field(points.pixels)[0])
-
-        frames = [frame(Points(window, axes(stride), self.tables.pixels.device), None)]
-        for level in reversed(self.tables.levels):
-            # Points near the edge lack neighbors, and each pass spreads their errors inwards.
-            points = frames[0].points.parents(axes(level.spacing))
-            points = points.grown(pass_radius(self._passes(level)))
-            frames.insert(0, frame(points, _shifts(level, points, spec.seed)))
-        return frames
-
-
-def _shifts(level: Level, points: Points, seed: int) -> Tensor | None:
-    """Random shifts `(2, H, W)` of the points, at the levels that search.
-
-    Without them, one neighborhood that many points chose would show as a regular grid.
-    """
-    if level.pool is None:
-        return None
-    most = int(level.spacing * SHIFT)
-    return (bits(points.hashed(seed, level.spacing, -2), 2, 24) % (2 * most + 1) - most).int()
-
-
-def _inside(coords: Coords, level: Level) -> Coords:
-    """The coordinates, with any that have left the source replaced by valid ones."""
-    return coords._replace(place=take(level.centres, take(level.numbers, coords.place)))
-
-
-def choose_parents(parents: AxisAlignedFrame, children: AxisAlignedFrame, *seeds: int) -> Tensor:
-    """Upsampling: for each child, the flat number of the parent whose patch it continues.
-
-    It is one of the four parents around the child. If they are shifted, it is the nearest. On a
-    regular grid that would give straight seams, so there it is drawn with bilinear probabilities.
-    """
-    window, axes, pixels = parents.points.window, parents.points.axes, children.points.pixels
-    before = [axis.before(own) for axis, own in zip(axes, pixels, strict=True)]
-    rows, columns = (before[0] - window.top).int()[:, None], (before[1] - window.left).int()
-    if parents.shifts is not None:
-        first = (rows * window.width + columns).flatten()
-        around = torch.stack([first + y * window.width + x for y, x in QUARTERS])
-        down, across = (
-            take(theirs.flatten(), around) - own.flatten()
-            for theirs, own in zip(parents.pixels, children.pixels, strict=True)
+    def errors(self) -> tuple[Tensor, int]:
+        """The sums `(B, passes)` of the finest points' errors in the window, and their number."""
+        grid, errors = self._layers[-1].grid, self._layers[-1].correction.errors
+        assert errors is not None
+        rows, columns = (
+            slice(*(line.axis.before(pixel) + 1 - line.start for pixel in (first - 1, last)))
+            for line, (first, last) in zip(grid.lines, self._window.spans(), strict=True)
         )
-        return around.gather(0, (down**2 + across**2).min(0, keepdim=True).indices)[0]
-    down, across = (
-        ((own - axis.pixel(n)) * 256 // (axis.pixel(n + 1) - axis.pixel(n))).int()
-        for axis, own, n in zip(axes, pixels, before, strict=True)
-    )
-    chances = bits(children.points.hashed(*seeds).int(), 2, 8).int()
-    rows, columns = rows + (chances[0] < down[:, None]), columns + (chances[1] < across)
-    return (rows * window.width + columns).flatten()
+        inside = errors.view(-1, *grid.frame.shape)[1:, :, rows, columns]
+        return inside.sum((2, 3)).T, inside.shape[2] * inside.shape[3]

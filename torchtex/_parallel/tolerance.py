@@ -1,15 +1,14 @@
 """How far the output's control may stray from a smooth target."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtex._ops.checks.tensors import take
-from torchtex._ops.random import RandomStream
 from torchtex._parallel.frames import QUARTERS
-from torchtex._parallel.search_tables import LIMIT, SAMPLED, Level
+from torchtex._parallel.search_tables import LIMIT, Level, has_level
 
 _GROUPS = 8  # ranges of the control, in each of which its typical detail is measured
 # A wider tolerance keeps elements whole, and follows the target less closely.
@@ -26,48 +25,57 @@ class Tolerance(NamedTuple):
     if the source's own control varies that much within an element.
 
     Attributes:
-        table: `(G, 2 * LIMIT + 1)`: the tolerance of each channel at each quantized value.
+        table: `(B, G, 2 * LIMIT + 1)`: the tolerance of each channel at each quantized value.
     """
 
     table: Tensor
 
     @classmethod
-    def fit(
-        cls, levels: Sequence[Level], controls: int, weight: float, rng: RandomStream
-    ) -> "Tolerance":
-        small, medium = (
-            rng.sample(levels[n].keys, SAMPLED).unflatten(1, (len(QUARTERS), -1))
-            for n in (max(len(levels) - 2, 0), min(2, len(levels) - 1))
-        )
-        invisible = _invisible_change(small[:, 0, :-controls], small[:, 0, -controls:])
-        detail = _typical_detail(medium[..., -controls:].permute(2, 0, 1))
-        return cls((_DEVIATIONS * detail).maximum(invisible[:, None]) / max(weight, 1))
+    def fit(cls, levels: Sequence[Level], controls: int, weight: float) -> "Tolerance":
+        """Visibility is judged at each item's second finest level, and detail at its third."""
+        own = [
+            [0, *(n for n in range(1, len(levels)) if has_level(spacing, levels[n].spacings[0]))]
+            for spacing in levels[0].spacings
+        ]
+
+        def measured(measure: Callable[[Tensor, int], Tensor], chosen: list[int]) -> Tensor:
+            keys = {n: take(levels[n].keys, levels[n].sample) for n in set(chosen)}
+            found = {
+                n: measure(x.unflatten(2, (-1, len(QUARTERS))), controls) for n, x in keys.items()
+            }
+            return torch.stack([found[n][item] for item, n in enumerate(chosen)])
+
+        invisible = measured(_invisible_change, [each[-2] for each in own])
+        detail = measured(_typical_detail, [each[:3][-1] for each in own])
+        return cls((_DEVIATIONS * detail).maximum(invisible[..., None]) / max(weight, 1))
 
     def at(self, wanted: Tensor) -> Tensor:
-        """The tolerance `(..., G)` of quantized targets `(..., G)`."""
-        starts = torch.arange(len(self.table), device=wanted.device) * self.table.shape[1] + LIMIT
-        return take(self.table.flatten(), wanted.int() + starts.int())
+        """The tolerance `(B, G, ...)` of quantized targets `(B, G, ...)`."""
+        index = (wanted + LIMIT).long().flatten(2)
+        return self.table.expand(len(wanted), -1, -1).gather(2, index).view(wanted.shape)
 
 
-def _invisible_change(appearance: Tensor, controls: Tensor) -> Tensor:
-    """`(G,)`: a change of each control `(N, G)` that would not show in `appearance` `(N, D)`.
+def _invisible_change(keys: Tensor, controls: int) -> Tensor:
+    """`(B, G)`: a change of each control that would not show in the `keys` `(B, N, D, 4)`.
 
     It is larger the less of the appearance's variance the control explains.
     """
-    appearance, controls = appearance - appearance.mean(0), controls - controls.mean(0)
-    variances = controls.square().mean(0) + 1
-    covariances = (controls.T @ appearance / len(appearance)).square().sum(1)
-    explained = covariances / variances / (appearance.square().mean(0).sum() + 1)
+    quarters = keys[..., 0].mT.contiguous()
+    appearance, control = (quarters - quarters.mean(2, keepdim=True)).tensor_split([-controls], 1)
+    variances = control.square().mean(2) + 1
+    covariances = (control[:, :, None] * appearance[:, None]).mean(3).square().sum(2)
+    explained = covariances / variances / (appearance.square().mean(2).sum(1, keepdim=True) + 1)
     return variances.sqrt() * (1 - explained) / (explained + _FAINT)
 
 
-def _typical_detail(quarters: Tensor) -> Tensor:
-    """`(G, values)`: the median deviation among `quarters` `(G, N, 4)`, by their mean."""
-    means, order = quarters.mean(2).sort(stable=True)
-    size = max(means.shape[1] // _GROUPS, 1)
+def _typical_detail(keys: Tensor, controls: int) -> Tensor:
+    """`(B, G, values)`: the median deviation among the quarters' controls, by their mean."""
+    quarters = keys[:, :, -controls:].transpose(1, 2).contiguous()
+    means, order = quarters.mean(3).sort(stable=True)
+    size = max(means.shape[2] // _GROUPS, 1)
     deviations = (
-        quarters.std(2).gather(1, order).unfold(1, size, size).sort().values[..., size // 2]
+        quarters.std(3).gather(2, order).unfold(2, size, size).sort().values[..., size // 2]
     )
-    values = torch.arange(-LIMIT, LIMIT + 1, device=means.device).repeat(len(means), 1).float()
-    groups = torch.searchsorted(means, values) // size
-    return deviations.gather(1, groups.clamp_(max=deviations.shape[1] - 1))
+    values = torch.arange(-LIMIT, LIMIT + 1, device=means.device).float()
+    groups = torch.searchsorted(means, values.repeat(*means.shape[:2], 1)) // size
+    return deviations.gather(2, groups.clamp_(max=deviations.shape[2] - 1))

@@ -173,7 +173,7 @@ def _distance_factors(
     """Two matrices whose product is `|key|^2 - 2 query . key`, with the keys in whole blocks."""
     of_queries, of_keys = ([], []) if penalty is None else ([penalty[0]], [penalty[1]])
     ones = queries.new_ones(*queries.shape[:-1], 1)
-    norms = torch.linalg.vector_norm(keys, dim=-1, keepdim=True).square_()
+    norms = keys.square().sum(-1, keepdim=True)  # exact for whole numbers, unlike a squared root
     queries = torch.cat([-2 * queries, *of_queries, ones], -1)
     keys = torch.cat([keys, *of_keys, norms], -1)
     if spare := -keys.shape[-2] % block:
