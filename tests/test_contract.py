@@ -132,9 +132,8 @@ RUNS = {
     "constrained": Run(
         tt.ConstrainedSynthesis(SIZE, iterations=1, candidates=1, rotations=(0, 90)),
         guided=True,
-        waits=150,
     ),
-    "detail": Run(tt.DetailSynthesis(2, iterations=1, rotations=(0,)), waits=150),
+    "detail": Run(tt.DetailSynthesis(2, iterations=1, rotations=(0,))),
     "mixture": Run(tt.TextureMixture(SIZE)),
     "merge": Merge(tt.GraphcutMerge(), random=False),
     "loop": Video(tt.VideoLoop(5, transitions=2), random=False),

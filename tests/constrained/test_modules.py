@@ -7,6 +7,7 @@ from tests.helpers import blotches, noise, photograph, ramp, seeded, sharpness
 from torchtex._constrained.detail import estimate_blur
 from torchtex._constrained.luminance import luminance
 from torchtex._ops.images.blur import blur_within
+from torchtex._ops.search import nearest
 
 
 def analogy(*inputs, **settings):
@@ -65,6 +66,21 @@ def test_each_label_comes_from_the_source_that_has_it():
     assert (y.source_index == (target == 7)).float().mean() > 0.97
     with pytest.raises(ValueError, match=r"labels \[5\]"):
         analogy([blotches(), blotches(seed=1)], controls, target.clamp(max=5))
+
+
+def test_items_with_elements_of_unlike_sizes_make_one_batch():
+    batch = torch.stack([noise(3, 200, 200), F.interpolate(ROCK[None, :, :20, :20], 200)[0]])
+    y = analogy(batch, ramp(200, 200), ramp(8, 200), iterations=1, candidates=1, rotations=[0])
+    assert y.energy.shape == (2, 6)
+
+
+def test_every_search_goes_through_the_module_s_own(monkeypatch):
+    module, calls = tt.ConstrainedSynthesis(iterations=1, candidates=1), []
+    module.search.register_forward_hook(lambda *_: calls.append("hook"))
+    factors = nearest._distance_factors
+    monkeypatch.setattr(nearest, "_distance_factors", lambda *a: calls.append("") or factors(*a))
+    module(ROCK, ramp(128, 128), ramp(24, 24))
+    assert calls.count("hook") == calls.count("") > 3
 
 
 def test_paint_may_be_noisy_but_not_foreign():

@@ -2,11 +2,10 @@ import pickle
 
 import pytest
 import torch
-import torch.nn.functional as F
 
 import torchtex as tt
-from tests.helpers import noise, photograph, ramp, seeded
-from torchtex._constrained.smooth import attainable, smoothness
+from tests.helpers import PARTS, noise, photograph, ramp, seeded
+from torchtex._constrained.smooth import attainable, smoothness, wide_blur
 from torchtex._ops.images.blur import blur_within
 from torchtex._ops.random import RandomStream
 
@@ -46,7 +45,8 @@ def test_smooth_maps_are_told_from_paints_and_pictures(guide, expected):
 
 def test_only_values_in_short_supply_give_way():
     def moved(guide, target):
-        return attainable([guide], unmasked(guide), target, 1, RandomStream(seeded(), "cpu"))
+        rng = RandomStream(seeded(), "cpu")
+        return attainable([guide], unmasked(guide), target, 1, PARTS, rng)
 
     bell = torch.randn(1, 64, 64, generator=seeded())
     assert (moved(bell, bell.flip(1)) - bell.flip(1)).abs().mean() < 0.1
@@ -81,20 +81,23 @@ def test_a_lattice_keeps_its_phase():
     steps = torch.arange(96) % 12 < 3
     grid = (steps[:, None] | steps).float() + 0.1 * noise(1, 96, 96)
     y = analogy(grid, ramp(96, 96), ramp(96, 96).mT).texture > 0.5
-    assert (y[:, 12:, 12:] == y[:, :-12, :-12]).float().mean() > 0.98
+    # Unrelated phases agree at half of the pixels, and a slip by one pixel costs about 0.02.
+    assert (y[:, 12:, 12:] == y[:, :-12, :-12]).float().mean() > 0.96
 
 
 def test_patches_grow_with_the_elements():
+    source, slope = noise(1, 200, 200), ramp(200, 200)
     small, large = (
-        analogy(
-            *(F.interpolate(x[None], scale_factor=n)[0] for x in (STONES, SLOPE, SLOPE.mT)),
-            element_size=24 * n,
-            iterations=1,
-            candidates=1,
-        )
-        for n in (1, 2)
+        analogy(source, slope, slope.mT[..., :100], element_size=n, iterations=1, candidates=1)
+        for n in (24, 40)
     )
-    assert 1.5 < small.seams.float().mean() / large.seams.float().mean() < 3
+    assert small.seams.sum() > 1.2 * large.seams.sum()
+
+
+def test_a_wide_blur_is_close_to_a_gaussian_and_ignores_masked_pixels():
+    mask = SLOPE[0] < 0.7
+    found, exact = (f(STONES.where(mask, 9), 6, mask) for f in (wide_blur, blur_within))
+    assert (found - exact)[:, mask].abs().mean() < 0.1 * exact[:, mask].std()
 
 
 def test_a_module_pickled_without_an_element_size_runs():

@@ -56,7 +56,7 @@ class ConstrainedSynthesis(ConstrainedMethod):
         rotations: The quarter turns to use, in degrees.
         mirror: Also use each source mirrored left to right.
         iterations: The greatest number of rounds with each size of patch.
-        candidates: The paper's `c`: how many patches are tried at each location.
+        candidates: The paper's `c`: how many patches are tried at the worst locations.
         keep_best: Use only the best of those patches, as the authors' 2005 report does.
         placement: `"matched"` ranks patches by Equation 8; `"random"` is the paper's baseline.
         tolerance: A location is given up when a round removes less than this share of its error.
@@ -132,6 +132,8 @@ class ConstrainedSynthesis(ConstrainedMethod):
         inputs = [Inputs(source, each, source_mask, *maps) for each in controls]
         shape = self.size or max((each.shape[-2:] for each in targets), key=torch.Size.numel)
         targets = [self._fitted(*each, shape) for each in zip(targets, inputs, strict=True)]
+        items = range(inputs[0].count if self.match_luminance else 0)
+        filters = [_split_filter(inputs[0], item, targets[0]) for item in items]
 
         def solve(
             item: int, sources: list[Source], rng: RandomStream, report: Progress
@@ -142,12 +144,12 @@ class ConstrainedSynthesis(ConstrainedMethod):
             ]
             prior = TRANSFER_PRIOR if inputs[0].controls is None else ANALOGY_PRIOR
             if self.match_luminance:
-                residuals, prior = _split_filter(inputs[0], item, targets[0])[0], RESIDUAL_PRIOR
-                sources = [replace(s, image=x) for s, x in zip(sources, residuals, strict=True)]
+                pairs, prior = zip(sources, filters[item][0], strict=True), RESIDUAL_PRIOR
+                sources = [replace(each, image=residual.detach()) for each, residual in pairs]
             return self._solve(sources, constraints, prior, rng, report)
 
         y = inputs[0].render(Synthesis, inputs[0].solve(solve, generator, progress), (False, False))
-        return _recoloured(y, inputs[0], targets[0]) if self.match_luminance else y
+        return _recoloured(y, inputs[0], targets[0], filters) if self.match_luminance else y
 
     def _weights(self, names: list[str]) -> list[float]:
         if not isinstance(self.control_weight, dict):
@@ -213,10 +215,11 @@ def _split_filter(inputs: Inputs, item: int, target: Tensor) -> tuple[list[Tenso
     return split_filter(images, guides, [each.mask for each in sources], item_of(target, item))
 
 
-def _recoloured(y: Synthesis, inputs: Inputs, target: Tensor) -> Synthesis:
+def _recoloured(
+    y: Synthesis, inputs: Inputs, target: Tensor, filters: Sequence[tuple[list[Tensor], Tensor]]
+) -> Synthesis:
     """The result of a filter: the predicted plus the copied luminance, in the target's colours."""
-    items = (_split_filter(inputs, item, target) for item in range(len(inputs.items)))
-    residuals, predictions = zip(*items, strict=True)
+    residuals, predictions = zip(*filters, strict=True)
     copied = y.apply([inputs.stack(each) for each in zip(*residuals, strict=True)])
     wanted = copied + inputs.stack(predictions)
     pictures = [

@@ -164,7 +164,8 @@ class DetailSynthesis(ConstrainedMethod):
             sources = [replace(s, image=_plus(s.image, -q)) for s, q in pairs]
             mapped = [high_pass(q, s.mask, 2 * lost) for s, q in pairs]
             target = high_pass(target, None, 2 * lost)
-        return self._solve(sources, [Constraint(mapped, target, plain.weight)], prior, rng, report)
+        constraint = Constraint(mapped, target, plain.weight, lost=lost)
+        return self._solve(sources, [constraint], prior, rng, report)
 
 
 def degraded(sample: Tensor, mask: Tensor | None, blur: float, scale: float) -> Tensor:

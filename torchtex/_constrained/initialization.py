@@ -3,90 +3,98 @@
 Each block continues the ones before it, so elements stay whole and a lattice keeps its phase.
 """
 
+import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from itertools import groupby, product
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._constrained.candidates import best_neighbors
-from torchtex._constrained.labelling import Labels
-from torchtex._ops.checks.tensors import chunk_length, take
-from torchtex._ops.images.atlas import Atlas
-from torchtex._ops.images.blur import box_sums
-from torchtex._ops.images.pyramid import FEWEST_WINDOWS, halve
+from torchtex._constrained.labelling import Labelling, encoded
+from torchtex._constrained.moves import expand
+from torchtex._constrained.source_pyramid import Labels, SourcePyramid, halve_pixels, sample_points
+from torchtex._ops.batches import group_by
+from torchtex._ops.checks.tensors import take
+from torchtex._ops.constants import uploaded
+from torchtex._ops.images.blur import window_sums
+from torchtex._ops.images.pyramid import FEWEST_WINDOWS
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.usage import histogram
 
 _CELLS = 8  # the least side of a block at the level that is searched; more is slower, and finer
 # More of these finds better blocks, more slowly. A coarse level blurs thin ridges away, so many
 # windows must be shortlisted there. One in three goes on to each finer level.
-_SEARCHED, _SHORTLIST, _THINNING = 2**13, 54, 3
+_SEARCHED, _SHORTLIST, _THINNING = 2**12, 54, 3
+_TOGETHER = 2**18  # pixels and costs of the blocks that are matched at once; more takes more memory
+_OVERLAP_WEIGHT = 4.0  # for a new block; higher hides its seams, and follows the constraint less
 _NEARBY = 12  # earlier blocks that a new one should not repeat: those within about two steps
 # In variances of the colour, the costs of repeating one of those and of overuse, and the jitter.
 # Higher gives more variety, and worse matches.
 _REPEAT, _OVERUSE, _JITTER = 1.0, 0.3, 0.02
+# Those fade below this share of the sources' mean roughness, where a step in tone would show more
+# than a repeat. Higher gives smoother skies, and more repeats.
+_FLAT = 0.7
 
 
-def wavefronts(
-    shape: Sequence[int], span: int, overlap: float, rng: RandomStream
-) -> Iterator[Tensor]:
-    """The corners `(N, 2)` of blocks that cover the output, one diagonal at a time.
-
-    The blocks of a diagonal do not touch, so they can be matched and cut together. `overlap` is the
-    share of its side by which a block overlaps its neighbors, and must be under a half.
-    """
-    step = span - int(span * overlap)
-    rows, columns = (max(-(-(side - span) // step), 0) + 1 for side in shape)
-    # The grid of blocks is larger than the output, and lies over it at a random offset.
-    excess = (span + (n - 1) * step - side for n, side in zip((rows, columns), shape, strict=True))
-    start = -torch.cat([rng.integers(each + 1, 1) for each in excess])
-    for wave in range(2 * rows + columns - 2):
-        cells = [(row, wave - 2 * row) for row in range(rows) if 0 <= wave - 2 * row < columns]
-        if cells:
-            yield start + torch.tensor(cells, device=start.device) * step
-
-
-class Blocks(NamedTuple):
-    """Parts of the output to find matches for.
+class Layout(NamedTuple):
+    """How the first blocks are laid.
 
     Attributes:
-        features: `(N, F, side, side)`: the output's channels, and then the constraint's.
-        weights: `(N, 2, side, side)`: the weights of those two groups; 0 where one is unknown.
-        constraint_channels: How many channels the constraint has.
+        side: Their side, roughly.
+        overlap: The share of its side by which a block overlaps its neighbors; under a half.
+        grown: Match them from a corner outwards. Otherwise every other row and column is matched at
+            once, which is faster, but serves only if the constraint draws the texture's elements.
+        points: At how many pixels in all a block's candidates are compared, at each finer level.
     """
 
-    features: Tensor
-    weights: Tensor
-    constraint_channels: int
+    side: int
+    overlap: float
+    grown: bool = True
+    points: int = 2**12
 
-    def halved(self) -> "Blocks":
-        """The blocks at the next coarser level, as weighted means."""
-        halved = self._replace(weights=halve(self.weights))
-        means = halve(self.features * self.channel_weights()) / halved.channel_weights().clamp(
-            min=1e-6
-        )
-        return halved._replace(features=means)
 
-    def channel_weights(self) -> Tensor:
-        """`(N, F, side, side)`: the weight of each feature."""
-        counts = (self.features.shape[1] - self.constraint_channels, self.constraint_channels)
-        parts = zip(self.weights.split(1, 1), counts, strict=True)
-        return torch.cat([part.expand(-1, count, -1, -1) for part, count in parts], 1)
+def initialize(labelling: Labelling, layout: Layout, at_random: bool, rng: RandomStream) -> None:
+    """Give every pixel a label."""
+    search = BlockSearch(labelling, layout.side, layout.points, rng)
+    span, wave = search.span, _diagonal if layout.grown else _parity
+    step = span - int(span * layout.overlap)
+    start, cells = _grid(labelling.shape, span, step, rng)
+    cells.sort(key=wave)
+    corners = start + torch.tensor(cells, device=start.device) * step
+    if at_random:
+        labels = search.random(len(cells))
+    else:
+        # The blocks of a wave do not touch, so they are matched together.
+        waves = corners.split([len(list(each)) for _, each in groupby(cells, wave)])
+        found = [search.paste(some) for each in waves for some in each.split(search.together)]
+        labels = Labels(*map(torch.cat, zip(*found, strict=True)))
+        labelling.codes.fill_(-1)
+    # Nor do those in every other row and column, so four cuts find all the seams.
+    for _, numbers in sorted(group_by(map(_parity, cells)).items()):
+        chosen = torch.tensor(numbers, device=start.device)
+        expand(labelling, take(corners, chosen), span, Labels(*(take(x, chosen) for x in labels)))
 
-    def distances(self, atlas: Atlas, candidates: Tensor) -> Tensor:
-        """Mean weighted squared distances `(N, K)` to the windows at `candidates` `(N, K)`."""
-        side = self.features.shape[-1]
-        features, weights = _as_rows(self.features), _as_rows(self.channel_weights())
-        step = chunk_length(candidates.shape[1] * features.shape[1], features.device)
-        parts = []
-        chunks = (each.split(step) for each in (features, weights, candidates))
-        for own, weight, theirs in zip(*chunks, strict=True):
-            found = atlas.windows(theirs.flatten(), side).view(*theirs.shape, -1)
-            parts.append(found.sub_(own[:, None]).square_() @ weight[..., None])
-        return torch.cat(parts)[..., 0] / side**2
+
+def _grid(
+    shape: Sequence[int], span: int, step: int, rng: RandomStream
+) -> tuple[Tensor, list[tuple[int, int]]]:
+    """The first corner `(2,)` of a grid of blocks that covers the output, and the grid's cells."""
+    rows, columns = (max(-(-(side - span) // step), 0) + 1 for side in shape)
+    # The grid is larger than the output, and lies over it at a random offset.
+    excess = (span + (n - 1) * step - side for n, side in zip((rows, columns), shape, strict=True))
+    start = -torch.cat([rng.integers(each + 1, 1) for each in excess])
+    return start, list(product(range(rows), range(columns)))
+
+
+def _diagonal(cell: tuple[int, int]) -> int:
+    return 2 * cell[0] + cell[1]
+
+
+def _parity(cell: tuple[int, int]) -> int:
+    return cell[0] % 2 * 2 + cell[1] % 2
 
 
 class BlockSearch:
@@ -97,83 +105,139 @@ class BlockSearch:
 
     Attributes:
         span: The blocks' side: a whole number of coarse pixels, and small enough for the sources.
+        together: The most blocks to match at once.
     """
 
-    def __init__(
-        self, atlases: Sequence[Atlas], span: int, constraint_channels: int, rng: RandomStream
-    ) -> None:
-        self._level = min(max((span // _CELLS).bit_length(), 1), len(atlases)) - 1
-        self._atlases, self._rng, atlas = atlases, rng, atlases[self._level]
-        size = min(max(span >> self._level, _CELLS), 2 * _CELLS)
-        while size > _CELLS and atlas.fits((size, size)).sum() < FEWEST_WINDOWS:
-            size -= 1
-        self._size, self.span = size, size << self._level
+    def __init__(self, labelling: Labelling, span: int, points: int, rng: RandomStream) -> None:
+        self._points = points
+        self._labelling, self._rng, sources = labelling, rng, labelling.sources
+        self._level, size, corners = _largest_windows(sources, span)
+        atlas, self._size, self.span = sources.levels[self._level], size, size << self._level
         # Small blocks are many, so each is compared with fewer windows.
-        count = min(max(self.span**2, _SEARCHED // 8), _SEARCHED)
-        self._corners = rng.sample(atlas.corners((size, size)), count)
-        self._keys = atlas.windows(self._corners, size)
-        groups = self._keys.view(-1, size**2, atlas.channels).tensor_split(
-            [-constraint_channels], 2
-        )
-        self._squares = torch.cat([each.square().sum(2) for each in groups], 1)
+        self._corners = rng.sample(corners, min(max(self.span**2, _SEARCHED // 4), _SEARCHED))
+        self.together = max(_TOGETHER // (self.span**2 + len(self._corners)), 1)
+        self._sampled = len(self._corners) < len(corners)
+        self._places = torch.stack(
+            [self._corners // atlas.width, self._corners % atlas.width]
+        ).float()
+        self._keys = labelling.parts.windows(atlas, self._corners, size)
+        self._flat = _FLAT * self._keys[:, len(sources.colours) :: atlas.channels].mean()
+        look = labelling.groups[0]
+        self._groups = torch.stack([look, 1 - look])
+        self._group_weights = uploaded((_OVERLAP_WEIGHT, 1), torch.float32, look.device)
+        self._weights = self._group_weights @ self._groups
+        squares = self._keys.view(-1, atlas.channels).square()
+        self._squares = torch.mm(squares, self._groups.T).view(len(self._keys), -1)
+        # For each turn, the pixel of a block that copies each pixel of a window.
+        self._order = sources.offsets(self._level, size, size).argsort(1).flatten()
         self._recent: deque[tuple[Tensor, Tensor]] = deque(maxlen=_NEARBY)
         self._uses = torch.zeros_like(atlas.pixels[..., 0])
 
-    def best(self, blocks: Blocks, corners: Tensor) -> Labels:
-        """A label for each of the blocks at `corners` `(N, 2)`. Each is counted as used."""
-        pyramid = [blocks]
+    def paste(self, corners: Tensor) -> Labels:
+        """Match the blocks at `corners` `(N, 2)`, and copy them whole, for later ones to match."""
+        labelling = self._labelling
+        places = labelling.places(corners, self.span)
+        known = torch.stack([take(labelling.codes, places) >= 0, places < labelling.outside], -1)
+        labels = self.best(labelling.features(places), known.float(), corners)
+        codes = encoded(labelling.indices(labels, 0, self.span), labels.turns)
+        labelling.codes.scatter_(0, places.flatten(), codes.flatten())[-1:].fill_(-1)
+        return labels
+
+    def best(self, features: Tensor, known: Tensor, corners: Tensor) -> Labels:
+        """A label for each of the blocks at `corners` `(N, 2)`. Each is counted as used.
+
+        `known` `(N, span, span, 2)` is 1 where the look and the constraint of the `features`
+        `(N, span, span, F)` are known. Elsewhere both are 0.
+        """
+        sources, pyramid = self._labelling.sources, [(features, known)]
         while len(pyramid) <= self._level:
-            pyramid.append(pyramid[-1].halved())
-        found, penalty = self._shortlist(pyramid[-1], self._penalty(corners))
-        sources, there = self._atlases[self._level].locate(found)
+            pyramid.append((halve_pixels(pyramid[-1][0]), halve_pixels(pyramid[-1][1])))
+        penalty = self._penalty(corners).mul_(self._visibility(*pyramid[-1]))
+        there, turns, penalty = self._shortlist(*pyramid[-1], penalty)
         for level in reversed(range(self._level + 1)):
-            atlas, size = self._atlases[level], self.span >> level
-            found, costs = best_neighbors(pyramid[level].distances, atlas, size, sources, there)
-            kept = max(costs.shape[1] // _THINNING, 1) if level else 1
-            picks = (costs + penalty).topk(kept, largest=False).indices
-            sources, there = atlas.locate(found.gather(1, picks))
-            penalty, there = penalty.gather(1, picks), there * (2 if level else 1)
-        self._record(corners, sources, there >> self._level)
-        return Labels(sources[:, 0], corners - there[:, 0])
+            if level < self._level or self._sampled:
+                most = math.isqrt(self._points // there.shape[1])
+                query = self._query(*(sample_points(each, most) for each in pyramid[level]))
+                there, costs = sources.best_neighbors(
+                    level, self.span >> level, there, turns, *query
+                )
+                kept = max(costs.shape[1] // _THINNING, 1) if level else 1
+                picks = costs.add_(penalty).topk(kept, largest=False).indices
+                there, turns, penalty = (each.gather(1, picks) for each in (there, turns, penalty))
+            there = sources.finer(level, there) if level else there
+        self._record(corners, there[:, 0])
+        return sources.labels(there[:, 0], turns[:, 0], self.span)
 
-    def random(self, corners: Tensor) -> Labels:
-        """A random label for each block: the paper's baseline."""
-        picks = self._rng.integers(len(self._corners), len(corners))
-        sources, there = self._atlases[self._level].locate(self._corners[picks])
-        return Labels(sources, corners - (there << self._level))
+    def random(self, count: int) -> Labels:
+        """That many random labels: the paper's baseline."""
+        sources = self._labelling.sources
+        there = take(self._corners, self._rng.integers(len(self._corners), count))
+        there = sources.finer(self._level, there, self._level)
+        turns = self._rng.integers(len(sources.rotation_costs), count)
+        return sources.labels(there, turns, self.span)
 
-    def _shortlist(self, blocks: Blocks, penalty: Tensor) -> tuple[Tensor, Tensor]:
-        """The best sampled windows `(N, K)`, and their part of the `penalty` `(N, M)`."""
-        products = _as_rows(blocks.features * blocks.channel_weights()) @ self._keys.T
-        costs = (blocks.weights.flatten(1) @ self._squares.T - 2 * products) / self._size**2
-        count = min(2 * _THINNING**self._level, _SHORTLIST)
-        picks = (costs + penalty).topk(min(count, costs.shape[1]), largest=False).indices
-        return self._corners[picks], penalty.gather(1, picks)
+    def _query(self, sums: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+        """The means `(N, n, F)` of the known pixels, and the square roots of their weights."""
+        shares = torch.mm(known.reshape(-1, 2), self._groups).view_as(sums)
+        return sums / shares.clamp(min=1e-6), shares.mul_(self._weights).sqrt_()
+
+    def _shortlist(self, sums: Tensor, known: Tensor, penalty: Tensor) -> tuple[Tensor, ...]:
+        """The best sampled windows `(N, K)`, their turns, and their penalties."""
+        rotation_costs, count = self._labelling.sources.rotation_costs, len(sums)
+        penalty = (penalty.unsqueeze(1) + rotation_costs.unsqueeze(1)).flatten(1)
+
+        def turned(values: Tensor) -> Tensor:
+            values = values.flatten(1, 2).index_select(1, self._order)
+            return values.view(count * len(rotation_costs), -1)
+
+        costs = torch.mm(self._squares, turned(known * self._group_weights).T)
+        costs.addmm_(self._keys, turned(sums * self._weights).T, alpha=-2)
+        costs = torch.add(penalty, costs.T.reshape_as(penalty), alpha=self._size**-2)
+        kept = min(2 * _THINNING**self._level, _SHORTLIST)
+        kept = kept if self._sampled else max(kept // _THINNING, 1)
+        picks = costs.topk(min(kept, costs.shape[1]), largest=False).indices
+        windows = len(self._corners)
+        return take(self._corners, picks % windows), picks // windows, penalty.gather(1, picks)
 
     def _penalty(self, corners: Tensor) -> Tensor:
         """`(N, M)`: a jitter, plus costs for overused windows and for those of nearby blocks."""
-        size, width = self._size, self._uses.shape[1]
-        uses = box_sums(F.pad(self._uses, (0, size - 1, 0, size - 1)), (size, size)) / size**2
-        penalty = _JITTER * self._rng.uniform(len(corners), len(self._corners))
-        penalty += take(uses.flatten(), self._corners).log1p_() * _OVERUSE
+        size = self._size
+        uses = window_sums(F.pad(self._uses, (0, size - 1, 0, size - 1)), size, (0, 1))
+        uses = take(uses.flatten(), self._corners).div_(size**2).log1p_().mul_(_OVERUSE)
+        penalty = torch.add(uses, self._rng.uniform(len(corners), len(uses)), alpha=_JITTER)
         if self._recent:
             places, copied = map(torch.cat, zip(*self._recent, strict=True))
-            away = (corners[:, None] - places).square().sum(2)
-            copied = copied[away.topk(min(_NEARBY, len(places)), largest=False).indices][..., None]
-            rows = (copied // width).float() - (self._corners // width).float()
-            columns = (copied % width).float() - (self._corners % width).float()
+            away = (corners.unsqueeze(1) - places).square().sum(2)
+            copied = take(copied, away.topk(min(_NEARBY, len(places)), largest=False).indices)
             # Windows over half a block apart cost nothing, so a block may continue its neighbor.
-            shifts = rows.abs_().maximum(columns.abs_()).div_(size / 2)
-            penalty += (1 - shifts).clamp_(min=0).sum(1) * _REPEAT
+            shifts = (copied.unsqueeze(3) - self._places).abs_().amax(2).div_(size / 2)
+            penalty.add_((1 - shifts).clamp_(min=0).sum(1), alpha=_REPEAT)
         return penalty
 
-    def _record(self, corners: Tensor, sources: Tensor, there: Tensor) -> None:
-        steps = torch.arange(self._size, device=there.device)
-        used = self._atlases[self._level].index(sources, there + torch.cartesian_prod(steps, steps))
-        self._recent.append((corners, used[:, 0]))
+    def _visibility(self, sums: Tensor, known: Tensor) -> Tensor:
+        """`(N, 1)`: how much a repeat would show, from 0 where the output is flat to 1."""
+        roughness = sums[..., len(self._labelling.sources.colours)].sum((1, 2))
+        usual = known[..., 0].sum((1, 2)) * self._flat
+        return (roughness / usual).nan_to_num_(1).clamp_(max=1).square_().unsqueeze(1)
+
+    def _record(self, corners: Tensor, there: Tensor) -> None:
+        """Count the finest level's windows at `there` `(N,)` as used by the blocks at `corners`."""
+        sources, level = self._labelling.sources, self._level
+        rows, columns = there // sources.levels[0].width, there % sources.levels[0].width
+        rows, columns = rows >> level, columns >> level
+        self._recent.append((corners, torch.stack([rows, columns], 1).float()))
+        window = sources.offsets(level, self._size, self._size)[0]
+        used = torch.add(columns, rows, alpha=self._uses.shape[1]).unsqueeze(1) + window
         self._uses += histogram(used, self._uses.numel()).view_as(self._uses)
 
 
-def _as_rows(blocks: Tensor) -> Tensor:
-    """`(N, side * side * F)`, in the order of an atlas's windows."""
-    return blocks.permute(0, 2, 3, 1).flatten(1)
+def _largest_windows(sources: SourcePyramid, span: int) -> tuple[int, int, Tensor]:
+    """The level, size and corners `(M,)` of the largest windows up to `span` that are not rare."""
+    level = min(max((span // _CELLS).bit_length(), 1), len(sources.levels)) - 1
+    size = min(max(span >> level, _CELLS), 2 * _CELLS)
+    while True:
+        corners = sources.levels[level].corners((size, size))
+        enough = len(corners) * len(sources.rotation_costs) >= FEWEST_WINDOWS
+        if enough or (level, size) == (0, _CELLS):
+            return level, size, corners
+        level, size = (level, size - 1) if size > _CELLS else (level - 1, 2 * _CELLS - 2)

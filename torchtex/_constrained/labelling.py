@@ -1,54 +1,27 @@
-"""The labelling, its energy (Equation 6), and expansion moves in many separate boxes at once."""
+"""The labelling and its energy (Equation 6)."""
 
 from collections.abc import Sequence
-from functools import reduce
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchtex._constrained.source_pyramid import Labels, SourcePyramid
 from torchtex._ops.checks.tensors import take
-from torchtex._ops.cuts.canvas import PatchCanvas, seam_edges
-from torchtex._ops.cuts.expansion import seam_cost_changes
-from torchtex._ops.cuts.source_table import SourceTable, take_columns
-from torchtex._ops.cuts.transformed import TransformedSources
-from torchtex._ops.images.atlas import Atlas
-from torchtex._ops.images.blur import box_sums
-from torchtex._ops.images.features import roughness
+from torchtex._ops.constants import multiples, uploaded
+from torchtex._ops.images.blur import window_sums
 from torchtex._ops.parts import Parts
+from torchtex._ops.results.sampling import SamplingMap
 
-_EXACT = 40  # side of the largest box that is cut exactly
-_BAND = 4  # for `minimum_cut`; wider finds cheaper seams, more slowly
-_ROUGHNESS = 1.5  # its weight in searches; higher keeps the grain, and matches colours less well
-_OVERLAP_WEIGHT = 4.0  # for a new block; higher hides its seams, and follows the constraint less
+TURN_BITS = 3  # there are at most eight turns
 
 
-class Labels(NamedTuple):
-    """A source `(N,)` and an offset `(N, 2)` for each box. Pixel `p` copies `p - offset`."""
+class Target(NamedTuple):
+    """A constraint's features `(G, H, W)`, and a factor `(H, W)` on their agreement cost."""
 
-    sources: Tensor
-    offsets: Tensor
-
-
-class CutWeight(NamedTuple):
-    """A factor `(H, W)` on the agreement cost of the constraint's next `channels` channels."""
-
-    channels: int
-    weight: Tensor
-
-
-class Move(NamedTuple):
-    """New indices and agreement costs `(N, side, side)` for boxes, and the energy `(N,)` saved."""
-
-    indices: Tensor
-    agreement: Tensor
-    gain: Tensor
-
-    def or_better(self, other: "Move") -> "Move":
-        """For each box, the move of the two that gains more."""
-        mine = (self.gain >= other.gain)[:, None, None]
-        index, agreement = (a.where(mine, b) for a, b in zip(self[:2], other[:2], strict=True))
-        return Move(index, agreement, self.gain.maximum(other.gain))
+    features: Tensor
+    cut_weight: Tensor
 
 
 class Labelling:
@@ -60,141 +33,121 @@ class Labelling:
     source under label `l`, averaged over `p`'s neighborhood. The weight `K` is part of their
     scale. The boundary cost `B` is the seam cost. Every pixel starts with the dummy label: empty.
 
-    Boxes are squares of one `side`, given by their top left `corners` `(N, 2)`. They may hang over
-    the output's border.
+    Pixels are named by their flat *place*. One more place, `outside`, stands for all that lies
+    beyond the output's border, and stays empty.
 
     Attributes:
-        canvas: The output, which holds the labels as indices of source pixels.
-        agreement: `(H, W)`: `A'` of each pixel's present label.
-        domain: Bool `(H, W)`: the pixels that take labels, if not all do.
+        codes: `(H * W + 1,)`: the index that each pixel copies, followed by the bits of its turn;
+            -1 if it is empty.
+        costs: `(3, H * W + 1)`: each pixel's `A'`, and `B` with its neighbors below and right.
+        wanted: `(H * W + 1, F)`: the constraint, in the channels of the mapped source.
     """
 
     def __init__(
         self,
-        sources: TransformedSources,
-        mapped: SourceTable,
-        constraint: Tensor,
+        sources: SourcePyramid,
+        targets: Sequence[Target],
         neighborhood: int,
         parts: Parts,
-        weights: Sequence[CutWeight] = (),
+        rotation_weight: float = 1,
     ) -> None:
-        """`mapped` has the indices of `sources`, and a last channel that is 1 at usable pixels.
-
-        `weights`, if given, cover the channels of the `constraint` `(G, H, W)` in order.
-        """
-        self.canvas, self._weights = PatchCanvas(sources, constraint.shape[1:], parts), weights
-        self.mapped, self.constraint, self._neighborhood = mapped, constraint, neighborhood
-        self.agreement = torch.zeros_like(constraint[0])
-        self.domain: Tensor | None = None
-        self._cached_seam_costs: Tensor | None = None
+        """The `targets` cover the mapped source's channels in order."""
+        self.sources, self.neighborhood, self.parts = sources, neighborhood, parts
+        first, channels = targets[0].cut_weight, sources.levels[0].channels
+        self.shape, self.outside = tuple(first.shape), first.numel()
+        self.codes = first.new_full((self.outside + 1,), -1, dtype=torch.int64)
+        self.costs = first.new_zeros(3, self.outside + 1)
+        self.wanted = first.new_zeros(self.outside + 1, channels)
+        self._cut_weights = first.new_zeros(len(targets), self.outside + 1)
+        sizes = [len(sources.colours) + 1, *(len(each.features) for each in targets), 1]
+        columns = self.wanted[:-1].split(sizes, 1)[1:-1]
+        for target, out, weight in zip(targets, columns, self._cut_weights[:, :-1], strict=True):
+            out.copy_(target.features.flatten(1).T)
+            weight.copy_(target.cut_weight.flatten())
+        # Each row selects a group of channels: the look, each target's, and the unusable flag.
+        groups = np.eye(len(sizes)).repeat(sizes, 1).tolist()
+        self.groups = uploaded(tuple(map(tuple, groups)), torch.float32, first.device)
+        self._rotation_costs = sources.rotation_costs * rotation_weight
 
     def energy(self) -> Tensor:
         """`E'` per pixel."""
-        return (self.agreement + self._seam_costs()).mean()
+        return self.costs.sum() / self.outside
 
     def match_errors(self) -> Tensor:
-        """`(H, W)`: each pixel's part of MatchErr (Equation 7), which has `A` and not `A'`."""
-        return self._errors(self.mapped.read(self.canvas.index)[:-1], None) + self._seam_costs()
+        """`(H, W)`: each pixel's part of the energy, which serves as MatchErr (Equation 7)."""
+        return self.costs[:, :-1].sum(0).view(self.shape)
 
-    def features(self) -> Tensor:
-        """`(F, H, W)`: the output's `search_features`."""
-        return search_features(self.canvas.sources.read(self.canvas.index), self.constraint)
+    def places(self, corners: Tensor, side: int, clamped: bool = False) -> Tensor:
+        """`(N, side, side)`: the places of the squares at `corners` `(N, 2)`.
 
-    def blocks(self, atlas: Atlas, corners: Tensor, side: int) -> tuple[Tensor, Tensor]:
-        """The same features `(N, F, side, side)` in boxes that are partly empty, read from `atlas`.
-
-        Also returns the weights `(N, 2, side, side)` of the output's and the constraint's channels.
+        Beyond the border they are `outside`, or with `clamped` the nearest ones inside.
         """
-        places, inside = self._places(corners, side)
-        index = take(self.canvas.index.flatten(), places)
-        sources, there = self.canvas.sources.locate(index)
-        copied = atlas.read(atlas.index(sources, there.movedim(0, -1))).movedim(-1, 0)
-        wanted = take_columns(self.constraint, places)
-        features = torch.cat([copied[: -len(wanted)], wanted]).transpose(0, 1)
-        return features, torch.stack([(inside & (index >= 0)).float() * _OVERLAP_WEIGHT, inside], 1)
+        (height, width), outside = self.shape, self.outside
+        rows, columns = (corners.unsqueeze(2) + multiples(side, 1, 1, corners.device)).unbind(1)
+        tops, lefts = rows.clamp(0, height - 1), columns.clamp(0, width - 1)
+        if not clamped:
+            tops, lefts = tops.where(tops == rows, height), lefts.where(lefts == columns, outside)
+        return torch.add(lefts.unsqueeze(1), tops.unsqueeze(2), alpha=width).clamp_(max=outside)
 
-    def proposal(self, corners: Tensor, side: int, labels: Labels) -> Move:
-        """The move that gives whole boxes to their labels; index -1 where a label has no pixel."""
-        before, wide = (self._neighborhood - 1) // 2, side + self._neighborhood - 1
-        places, inside = self._places(corners - before, wide)
-        index = self.mapped.windows(labels.sources, corners - before - labels.offsets, wide)
-        values = self.mapped.read(index)
-        valid = inside & (index >= 0) & (values[-1] > 0)
-        agreement = self._agreement(self._errors(values[:-1], places), valid, places, inside)
-        own = (slice(None), slice(before, before + side), slice(before, before + side))
-        index = index.masked_fill_(~valid, -1)[own]
-        if self.domain is not None:
-            index = index.masked_fill(~take(self.domain.flatten(), places[own]), -1)
-        return Move(index, agreement, agreement.new_zeros(len(agreement)))
+    def features(self, places: Tensor) -> Tensor:
+        """`(..., F)`: what Equation 8 compares: the output's look, and the constraint.
 
-    def expansion(self, corners: Tensor, side: int, labels: Labels) -> Move:
-        """The best expansion of each label within its box, all by one cut. Boxes must not touch."""
-        # Each box gets a rim of fixed pixels, so that the seams along its border count.
-        proposed = self.proposal(corners - 1, side + 2, labels)
-        places, inside = self._places(corners - 1, side + 2)
-        current = take(self.canvas.index.flatten(), places).masked_fill_(~inside, -1)
-        agreement = take(self.agreement.flatten(), places)
-        change = proposed.agreement - agreement
-        free = torch.zeros_like(inside)
-        free[:, 1:-1, 1:-1] = ((proposed.indices >= 0) & (proposed.indices != current))[
-            :, 1:-1, 1:-1
-        ]
-        # Stacked, the boxes are one tall picture, in which the rims keep them independent.
-        wrap, stacked = (False, False), (current.flatten(0, 1), proposed.indices.flatten(0, 1))
-        edges = seam_edges(self.canvas.sources, *stacked, wrap)
-        dummy = free & (current < 0)  # its cost is infinite, so any label replaces it
-        unary = change.masked_fill(~free, torch.inf).masked_fill_(dummy, -torch.inf).flatten(0, 1)
-        switch = self.canvas.parts.expand(unary, edges, wrap, None if side <= _EXACT else _BAND)
-        seam_change = seam_cost_changes(switch, edges).view_as(change)
-        switch = switch.view_as(free)
-        gain = -seam_change.add_(change * switch).sum((1, 2))
-        switch &= ((gain > 0) | dummy.flatten(1).any(1))[:, None, None]
-        return Move(
-            proposed.indices.where(switch, current)[:, 1:-1, 1:-1],
-            proposed.agreement.where(switch, agreement)[:, 1:-1, 1:-1],
-            gain.clamp_(min=0),
-        )
+        Channels are 0 where they are unknown: the look of an empty pixel, and all that is outside.
+        """
+        copied = self.sources.levels[0].read(take(self.codes, places).clamp_(min=0) >> TURN_BITS)
+        return take(self.wanted, places).addcmul_(copied, self.groups[0])
 
-    def apply(self, corners: Tensor, move: Move) -> None:
-        """Write a move into the output, except where its index is -1."""
-        self._cached_seam_costs = None
-        places, inside = self._places(corners, move.indices.shape[1])
-        chosen = (inside & (move.indices >= 0)).flatten().nonzero()[:, 0]
-        places = take(places.flatten(), chosen)
-        for grid, values in ((self.canvas.index, move.indices), (self.agreement, move.agreement)):
-            grid.view(-1).scatter_(0, places, take(values.flatten(), chosen))
+    def indices(self, labels: Labels, first: int, side: int) -> Tensor:
+        """`(N, side, side)`: what the labels copy, from row and column `first` of their boxes."""
+        steps = self.sources.steps[0].index_select(1, labels.turns).unsqueeze(2)
+        down, across = steps * torch.arange(first, first + side, device=steps.device)
+        index = down.add_(labels.origins.unsqueeze(1)).unsqueeze(2) + across.unsqueeze(1)
+        return index.clamp_(0, self.sources.levels[0].usable.numel() - 1)
 
-    def _errors(self, mapped: Tensor, places: Tensor | None) -> Tensor:
-        """The weighted squared error of `mapped` `(G, ...)` at flat `places`, or everywhere."""
+    def agreement(self, corners: Tensor, side: int, labels: Labels) -> tuple[Tensor, Tensor]:
+        """`A'` `(N, side, side)` under each box's label, and where that label is not allowed."""
+        reach, wide = self.neighborhood - 1, side + self.neighborhood - 1
+        places = self.places(corners - reach // 2, wide)
+        wanted, weights = take(self.wanted, places), take_planes(self._cut_weights, places)
+        squares = self.sources.levels[0].read(self.indices(labels, -(reach // 2), wide))
+        sums = torch.mm(self.groups[1:], squares.sub_(wanted).square_().flatten(0, 2).T)
+        errors = sums[:-1].view_as(weights).mul_(weights).sum(0)
+        invalid = (sums[-1].view_as(places) > 0) | (places == self.outside)
+        if reach:
+            valid = (~invalid).float()
+            total, count = window_sums(torch.stack([errors * valid, valid]), reach + 1, (2, 3))
+            own = slice(reach // 2, reach // 2 + side)
+            errors, invalid = total / count.clamp_(min=1), invalid[:, own, own]
+        return errors.add_(take(self._rotation_costs, labels.turns).view(-1, 1, 1)), invalid
 
-        def read(maps: Tensor) -> Tensor:
-            return maps if places is None else take_columns(maps, places)
+    def seams(self) -> Tensor:
+        """Bool `(H, W)`: whether the pixel below or to the right has another label."""
+        codes = self.codes[:-1].view(self.shape)
+        down, across = (take(each << TURN_BITS, turns_of(codes)) for each in self.sources.steps[0])
+        seams = torch.zeros_like(codes, dtype=torch.bool)
+        seams[:-1] = codes.diff(dim=0) != down[:-1]
+        seams[:, :-1] |= codes.diff(dim=1) != across[:, :-1]
+        return seams
 
-        squares = mapped.sub_(read(self.constraint)).square_()
-        if not self._weights:
-            return squares.sum(0)
-        parts = zip(squares.split([x.channels for x in self._weights]), self._weights, strict=True)
-        return reduce(torch.add, (part.sum(0) * read(x.weight[None])[0] for part, x in parts))
-
-    def _agreement(self, errors: Tensor, valid: Tensor, places: Tensor, inside: Tensor) -> Tensor:
-        """`A'`: the mean of the `valid` squared errors in each neighborhood of the padded boxes."""
-        total, count = box_sums(torch.stack([errors * valid, valid]), [self._neighborhood] * 2)
-        return total.clamp_(min=0) / count.clamp_(min=1)
-
-    def _seam_costs(self) -> Tensor:
-        if self._cached_seam_costs is None:
-            self._cached_seam_costs = self.canvas.seam_costs()
-        return self._cached_seam_costs
-
-    def _places(self, corners: Tensor, side: int) -> tuple[Tensor, Tensor]:
-        """Each box's flat places `(N, side, side)`, clamped, and which are inside the output."""
-        height, width = self.canvas.shape
-        rows, columns = (corners[:, :, None] + torch.arange(side, device=corners.device)).unbind(1)
-        near_rows, near_columns = rows.clamp(0, height - 1), columns.clamp(0, width - 1)
-        inside = (rows == near_rows)[:, :, None] & (columns == near_columns)[:, None]
-        return near_rows[:, :, None] * width + near_columns[:, None], inside
+    def sampling_map(self) -> SamplingMap:
+        """Where in the sources each pixel reads."""
+        codes = self.codes[:-1].view(self.shape)
+        return self.sources.sampling_map(codes >> TURN_BITS, turns_of(codes))
 
 
-def search_features(colours: Tensor, mapped: Tensor, usable: Tensor | None = None) -> Tensor:
-    """`(F, H, W)`: the channels that Equation 8 compares: colour, roughness and mapped values."""
-    return torch.cat([colours, roughness(colours, usable).mul_(_ROUGHNESS), mapped])
+def take_planes(planes: Tensor, index: Tensor) -> Tensor:
+    """`planes[:, index]` for a few `planes` `(C, P)`; one at a time is several times faster."""
+    flat, taken = index.view(-1), planes.new_empty(len(planes), index.numel())
+    for plane, out in zip(planes, taken, strict=True):
+        torch.index_select(plane, 0, flat, out=out)
+    return taken.view(-1, *index.shape)
+
+
+def encoded(index: Tensor, turns: Tensor) -> Tensor:
+    """The codes of boxes that copy `index` `(N, side, side)` under their `turns` `(N,)`."""
+    return torch.add(turns.view(-1, 1, 1), index, alpha=2**TURN_BITS)
+
+
+def turns_of(codes: Tensor) -> Tensor:
+    """The turn of each code; 0 if it is empty."""
+    return codes.clamp(min=0) & (2**TURN_BITS - 1)

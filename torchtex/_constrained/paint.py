@@ -3,11 +3,15 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+import torch.nn.functional as F
+from torch import Tensor, nn
 
 from torchtex._ops.checks.tensors import split_alpha, to_amount
+from torchtex._ops.images.blur import window_sums
+from torchtex._ops.images.windows import sum_by_index
+from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
-from torchtex._ops.search.nearest import nearest
+from torchtex._ops.search.usage import histogram
 
 # These decide between a missed warning and a false one.
 _LEVELS = 16  # that each channel is rounded to; JPEG noise stays within one or two
@@ -31,17 +35,16 @@ def check_paints(guides: Sequence[Tensor], masks: Sequence[Tensor | None], targe
         if m is None or m.any()
     ]
     known = torch.cat([each.flatten(1) for each in values], 1)
-    if min(known.min(), wanted.min()) < 0 or max(known.max(), wanted.max()) > 1:
-        return
-    have, bins = _bins(known).bincount(), _bins(wanted)
-    painted = _is_painted(have) and _is_painted(bins.flatten().bincount())
-    if not (painted and all(map(_is_flat, values))):
-        return
+    bins = _bins(wanted)
+    have, asked = (histogram(each, _LEVELS**3) for each in (_bins(known), bins))
     flat = (bins[2:-2, 2:-2] == bins[4:, 4:]) & (bins[2:-2, 2:-2] == bins[:-4, :-4])
-    used = (bins[2:-2, 2:-2][flat].bincount() > _LEAST_SHARE * flat.numel()).nonzero()[:, 0]
-    away = (_levels(used)[:, None] - _levels(have.nonzero()[:, 0])).abs().amax(2).amin(1)
-    for missing in used[away >= _FAR][:1]:
-        where = bins == missing
+    areas = sum_by_index(flat.flatten().float(), bins[2:-2, 2:-2].flatten(), _LEVELS**3)
+    near = window_sums(F.pad(have.view([_LEVELS] * 3), [_FAR - 1] * 6), 2 * _FAR - 1, (0, 1, 2))
+    missing = (areas > _LEAST_SHARE * flat.numel()) & (near.flatten() == 0)
+    in_range = (known.min().minimum(wanted.min()) >= 0) & (known.max().maximum(wanted.max()) <= 1)
+    suspect = missing.any() & in_range & _is_painted(have) & _is_painted(asked)
+    if suspect and all(map(_is_flat, values)):
+        where = bins == missing.nonzero()[0, 0]
         name = "".join(f"{round(255 * float(x[where].median())):02x}" for x in wanted)
         row, column = where.nonzero()[0].tolist()
         raise ValueError(
@@ -50,14 +53,14 @@ def check_paints(guides: Sequence[Tensor], masks: Sequence[Tensor | None], targe
         )
 
 
-def colours_are_foreign(guides: Sequence[Tensor], target: Tensor) -> bool:
+def colours_are_foreign(guides: Sequence[Tensor], target: Tensor, search: nn.Module) -> bool:
     """Whether most of the target lies far from every colour of the guides `(K, h, w)`."""
     rng = RandomStream.fixed(target.device)
     known, wanted = (
         rng.sample(torch.cat([_rgb(x).flatten(1).T for x in maps]), 4096).float()
         for maps in (guides, [target])
     )
-    errors = (known[nearest(wanted, known)[:, 0]] - wanted).square().sum(1)
+    errors = Parts({"search": search}).search(wanted, known)[0]
     return bool(errors.median() > _FOREIGN * known.var(0, correction=0).sum())
 
 
@@ -70,17 +73,12 @@ def _is_flat(colours: Tensor) -> bool:
     return bool(colours.diff().abs().mean(0).median() <= 0.02 * (colours.max() - colours.min()))
 
 
-def _is_painted(counts: Tensor) -> bool:
+def _is_painted(counts: Tensor) -> Tensor:
     """Whether a histogram of colours has nearly all its pixels in a few bins."""
-    return bool(counts.topk(min(_PAINTS, len(counts))).values.sum() >= 0.9 * counts.sum())
+    return counts.topk(_PAINTS).values.sum() >= 0.9 * counts.sum()
 
 
 def _bins(colours: Tensor) -> Tensor:
     """The histogram bin `(...)` of each colour `(3, ...)`."""
-    red, green, blue = (colours * (_LEVELS - 1)).round().long()
-    return (red * _LEVELS + green) * _LEVELS + blue
-
-
-def _levels(bins: Tensor) -> Tensor:
-    """The rounded colour `(N, 3)` of each bin `(N,)`."""
-    return torch.stack([bins // _LEVELS**2, bins // _LEVELS % _LEVELS, bins % _LEVELS], 1)
+    red, green, blue = (colours * (_LEVELS - 1)).round_().clamp_(0, _LEVELS - 1)
+    return ((red * _LEVELS + green) * _LEVELS + blue).long()

@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import torch
-import torch.nn.functional as F
-
-from torchtex._constrained.appearance import AppearancePrior, expected_appearance, joined
-from torchtex._constrained.labelling import CutWeight, Labelling, search_features
-from torchtex._constrained.weighting import WINDOW, Constraint, agreement_term
+from torchtex._constrained.appearance import AppearancePrior, expected_appearance
+from torchtex._constrained.candidates import CELLS
+from torchtex._constrained.initialization import Layout
+from torchtex._constrained.labelling import Labelling, Target
+from torchtex._constrained.source_pyramid import SourcePyramid, continued, with_roughness
+from torchtex._constrained.weighting import WINDOW, Constraint, agreement_term, cut_weight
 from torchtex._ops.checks.sources import Source
-from torchtex._ops.cuts.transformed import TransformedSources, all_transforms
+from torchtex._ops.cuts.transformed import all_transforms
 from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.elements import estimate_element_size
-from torchtex._ops.images.pyramid import atlas_pyramid, colour_maps
+from torchtex._ops.images.pyramid import colour_maps, require_windows
 from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 
@@ -22,6 +22,12 @@ from torchtex._ops.random import RandomStream
 _ROTATED_ELEMENTS = 20
 _SMALLEST_ELEMENT = 24  # pixels; smaller follows a smooth constraint closer, with more seams
 _FEWEST_ELEMENTS = 5  # across a source; fewer keeps larger things whole, but leaves little choice
+_DETAIL_SPAN = (
+    4  # times the detail that a picture has lost; more is slower, and keeps more together
+)
+# Under a smooth constraint most of the first blocks stay, so they are compared at this many times
+# the pixels. Higher aligns thin lines better, and is slower.
+_SMOOTH_CARE = 8
 
 
 class Settings(NamedTuple):
@@ -40,15 +46,10 @@ class Settings(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """An empty labelling, and the sources' features to search, finest level first.
-
-    The first patches are blocks of side `block`, which overlap by the share `overlap` of it.
-    """
+    """An empty labelling, and how to cover it with its first patches."""
 
     labelling: Labelling
-    atlases: list[Atlas]
-    block: int
-    overlap: float
+    layout: Layout
 
 
 def build_problem(
@@ -58,49 +59,46 @@ def build_problem(
     settings: Settings,
     rng: RandomStream,
 ) -> Problem:
-    """One item's problem: its weighted constraints, the prior, and the transformed sources."""
-    colours = colour_maps(sources)
-    atlas_pyramid(colours, sources, WINDOW, 1)  # raises if the sources are too small
-    room = min(max(min(x.usable.shape) for x in colours), max(constraints[0].target.shape[1:]))
-    element = max(settings.element_size or estimate_element_size(sources), _SMALLEST_ELEMENT)
-    element = max(min(element, room // _FEWEST_ELEMENTS), WINDOW // 2)
-    terms = [agreement_term(colours, each, element, rng) for each in constraints]
+    """One item's problem: its weighted constraints, the prior, and the packed sources."""
+    _check_sizes(sources)
+    element = _element_size(sources, constraints, settings.element_size)
+    looks = list(map(with_roughness, colour_maps(sources)))
+    terms = [agreement_term(looks, each, element, settings.parts, rng) for each in constraints]
     # The prior is predicted from the constraints, so it fades when their weights do.
     prior = prior._replace(weight=prior.weight * min(sum(each.weight for each in constraints), 1))
-    terms.append(expected_appearance(colours, terms, prior, element, rng))
-    (guides, target), smooth = joined(terms), terms[-1].piecewise_smooth
-    transforms = all_transforms(len(sources), settings.mirror, settings.rotations)
-    # Mapped sources get two more channels: one that marks rotated copies, and the usable mask.
-    features = [
-        each._replace(features=torch.cat([guide, each.usable[None], each.usable[None]]))
-        for each, guide in zip(colours, guides, strict=True)
-    ]
-    table, mapped = (TransformedSources(each, transforms) for each in (colours, features))
-    rotation_cost = prior.rotation_cost * _ROTATED_ELEMENTS**smooth
-    for number, transform in enumerate(transforms):
-        mapped.source(number)[-2] = rotation_cost**0.5 * (transform.degrees != 0)
-    target = F.pad(target, (0, 0, 0, 0, 0, 1))  # it asks for no rotation, as part of the prior
-    weights = [CutWeight(len(each.target) + (each is terms[-1]), each.cut_weight) for each in terms]
+    terms.append(expected_appearance(looks, terms, prior, element, settings.parts, rng))
+    smooth, whole_elements = terms[-1].piecewise_smooth, not constraints[0].lost
+    pyramid = SourcePyramid(
+        looks,
+        list(zip(*(each.mapped for each in terms), strict=True)),
+        ((2 * element if whole_elements else element) // CELLS).bit_length(),
+        all_transforms(1, settings.mirror, settings.rotations),
+        prior.rotation_cost * _ROTATED_ELEMENTS**smooth,
+    )
+    targets = [Target(each.target, each.cut_weight) for each in terms]
     neighborhood = settings.neighborhood or max(each.neighborhood for each in terms)
-    labelling = Labelling(table, mapped, target, neighborhood, settings.parts, weights)
-    atlases = search_pyramid(table, mapped, sources, (2 * element // WINDOW).bit_length())
+    rotation_weight = cut_weight(element, smooth)  # as part of the prior
+    labelling = Labelling(pyramid, targets, neighborhood, settings.parts, rotation_weight)
     # Seams need a wide overlap to go round elements, unless the constraint draws those itself.
-    return Problem(labelling, atlases, 2 * element, 0.2 + 0.25 * smooth)
+    layout = Layout(2 * element, 0.2 + 0.25 * smooth, whole_elements)
+    care = _SMOOTH_CARE ** min(each.smooth for each in terms[:-1])
+    return Problem(labelling, layout._replace(points=round(layout.points * care)))
 
 
-def search_pyramid(
-    table: TransformedSources,
-    mapped: TransformedSources | None,
-    sources: Sequence[Source],
-    levels: int,
-) -> list[Atlas]:
-    """Up to `levels` atlases of `search_features`, finest first. Errors name the `sources`."""
-    maps = []
-    for number, usable in enumerate(table.usable):
-        colours = table.source(number)
-        guide = colours[:0] if mapped is None else mapped.source(number)[:-1]
-        features = search_features(colours, guide, usable)
-        # With unusable padding up to whole cells, no coarse window reaches past the source's end.
-        padding = [pad for side in usable.shape[::-1] for pad in (0, -side % 2 ** (levels - 1))]
-        maps.append(FeatureMap(F.pad(features, padding), F.pad(usable, padding), (False, False)))
-    return atlas_pyramid(maps, sources, WINDOW, levels)
+def _element_size(
+    sources: Sequence[Source], constraints: Sequence[Constraint], given: int | None
+) -> int:
+    """Half the side of the first patches."""
+    room = min(max(min(x.shape) for x in sources), max(constraints[0].target.shape[1:]))
+    if lost := constraints[0].lost:
+        wanted = max(round(_DETAIL_SPAN * lost), WINDOW)
+    else:
+        wanted = max(given or estimate_element_size(sources), _SMALLEST_ELEMENT)
+    return max(min(wanted, room // _FEWEST_ELEMENTS), WINDOW // 2)
+
+
+def _check_sizes(sources: Sequence[Source]) -> None:
+    if not any(each.mask is None and min(each.shape) >= WINDOW for each in sources):
+        masks = [continued(each.usable(), each.wrap) for each in sources]
+        atlas = Atlas([FeatureMap(each[None], each, (False, False)) for each in masks], 0)
+        require_windows(atlas, sources, WINDOW, "a larger source")

@@ -1,103 +1,133 @@
 """The minimization (Section IV-C): cover the output, then refine it with ever smaller boxes."""
 
-from collections.abc import Iterator, Sequence
-from functools import reduce
+import math
+from collections.abc import Iterator
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._constrained.candidates import CandidateSearch
-from torchtex._constrained.initialization import Blocks, BlockSearch, wavefronts
-from torchtex._constrained.labelling import Labelling, Labels, Move
+from torchtex._constrained.candidates import CELLS, CandidateSearch
+from torchtex._constrained.initialization import initialize
+from torchtex._constrained.labelling import Labelling
+from torchtex._constrained.moves import expand
 from torchtex._constrained.problem import Problem, Settings
-from torchtex._constrained.weighting import WINDOW
 from torchtex._ops.checks.sources import Progress, Solution
-from torchtex._ops.cuts.canvas import worst_locations
-from torchtex._ops.cuts.solution import to_solution
-from torchtex._ops.images.blur import box_sums
+from torchtex._ops.checks.tensors import take
+from torchtex._ops.images.blur import window_sums
 from torchtex._ops.random import RandomStream
 
-_HISTORY = 5  # the paper's h: locations in a row that must fail before a stage ends
+_STAGES = 5  # the most sizes of window; more lowers the energy further, and takes longer
 _WIDE = 32  # windows from this side up visit faint seams too; lower is slower, and hides more
-_CHUNK = 2**19  # pixels in one cut; more take more memory, and fewer more calls
+# The weight of the output's look in a search with narrower windows. Higher hides seams better, and
+# mends fewer of the places that miss the constraint.
+_NARROW_LOOK = 0.4
+_APART = 4  # cells of half a window between locations, so that their boxes do not touch
+# The k-th candidate is tried at a share of the locations that is k to this power. Nearer to 0
+# lowers the energy further, and takes longer.
+_FALLOFF = -1.2
+_PASSES = 3  # of `worst_locations`; more packs the boxes closer, and takes longer
 
 
 def minimize(
     problem: Problem, settings: Settings, rng: RandomStream, progress: Progress
 ) -> Solution:
     """Lower Equation 6. The answer has an energy for step 0, and `iterations` for each stage."""
-    labelling, atlases = problem.labelling, problem.atlases
-    # The last stage's windows are so small that they follow thin strokes and tight curves.
-    stages = [(level, WINDOW) for level in reversed(range(len(atlases)))] + [(0, WINDOW // 2)]
-    _initialize(problem, settings.placement, rng)
+    labelling, steps = problem.labelling, 1 + _STAGES * settings.iterations
+    initialize(labelling, problem.layout, settings.placement == "random", rng)
     energies = [labelling.energy()]
-    for level, size in stages:
-        rounds = refine(CandidateSearch(labelling, atlases, level, size, rng), settings)
+    for level in _stage_levels(labelling):
+        rounds = refine(labelling, level, settings, rng)
         for _ in range(settings.iterations):
             energies.append(next(rounds, energies[-1]))
-            progress(len(energies) / (len(stages) * settings.iterations + 2))
-    return to_solution(labelling.canvas, energies)
+            progress(len(energies) / (steps + 1))
+    energies += energies[-1:] * (steps - len(energies))  # so that a batch's items agree in length
+    found = {name: x for name, x in labelling.sampling_map()._asdict().items() if x is not None}
+    source_index, coords = found.pop("source_index"), found.pop("coords")
+    energy, extras = torch.stack(energies), found | {"seams": labelling.seams()}
+    return Solution(source_index, coords, energy, torch.zeros_like(energy).long(), extras)
 
 
-def _initialize(problem: Problem, placement: str, rng: RandomStream) -> None:
-    """Step 0: expand a label over each block in turn, until no pixel has the dummy label."""
-    labelling, channels = problem.labelling, len(problem.labelling.constraint)
-    search = BlockSearch(problem.atlases, problem.block, channels, rng)
-    for front in wavefronts(labelling.canvas.shape, search.span, problem.overlap, rng):
-        for corners in front.split(max(_CHUNK // search.span**2, 1)):
-            if placement == "random":
-                labels = search.random(corners)
-            else:
-                features, weights = labelling.blocks(problem.atlases[0], corners, search.span)
-                labels = search.best(Blocks(features, weights, channels), corners)
-            labelling.apply(corners, labelling.expansion(corners, search.span, labels))
+def _stage_levels(labelling: Labelling) -> list[int]:
+    """The pyramid's levels whose windows refine the output, the widest first."""
+    top = len(labelling.sources.levels) - 1
+    # The finest windows follow thin strokes and tight curves, which a wider neighborhood blurs.
+    low = int(labelling.neighborhood > 2 and top > 1)
+    return sorted({low + (top - low) * n // (_STAGES - 1) for n in range(_STAGES)}, reverse=True)
 
 
-def refine(search: CandidateSearch, settings: Settings) -> Iterator[Tensor]:
-    """Steps 1 to 4 with the search's size of window, at all the worst locations at once.
+def refine(
+    labelling: Labelling, level: int, settings: Settings, rng: RandomStream
+) -> Iterator[Tensor]:
+    """Steps 1 to 4 with the windows of one level, at all the worst locations at once.
 
-    Yields the energy after each round. Locations lie on a grid of a quarter of a window, and a
-    label expands within a box of twice a window's side.
+    Yields the energy after each round. Locations lie on a grid of half a window, and a label
+    expands within a box of twice a window's side.
     """
-    labelling, span, step = search.labelling, search.span, search.span // 4
-    find_labels = search.random if settings.placement == "random" else search.best
-    given_up, failures = None, 0
+    windows = labelling.sources.levels[level].corners((CELLS, CELLS))
+    if not len(windows):
+        return
+    narrow, hopeful = CELLS << level < _WIDE, None
+    search = CandidateSearch(labelling, level, windows, _NARROW_LOOK if narrow else 1, rng)
+    cell = search.span // 2
     for _ in range(settings.iterations):
-        # Step 1: the windows with the highest MatchErr, so far apart that their boxes do not touch.
-        errors = F.avg_pool2d(labelling.match_errors()[None], step, ceil_mode=True)[0] * step**2
-        match_errors = box_sums(errors, [min(cells, 4) for cells in errors.shape]).cpu().numpy()
-        given_up = np.zeros_like(match_errors, dtype=bool) if given_up is None else given_up
-        least = max(match_errors.mean() * (span < _WIDE), 1e-3)
-        cells = worst_locations(np.where(given_up, 0, match_errors), 9, least)
+        # Step 1: the windows with the highest MatchErr, the worst first.
+        errors = _window_errors(labelling.match_errors(), cell)
+        hopeful = torch.ones_like(errors) if hopeful is None else hopeful
+        least = (errors.mean() * narrow).clamp_(min=1e-3)
+        cells = worst_locations(errors * hopeful * (errors > least)).nonzero()
         if not len(cells):
             return
-        # Steps 2 and 3: find candidate labels, and expand them.
-        corners = torch.from_numpy(cells * step).to(errors.device)
-        candidates = find_labels(corners, settings.candidates)
-        gains = _expand(labelling, corners - span // 2, 2 * span, candidates, settings.keep_best)
-        yield labelling.energy()
+        before, order = errors[cells.unbind(1)].sort(descending=True, stable=True)
+        cells = take(cells, order)
+        gains = _improve(search, cells * cell, settings)
+        yield (energy := labelling.energy())
         # Step 4: give up on the locations that gained too little.
-        failed = gains <= settings.tolerance * match_errors[tuple(cells.T)]
-        for row, column in cells[failed]:
-            given_up[max(row - 2, 0) : row + 3, max(column - 2, 0) : column + 3] = True
-        failures = failures + len(cells) if failed.all() else 0
+        failed = (gains <= settings.tolerance * before).float()
+        hopeful *= 1 - _nearby_maxima(
+            torch.zeros_like(errors).index_put_(cells.unbind(1), failed), 1
+        )
         # Small boxes are many, so their rounds must also be worth it as a whole.
-        stalled = span < _WIDE and gains.sum() < 2 * settings.tolerance * float(errors.sum())
-        if stalled or failures >= _HISTORY:
-            return
+        hopeful *= gains.sum() >= energy * (2 * settings.tolerance * labelling.outside * narrow)
 
 
-def _expand(
-    labelling: Labelling, corners: Tensor, side: int, candidates: Sequence[Labels], keep_best: bool
-) -> np.ndarray:
-    """Expand each box's candidates in turn, or only the best of them; returns the gains `(N,)`."""
-    gains, step = labelling.agreement.new_zeros(len(corners)), max(_CHUNK // side**2, 1)
-    for part in (slice(first, first + step) for first in range(0, len(corners), step)):
-        labels = (Labels(each.sources[part], each.offsets[part]) for each in candidates)
-        moves = (labelling.expansion(corners[part], side, each) for each in labels)
-        for move in [reduce(Move.or_better, moves)] if keep_best else moves:
-            labelling.apply(corners[part], move)
-            gains[part] += move.gain
-    return gains.cpu().numpy()
+def _improve(search: CandidateSearch, corners: Tensor, settings: Settings) -> Tensor:
+    """Steps 2 and 3 at the windows at `corners` `(N, 2)`, the worst first; returns the gains."""
+    find_labels = search.random if settings.placement == "random" else search.best
+    labelling, boxes, side = search.labelling, corners - search.margin, 2 * search.span - 1
+    if settings.keep_best:
+        candidates = find_labels(corners, [len(corners)] * settings.candidates)
+        return expand(labelling, boxes, side, *candidates)
+    # Each further candidate gains less, so it is tried at fewer of the locations: the worst.
+    counts = [math.ceil(len(corners) * k**_FALLOFF) for k in range(1, settings.candidates + 1)]
+    gains = labelling.costs.new_zeros(len(corners))
+    for count, labels in zip(counts, find_labels(corners, counts), strict=True):
+        gains[:count] += expand(labelling, boxes[:count], side, labels)
+    return gains
+
+
+def worst_locations(errors: Tensor) -> Tensor:
+    """Bool `(h, w)`: cells with an error above 0, the worst first, and `_APART` cells apart."""
+    # Positive floats order as their bits do. The last bits break ties between nearby cells.
+    rows, columns = (torch.arange(n, device=errors.device).int() % _APART for n in errors.shape)
+    ranks = (errors.view(torch.int32) & -(_APART**2)) + (rows[:, None] * _APART + columns + 1)
+    ranks *= errors > 0
+    chosen = torch.zeros_like(ranks)
+    for done in range(_PASSES):
+        if done:
+            ranks *= 1 - _nearby_maxima(chosen, _APART - 1)
+        chosen |= ranks == _nearby_maxima(ranks, _APART - 1).clamp_(min=1)
+    return chosen.bool()
+
+
+def _window_errors(errors: Tensor, cell: int) -> Tensor:
+    """The sums of `errors` `(H, W)` over windows of two by two cells."""
+    more = [max(-side % cell, 2 * cell - side) for side in errors.shape]
+    cells = F.pad(errors, (0, more[1], 0, more[0])).unfold(0, cell, cell).sum(2)
+    return window_sums(cells.unfold(1, cell, cell).sum(2), 2, (0, 1))
+
+
+def _nearby_maxima(values: Tensor, reach: int) -> Tensor:
+    """The greatest of `values` `(h, w)`, which are at least 0, within `reach` of each."""
+    padded = F.pad(values, [reach] * 4)
+    return padded.unfold(0, 2 * reach + 1, 1).amax(2).unfold(1, 2 * reach + 1, 1).amax(2)

@@ -61,7 +61,7 @@ def run(job: "Job") -> None:
     first, wanted = controls["constraint 1"], targets["constraint 1"]
     sources.write(y, {"its control": first[0] if first else None, "target": wanted})
     may_hint = not (args.match_luminance or args.labels or args.quiet)
-    if may_hint and first and colours_are_foreign(first, wanted):
+    if may_hint and first and colours_are_foreign(first, wanted, module.get_submodule("search")):
         warnings.warn("CONTROL lacks TARGET's colours; try --match-luminance", stacklevel=1)
 
 
