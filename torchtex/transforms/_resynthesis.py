@@ -1,18 +1,29 @@
 """A fresh sample of the same texture."""
 
 import hashlib
+import math
+from bisect import bisect_right
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchtex._graphcut.grid.solver import Canvases
 from torchtex._graphcut.image import GraphcutSynthesis
+from torchtex._graphcut.patch_size import TextureScale
+from torchtex._graphcut.settings import Settings
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.settings import Size
-from torchtex._ops.checks.tensors import indexable, to_amount
+from torchtex._ops.checks.sources import Source
+from torchtex._ops.checks.tensors import check_finite, in_chunks, indexable, to_amount
+from torchtex._ops.execution import eager, solving
 from torchtex._ops.images.boxes import block_sums
+from torchtex._ops.images.elements import SMALLEST_ELEMENT
+from torchtex._ops.images.pyramid import colour_maps
+from torchtex._ops.random import RandomStream, draw_seed
 from torchtex._released import public
 from torchtex.transforms._base import Picture, TextureTransform, changed, colours_of
 
@@ -21,8 +32,11 @@ _REGION = 1.3
 # The largest share of a sample's side in one patch. More would leave little but a crop, and less
 # makes more seams.
 _PATCH = 0.6
-# From this side on, patches are placed and cut at half resolution: faster, with coarser seams.
-_HALVED = 96
+# Seams go round elements of about this share of a sample's side. More suits coarser textures.
+_ELEMENT = 0.11
+# From these sides on, patches are placed and cut at a half and at a third of the resolution. That
+# is faster, with coarser seams.
+_REDUCED = (96, 192)
 # A cached map is larger than a sample by one part in this many. Fewer parts give windows that vary
 # more, and take more memory.
 _SPARE = 8
@@ -137,17 +151,39 @@ def fresh_maps(images: Tensor, size: Sequence[int], generator: torch.Generator |
     regions = torch.stack(
         [x[:, top : top + reach, left : left + reach] for x, (top, left) in pairs]
     )
-    step = 2 if min(*regions.shape[2:], *size) >= _HALVED else 1
+    step = 1 + bisect_right(_REDUCED, min(*regions.shape[2:], *size))
     small = [-(-side // step) for side in size]
     regions = block_sums(to_amount(regions), (step, step)) if step > 1 else regions
-    patch = max(min(round(0.7 * min(regions.shape[2:])), round(_PATCH * max(small))), 4)
-    module = GraphcutSynthesis(small, patch_size=patch, iterations=0)
-    rows, columns = module(regions, generator=generator).coords.int().unbind(1)
+    check_finite("image", regions)
+    values_each = math.prod(small) + regions[0, 0].numel()
+    grown = in_chunks(lambda some: _grown(some, small, generator), 2 * values_each, regions)
+    rows, columns = grown.unbind(1)
     firsts = rows.new_tensor([top * width + left for top, left in starts]).view(-1, 1, 1)
     corners = firsts.add(columns.add(rows, alpha=width), alpha=step)
     lines = torch.stack([corners + across for across in range(step)], 3).flatten(2)
     places = torch.stack([lines + down * width for down in range(step)], 2).flatten(1, 2)
     return places[:, : size[0], : size[1]].contiguous()
+
+
+@eager
+def _grown(images: Tensor, shape: Sequence[int], generator: torch.Generator | None) -> Tensor:
+    """int32 `(B, 2, *shape)`: the `coords` of a graphcut synthesis, without its costly extras.
+
+    It measures neither the texture's elements nor the seams' energy, and repairs nothing.
+    """
+    patch = max(min(round(0.7 * min(images.shape[2:])), round(_PATCH * max(shape))), 4)
+    scales = [TextureScale((), max(round(_ELEMENT * max(shape)), SMALLEST_ELEMENT))] * len(images)
+    rng = RandomStream.of_seeds([draw_seed(generator) for _ in scales], images.device)
+    with solving(images.device):
+        chosen = _default_settings()._replace(patch_size=patch)
+        canvases = Canvases(colour_maps([Source(images)]), scales, shape, chosen)
+        canvases.cover(rng)
+        return canvases.sampling_map().coords.int().transpose(0, 1)
+
+
+@cache
+def _default_settings() -> Settings:
+    return GraphcutSynthesis()._settings(Settings)
 
 
 def _items(images: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from torchtex._ops.search.offset_costs import PreparedImage
 
 # A coarse cell's side, over the root of a box's. Larger cells make the coarse search faster and
 # less exact, and the refinement slower.
-_CELL = 0.225
+_CELL = 0.22
 _SAMPLES = 512  # pixels of an overlap that refine a corner; more is slower, and more exact
 # How many of those pixels are traced to find used offsets; more is slower, and misses fewer.
 _TRACED, _TRACED_IF_MIRRORED = 24, 128

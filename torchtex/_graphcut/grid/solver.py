@@ -26,6 +26,7 @@ from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.boxes import Box
 from torchtex._ops.images.pyramid import colour_maps
 from torchtex._ops.random import RandomStream
+from torchtex._ops.results.sampling import SamplingMap
 
 _ASPECT = 1.5  # the most of a box from an oblong source; more makes fewer seams, but repeats more
 _SLACK = 1.5  # elements by which a box can move in its source; more matches better, with more seams
@@ -47,13 +48,13 @@ def grow(
     parts: list[Solution] = []
     for solved, items in groups.items():
         own = [each._replace(features=pick(each.features, items)) for each in colours]
-        canvases = _Canvases(own, [textures[item] for item in items], solved, settings)
+        canvases = Canvases(own, [textures[item] for item in items], solved, settings)
         canvases.fill(rng.branch(items), lambda done: progress((len(parts) + done) / len(groups)))
         parts.append(canvases.solution(shape))
     return parts[0] if settings.blend else Solution.merged(list(groups.values()), parts)
 
 
-class _Canvases:
+class Canvases:
     """The pictures of a batch's items, which have one shape."""
 
     def __init__(
@@ -78,15 +79,27 @@ class _Canvases:
             layout = partial(Axis.of, element_size=texture.element_size)
             self._grids.append(Grid(*map(layout, shape, settings.tileable, boxes, room)))
 
-    def fill(self, rng: RandomStream, progress: Progress) -> None:
+    def cover(self, rng: RandomStream, progress: Progress = lambda _: None) -> BatchMatcher:
+        """Choose the patches and join them. Returns the matcher, which can choose further ones."""
         settings, table, largest = self._settings, self._table, self._largest
         randomness = None if settings.placement == "random" else settings.randomness
         matcher = BatchMatcher(table, largest, randomness, settings.parts, rng)
+        self._corners = choose_patches(matcher, self._grids, largest, lambda x: progress(x / 3))
+        self._index = Joiner(table, largest, settings.parts).picture(self._grids, self._corners)
+        return matcher
+
+    def sampling_map(self) -> SamplingMap:
+        """Where the pixels `(B, H, W)` read, with any axis of coordinates before the batch's."""
+        firsts = self._table.firsts.int().view(-1, 1, 1)
+        return self._table.sources.sampling_map(self._index - firsts)
+
+    def fill(self, rng: RandomStream, progress: Progress) -> None:
+        """Cover the pictures, and repair their seams."""
+        settings, table, largest = self._settings, self._table, self._largest
         share = 1 / (1.1 + settings.iterations / 5)
-        corners = choose_patches(matcher, self._grids, largest, lambda x: progress(x * share / 3))
-        self._index = Joiner(table, largest, settings.parts).picture(self._grids, corners)
+        matcher = self.cover(rng, lambda done: progress(done * share))
         self._seams = Seams.of(table, self._index, settings.tileable)
-        self._energies, self._corners = [self._seams.energy()], corners
+        self._energies = [self._seams.energy()]
         progress(share)
         if not settings.iterations:
             return
@@ -111,11 +124,9 @@ class _Canvases:
         return Solution.stacked(items)
 
     def _copied(self) -> Solution:
-        table = self._table
-        found = table.sources.sampling_map(self._index - table.firsts.int().view(-1, 1, 1))
         extras = {
             name: each if each.ndim == 3 else each.transpose(0, 1).contiguous()
-            for name, each in found._asdict().items()
+            for name, each in self.sampling_map()._asdict().items()
             if each is not None
         }
         source_index, coords = extras.pop("source_index"), extras.pop("coords")
