@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from torchtex._graphcut.element_seams import ElementSeamCost, graininess
+from torchtex._graphcut.grid.solver import grow
 from torchtex._graphcut.patch_size import TextureScale, largest_square, no_patch_error
 from torchtex._graphcut.placement import PatchMatcher
+from torchtex._graphcut.settings import Settings
 from torchtex._graphcut.solver import synthesize
 from torchtex._mixture.interleave import Layer, interleave
-from torchtex._ops.checks.sources import Progress
+from torchtex._ops.checks.sources import Progress, Source
 from torchtex._ops.cuts.canvas import Patch, PatchCanvas
 from torchtex._ops.cuts.transformed import TransformedSources
 from torchtex._ops.images.atlas import FeatureMap
@@ -20,27 +22,13 @@ from torchtex._ops.random import RandomStream
 from torchtex._ops.results.sampling import SamplingMap
 
 _SMALLEST_ELEMENT = 20  # pixels; smaller pieces follow the weights closer, but look like noise
-_LARGEST_PATCH = 512  # larger makes fewer seams, but a cut takes more memory
+_REPAIR_ROUNDS = 1  # for each layer; more hides more seams, and takes longer
 
 
 def bounding_box(mask: Tensor) -> Box:
     """The smallest box that holds the true pixels, of which there must be some."""
     rows, columns = (mask.any(axis).nonzero()[:, 0].tolist() for axis in (1, 0))
     return Box((rows[0], columns[0]), (rows[-1] + 1 - rows[0], columns[-1] + 1 - columns[0]))
-
-
-def largest_patch(usable: Tensor) -> list[int]:
-    """The size of the largest patch that a source's usable pixels hold. Raises if there is none."""
-    size = largest_square(usable, usable.shape)
-    if size is None:
-        raise no_patch_error([usable])
-    return size
-
-
-def pin_picture(canvas: PatchCanvas, source: int, box: Box, kept: Tensor) -> None:
-    """Start the canvas as a `box` of a source, with only the `kept` pixels, which are pinned."""
-    canvas.pinned = kept
-    canvas.fill(Patch(source, (-box.start[0], -box.start[1]), Box.of((0, 0), box.size)), kept)
 
 
 def mix(
@@ -58,19 +46,18 @@ def mix(
     """
     sources, shape = [*textures, *([] if picture is None else [picture])], weights.shape[1:]
     table, scales = TransformedSources(sources), [TextureScale([each]) for each in sources]
-    table.custom_cost = ElementSeamCost(table, [each.element_size for each in scales])
+    if picture is not None:
+        table.custom_cost = ElementSeamCost(table, [each.element_size for each in scales])
     used = [number for number, peak in enumerate(weights.amax((1, 2)).tolist()) if peak > 0]
     indices, energy = [], weights.new_zeros(())
     for number in used:
         box = bounding_box(weights[number] > 0).grown(1).clipped(shape)
-        canvas, scale = PatchCanvas(table, box.size, parts), scales[number]
-        if picture is not None:
-            pin_picture(canvas, len(textures), box, picture.usable[box.slices])
-        room = largest_patch(textures[number].usable)
-        size = [min(scale.patch_side(side), _LARGEST_PATCH) for side in room]
-        matcher = PatchMatcher(canvas, [number], size, rng)
-        energy += synthesize([matcher], scale.element_size)[0] / len(used)
-        indices.append(canvas.read(Box.of((0, 0), shape).moved(box.start, -1)))
+        if picture is None:
+            index, cost = _grown(table, number, textures[number], box.size, parts, rng)
+        else:
+            index, cost = _grown_outward(table, number, scales[number], box, parts, rng)
+        indices.append(Box.of((0, 0), shape).moved(box.start, -1).read(index, outside=-1))
+        energy += cost / len(used)
         progress(len(indices) / (len(used) + 2))
     if ((weights > 0).sum(0) > 1).any():
         most = max(max(shape) // 8, 4)
@@ -82,6 +69,58 @@ def mix(
     else:
         shown = weights[used].max(0).indices
     return table.sampling_map(torch.stack(indices).gather(0, shown[None])[0]), energy
+
+
+def _grown(
+    table: TransformedSources,
+    number: int,
+    texture: FeatureMap,
+    shape: Sequence[int],
+    parts: Parts,
+    rng: RandomStream,
+) -> tuple[Tensor, Tensor]:
+    """A layer `(*shape)` of indices in the table's source of that number, and its seams' cost."""
+    mask = None if texture.usable.all() else texture.usable
+    settings = Settings(
+        tileable=(False, False),
+        placement="sub-patch",
+        patch_size=None,
+        randomness=0.01,
+        iterations=_REPAIR_ROUNDS,
+        seam_cost="gradient",
+        mirror=False,
+        rotations=(0,),
+        scales=(1,),
+        blend=None,
+        blend_width=None,
+        parts=parts,
+    )
+    source = Source(texture.features[None], None, mask, texture.wrap)
+    found = grow([source], shape, settings, rng.branch([0]), lambda _: None)
+    (rows, columns), (top, left) = found.coords[0].int(), table.corners[number]
+    return (rows + top) * table.strides[0] + columns + left, found.energy[0, -1]
+
+
+def _grown_outward(
+    table: TransformedSources,
+    number: int,
+    scale: TextureScale,
+    box: Box,
+    parts: Parts,
+    rng: RandomStream,
+) -> tuple[Tensor, Tensor]:
+    """As `_grown`, from the usable pixels in a `box` of the table's last source, which stay."""
+    canvas, picture = PatchCanvas(table, box.size, parts), len(table.usable) - 1
+    canvas.pinned = table.usable[picture][box.slices]
+    whole = Box.of((0, 0), box.size)
+    canvas.fill(Patch(picture, (-box.start[0], -box.start[1]), whole), canvas.pinned)
+    usable = table.original_masks[number]
+    room = largest_square(usable, usable.shape)
+    if room is None:
+        raise no_patch_error([usable])
+    matcher = PatchMatcher(canvas, [number], [scale.patch_side(side) for side in room], rng)
+    cost = synthesize([matcher], scale.element_size)[0]
+    return canvas.index, cost
 
 
 def _relative_graininess(texture: FeatureMap) -> Tensor:
