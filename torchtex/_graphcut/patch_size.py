@@ -22,6 +22,7 @@ _HALVED = 96  # from this side on, at least to half; less is faster, and sees on
 # A patch is smaller than its source by some elements, but by no more or less than these shares.
 # More slack leaves more offsets to choose from, and less makes fewer seams.
 _LEAST_SLACK, _MOST_SLACK = 0.15, 0.3
+_LATTICE_SLACK = 0.17  # the share that stands for an element in a lattice, whose match matters more
 
 
 class TextureScale:
@@ -56,7 +57,7 @@ class TextureScale:
         if any(map(any, self.periods)):
             # To meet a lattice in phase, a patch must be able to move by a whole period.
             longest = max(pair[axis] or 0 for pair in self.periods for axis in axes)
-            slack = float(np.clip(longest / room, _MOST_SLACK, 0.5))
+            slack = float(np.clip(longest / room, min(elements * _LATTICE_SLACK, _MOST_SLACK), 0.5))
         return min(round(room * (1 - slack)), LARGEST_PATCH)
 
 

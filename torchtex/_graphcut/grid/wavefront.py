@@ -20,7 +20,7 @@ from torchtex._ops.images.windows import sum_by_index
 # The cost, in variances of the colour, of an earlier step that used the same place or transformed
 # copy, and of an earlier patch from the same original. Higher spreads the patches more evenly, and
 # takes worse matches.
-_PER_PLACE, _PER_COPY, _PER_ORIGINAL = 0.08, 0.1, 0.4
+_PER_PLACE, _PER_COPY, _PER_ORIGINAL = 0.15, 0.1, 0.4
 _MEMORY = 0.5  # the share of a place's cost that lasts a step; more repeats less, and matches worse
 
 

@@ -12,7 +12,8 @@ Inverse synthesis (`_inverse/fusion.py`)          `M` over the patches' steps pl
                                                   rescaled to the units of `M`, which its data
                                                   cost is weighed against.
 Growing and mixing, `seam_cost="gradient"`        Squared gaps, plus a cost for cutting through an
-(`_graphcut/element_seams.py`)                    element that levels off as `M` grows.
+(`_graphcut/element_seams.py`)                    element that levels off as `M` grows. The grid's
+                                                  solver takes that at `s` and `t` separately.
 ================================================  ================================================
 """
 
