@@ -19,10 +19,10 @@ from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 
 _CELL = 4  # the side of the cells that are predicted; smaller is slower, and follows finer shapes
-_NEIGHBORS = 24  # source cells that each prediction averages; more is steadier, and less specific
+_NEIGHBORS = 16  # source cells that each prediction averages; more is steadier, and less specific
 # The source cells that are compared, and the output's cells that get a prediction of their own. The
 # others share the most similar one's. More is slower, and more specific.
-_SAMPLED, _PREDICTED = 4096, 768
+_SAMPLED, _PREDICTED = 2560, 768
 _COLOUR = 0.15  # its weight beside roughness; higher holds the palette, and evens out its variety
 
 

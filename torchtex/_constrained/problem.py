@@ -8,7 +8,13 @@ from torchtex._constrained.candidates import CELLS
 from torchtex._constrained.initialization import Layout
 from torchtex._constrained.labelling import Labelling, Target
 from torchtex._constrained.source_pyramid import SourcePyramid, continued, with_roughness
-from torchtex._constrained.weighting import WINDOW, Constraint, agreement_term, cut_weight
+from torchtex._constrained.weighting import (
+    WINDOW,
+    AgreementTerm,
+    Constraint,
+    agreement_term,
+    cut_weight,
+)
 from torchtex._ops.checks.sources import Source
 from torchtex._ops.cuts.transformed import all_transforms
 from torchtex._ops.images.atlas import Atlas, FeatureMap
@@ -25,9 +31,12 @@ _FEWEST_ELEMENTS = 5  # across a source; fewer keeps larger things whole, but le
 _DETAIL_SPAN = (
     4  # times the detail that a picture has lost; more is slower, and keeps more together
 )
-# Under a smooth constraint most of the first blocks stay, so they are compared at this many times
-# the pixels. Higher aligns thin lines better, and is slower.
-_SMOOTH_CARE = 8
+# The `points` of the first blocks. More aligns thin lines better, and is slower. Most of the blocks
+# stay under a smooth constraint, some under a sharp one, and few under a reduced picture.
+_SMOOTH_POINTS, _SHARP_POINTS, _DETAIL_POINTS = 2**15, 1536, 512
+# The `falloff`: lower reduces the energy further, and takes longer. It is steep for a constraint
+# that the sources can meet pixel by pixel, since the first candidate then gains nearly all.
+_FALLOFF, _STEEP_FALLOFF = 1.2, 2.4
 
 
 class Settings(NamedTuple):
@@ -46,10 +55,14 @@ class Settings(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """An empty labelling, and how to cover it with its first patches."""
+    """An empty labelling, and how to cover it with its first patches.
+
+    The `k`-th best candidate is tried at the share `k ** -falloff` of a round's locations.
+    """
 
     labelling: Labelling
     layout: Layout
+    falloff: float
 
 
 def build_problem(
@@ -79,10 +92,22 @@ def build_problem(
     neighborhood = settings.neighborhood or max(each.neighborhood for each in terms)
     rotation_weight = cut_weight(element, smooth)  # as part of the prior
     labelling = Labelling(pyramid, targets, neighborhood, settings.parts, rotation_weight)
+    return Problem(labelling, *_effort(terms[:-1], element, whole_elements))
+
+
+def _effort(
+    terms: Sequence[AgreementTerm], element: int, whole_elements: bool
+) -> tuple[Layout, float]:
+    """A problem's `layout` and `falloff`, for its constraints' `terms`."""
+    smooth = min(each.smooth for each in terms)
+    points = round(_SMOOTH_POINTS**smooth * _SHARP_POINTS ** (1 - smooth))
     # Seams need a wide overlap to go round elements, unless the constraint draws those itself.
-    layout = Layout(2 * element, 0.2 + 0.25 * smooth, whole_elements)
-    care = _SMOOTH_CARE ** min(each.smooth for each in terms[:-1])
-    return Problem(labelling, layout._replace(points=round(layout.points * care)))
+    overlap = 0.2 + 0.25 * min(each.piecewise_smooth for each in terms)
+    layout = Layout(
+        2 * element, overlap, whole_elements, points if whole_elements else _DETAIL_POINTS
+    )
+    exact = whole_elements and not smooth and all(each.neighborhood == 1 for each in terms)
+    return layout, _STEEP_FALLOFF if exact else _FALLOFF
 
 
 def _element_size(

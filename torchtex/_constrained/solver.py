@@ -1,6 +1,5 @@
 """The minimization (Section IV-C): cover the output, then refine it with ever smaller boxes."""
 
-import math
 from collections.abc import Iterator
 
 import torch
@@ -23,9 +22,6 @@ _WIDE = 32  # windows from this side up visit faint seams too; lower is slower, 
 # mends fewer of the places that miss the constraint.
 _NARROW_LOOK = 0.4
 _APART = 4  # cells of half a window between locations, so that their boxes do not touch
-# The k-th candidate is tried at a share of the locations that is k to this power. Nearer to 0
-# lowers the energy further, and takes longer.
-_FALLOFF = -1.2
 _PASSES = 3  # of `worst_locations`; more packs the boxes closer, and takes longer
 
 
@@ -37,7 +33,7 @@ def minimize(
     initialize(labelling, problem.layout, settings.placement == "random", rng)
     energies = [labelling.energy()]
     for level in _stage_levels(labelling):
-        rounds = refine(labelling, level, settings, rng)
+        rounds = refine(problem, level, settings, rng)
         for _ in range(settings.iterations):
             energies.append(next(rounds, energies[-1]))
             progress(len(energies) / (steps + 1))
@@ -56,14 +52,13 @@ def _stage_levels(labelling: Labelling) -> list[int]:
     return sorted({low + (top - low) * n // (_STAGES - 1) for n in range(_STAGES)}, reverse=True)
 
 
-def refine(
-    labelling: Labelling, level: int, settings: Settings, rng: RandomStream
-) -> Iterator[Tensor]:
+def refine(problem: Problem, level: int, settings: Settings, rng: RandomStream) -> Iterator[Tensor]:
     """Steps 1 to 4 with the windows of one level, at all the worst locations at once.
 
     Yields the energy after each round. Locations lie on a grid of half a window, and a label
     expands within a box of twice a window's side.
     """
+    labelling = problem.labelling
     windows = labelling.sources.levels[level].corners((CELLS, CELLS))
     if not len(windows):
         return
@@ -80,7 +75,7 @@ def refine(
             return
         before, order = errors[cells.unbind(1)].sort(descending=True, stable=True)
         cells = take(cells, order)
-        gains = _improve(search, cells * cell, settings)
+        gains = _improve(search, cells * cell, problem.falloff, settings)
         yield (energy := labelling.energy())
         # Step 4: give up on the locations that gained too little.
         failed = (gains <= settings.tolerance * before).float()
@@ -91,7 +86,9 @@ def refine(
         hopeful *= gains.sum() >= energy * (2 * settings.tolerance * labelling.outside * narrow)
 
 
-def _improve(search: CandidateSearch, corners: Tensor, settings: Settings) -> Tensor:
+def _improve(
+    search: CandidateSearch, corners: Tensor, falloff: float, settings: Settings
+) -> Tensor:
     """Steps 2 and 3 at the windows at `corners` `(N, 2)`, the worst first; returns the gains."""
     find_labels = search.random if settings.placement == "random" else search.best
     labelling, boxes, side = search.labelling, corners - search.margin, 2 * search.span - 1
@@ -99,7 +96,8 @@ def _improve(search: CandidateSearch, corners: Tensor, settings: Settings) -> Te
         candidates = find_labels(corners, [len(corners)] * settings.candidates)
         return expand(labelling, boxes, side, *candidates)
     # Each further candidate gains less, so it is tried at fewer of the locations: the worst.
-    counts = [math.ceil(len(corners) * k**_FALLOFF) for k in range(1, settings.candidates + 1)]
+    shares = (k**-falloff for k in range(1, settings.candidates + 1))
+    counts = [count for share in shares if (count := round(len(corners) * share))]
     gains = labelling.costs.new_zeros(len(corners))
     for count, labels in zip(counts, find_labels(corners, counts), strict=True):
         gains[:count] += expand(labelling, boxes[:count], side, labels)

@@ -19,7 +19,7 @@ WINDOW = 8  # the side of the smallest blocks, and of the windows that measure a
 _WEIGHT = 0.3  # scales the derived K; higher follows the constraint closer, with more seams
 _AT_EDGES = 0.5  # a smooth constraint's cut weight at its steps; higher makes seams follow them
 _ERRORS = (0.01, 0.1, 0.2)  # N grows by 2 past each; a wider N averages noise out, but blurs lines
-_QUERIES, _KEYS = 192, 4096  # windows that measure a typical match; more is steadier, and slower
+_QUERIES, _KEYS = 128, 4096  # windows that measure a typical match; more is steadier, and slower
 
 
 class Constraint(NamedTuple):
