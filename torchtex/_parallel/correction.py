@@ -1,6 +1,5 @@
 """Correction: each point takes the source neighborhood that best fits what surrounds it."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -43,12 +42,14 @@ class Subpass(NamedTuple):
         points: Their numbers in the first item.
         ring: From a point's number to the latest values around it in `coords`.
         row: The row of `coords` that it writes.
+        idle: Bool `(N,)`: the points of items that have finished, if there are any.
     """
 
     points: Tensor
     ring: Ring
     row: int
     searches: bool
+    idle: Tensor | None
 
 
 class Correction:
@@ -84,7 +85,7 @@ class Correction:
         self.errors = torch.zeros_like(self.coords) if measured else None
         self.bounds: Tensor | None = None
         stride = 8 // len(level.shares)
-        self._subpasses = _subpasses(frame, parity, level.searches, stride, device)
+        self._subpasses = _subpasses(frame, parity, level, stride)
         steps = frame.steps(stride)
         self._around = sent([[down * width + across] for down, across in steps], device)
         self._length = level.keys.shape[1]
@@ -145,6 +146,8 @@ class Correction:
         place = self._tables.centres.index_select(0, candidates.gather(0, best).view(-1))
         chosen = Coords(place, None if fraction is None else fraction.gather(0, best)[0])
         stored = frame.pack(chosen, origins)
+        if subpass.idle is not None:
+            stored = offered[0].where(subpass.idle.index_select(0, at), stored)
         self._rows[subpass.row].index_copy_(0, at, stored)
         if self.errors is not None and errors is not None:
             errors = errors.view(-1) if sparse else errors.view(-1).mul_(_at_seam(candidates))
@@ -235,15 +238,9 @@ def _signs(strength: int, device: torch.device) -> Tensor:
     return F.pad(((patterns & 1) * (2 * strength) - strength).float(), (0, 1))
 
 
-def _subpasses(
-    frame: AxisAlignedFrame,
-    parity: int,
-    searches: Sequence[bool],
-    stride: int,
-    device: torch.device,
-) -> list[Subpass]:
+def _subpasses(frame: AxisAlignedFrame, parity: int, level: Level, stride: int) -> list[Subpass]:
     """The subpasses over a frame's points, of which the first has the colour `parity`."""
-    batch, height, width = frame.shape
+    (batch, height, width), searches, device = frame.shape, level.searches, level.keys.device
     numbers = torch.arange(height * width, device=device).view(height, width)
     latest, planned = [0, 0], []
     for number in range(len(searches)):
@@ -257,5 +254,7 @@ def _subpasses(
         # The last subpass of each colour writes the last row.
         latest[colour] = (len(searches) + 1) // 2 - (len(searches) - 1 - number) // 2
         around = Ring(sent(ring, device), stride)
-        planned.append(Subpass(points, around, latest[colour], searches[number]))
+        done = [count <= number for count in level.counts]
+        idle = frame.flat(sent(done, device)[:, None, None]) if any(done) else None
+        planned.append(Subpass(points, around, latest[colour], searches[number], idle))
     return planned
