@@ -7,9 +7,9 @@ import torch.nn.functional as F
 import torchtex as tt
 from tests.helpers import ROOT, blotches, noise, photograph, ramp, seeded, sharpness
 from torchtex._ops.images.atlas import Atlas
-from torchtex._ops.search.lattice import Lattice
-from torchtex._optimization.frames import EVERY, AxisAlignedFrame
-from torchtex._optimization.quilt import _cheapest_seams, quilt
+from torchtex._optimization.frames import AxisAlignedFrame
+from torchtex._optimization.output import Matches
+from torchtex._optimization.quilt import cheapest_seams
 
 
 @pytest.fixture(scope="module")
@@ -24,22 +24,38 @@ def strongest_repeat(y, shifts):
 
 
 def test_seams_equal_enumeration():
-    costs = noise(2, 4, 3, 5)
-    paths = torch.tensor(list(itertools.product(range(4), repeat=5)))
+    costs = noise(3, 6, 4, 2)
+    paths = torch.tensor(list(itertools.product(range(4), repeat=6)))
     paths = paths[(paths.diff().abs() <= 1).all(1)]
-    seams = _cheapest_seams(costs)
-    for n, run in itertools.product(range(2), range(3)):
-        assert torch.equal(seams[n, run], paths[costs[n, :, run].gather(0, paths).sum(1).argmin()])
+    seams = cheapest_seams(F.pad(costs, (0, 0, 1, 1), value=torch.inf))
+    for run, n in itertools.product(range(3), range(2)):
+        totals = costs[run, :, :, n].gather(1, paths.T).sum(0)
+        assert torch.equal(seams[run, :, n], paths[totals.argmin()])
 
 
-@pytest.mark.parametrize("shape", [(8, 8), (21, 30), (9, 13)])
+@pytest.mark.parametrize("shape", [(12, 12), (21, 50), (13, 17)])
 @pytest.mark.parametrize("wrap", [(False, False), (True, True), (True, False)])
-def test_windows_that_agree_quilt_into_their_source(shape, wrap):
-    atlas = Atlas.of_image(noise(*shape, 2), wrap, 16)
-    lattice = Lattice(shape, 8, wrap, torch.device("cpu"))
-    patches = AxisAlignedFrame(lattice, atlas).patches(EVERY, lattice.corners(atlas))
-    place = atlas.locate(quilt(patches, lattice, atlas.read))[1]
-    assert torch.equal(place.flatten(0, 1), torch.cartesian_prod(*map(torch.arange, shape)))
+def test_windows_that_agree_join_into_their_source(shape, wrap):
+    atlas = Atlas.of_image(noise(2, *shape, 2), wrap, 16)
+    frame = AxisAlignedFrame(atlas, shape, wrap, [12, 6], 2)
+    matches = Matches(frame, frame.origins[..., 0] * atlas.width + frame.origins[..., 1])
+    places = torch.cartesian_prod(*map(torch.arange, shape)).expand(2, -1, -1)
+    for output in (matches.pasted(), matches.quilted(atlas)):
+        assert torch.equal(atlas.locate(output.indices)[1].flatten(1, 2), places)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_seam_runs_where_two_windows_agree(axis):
+    """They cover pixels 0 to 15 and 8 to 23, and agree on a slanting line."""
+    along = torch.arange(16)[:, None]
+    line = 9 + along // 3
+    pixels = torch.cat([torch.zeros(16, 16), (torch.arange(8, 24) != line).float()], 1)
+    pixels, shape = (pixels, (16, 24)) if axis else (pixels.T, (24, 16))
+    atlas = Atlas.of_image(pixels[None, ..., None], (False, False), 0)
+    frame = AxisAlignedFrame(atlas, shape, (False, False), [16], 2)
+    index = Matches(frame, torch.tensor([[0, 16 if axis else 16 * atlas.width]])).quilted(atlas)[0]
+    is_second = atlas.locate(index)[1][0, ..., axis] >= 16
+    assert torch.equal(is_second if axis else is_second.T, torch.arange(24) >= line)
 
 
 def test_the_original_is_rebuilt_under_a_control_that_draws_its_elements():
@@ -122,9 +138,12 @@ def test_bad_targets(control, target, error, message):
         tt.TextureOptimization(18)(blotches(), control, target)
 
 
-def test_variety_uses_more_of_the_source():
-    def used(variety):
-        module, x = tt.TextureOptimization(256, variety=variety), photograph("tissue_ihc.png", 2)
-        return len(module(x, generator=seeded()).coords.flatten(1).unique(dim=1).T)
+def test_variety_spreads_the_copies_over_the_source():
+    def crowding(variety):
+        """How often two output pixels copy the same source pixel, over several outputs."""
+        x = torch.cat([noise(1, 64, 64), (noise(1, 64, 64, seed=1) + 1) / 3], 2)
+        module = tt.TextureOptimization(160, variety=variety, element_size=8)
+        y = module(x.expand(3, -1, -1, -1), generator=seeded())
+        return sum((at[0] * 128 + at[1]).flatten().bincount().square().sum() for at in y.coords)
 
-    assert used(3) > 1.2 * used(0)
+    assert crowding(0) > 1.15 * crowding(1)

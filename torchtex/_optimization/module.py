@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torchtex._ops.batches import Items, pick
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.inputs import Inputs, Maps, Sources, item_of, own_orientation
 from torchtex._ops.checks.limits import check_pixels
-from torchtex._ops.checks.maps import MAP_LAYOUTS, check_fits
+from torchtex._ops.checks.maps import MAP_LAYOUTS, as_batch, check_fits
 from torchtex._ops.checks.orientation import check_hard, check_orientation
 from torchtex._ops.checks.settings import Size, Wrap
 from torchtex._ops.checks.sources import Progress, Solution, Source
@@ -34,8 +35,8 @@ class TextureOptimization(Method):
         mean_q |y_q - x_q|^2
 
     where `y_q` is a window of the output and `x_q` its best match in the source. The control counts
-    as further channels. Each M-step finds the matches, and each E-step copies them whole and joins
-    them along their least visible seams.
+    as further channels. Each M-step finds the matches, and each E-step copies them whole. The last
+    E-step of a level joins them along their least visible seams.
 
     Windows larger than the texture's elements lay out the output (`energy_level` 2). Two levels of
     smaller windows then refine it, but only where the target has edges or detail. The result's
@@ -139,18 +140,20 @@ class TextureOptimization(Method):
         chosen = self._settings(Settings)
 
         def solve(
-            item: int, sources: list[Source], rng: RandomStream, report: Progress
+            items: Items, sources: list[Source], rng: RandomStream, report: Progress
         ) -> Solution:
-            wanted = None if target is None else item_of(target.detach(), item)
-            angles = None if fields is None else item_of(fields, item)[0]
+            wanted = None if target is None else pick(as_batch(target.detach()), items)
+            angles = None if fields is None else pick(fields, items)[:, 0]
             return synthesize(sources, wanted, angles, shape, chosen, rng, report)
 
-        found = inputs.solve(solve, generator, progress)
-        for item in range(len(found) if self.temperature else 0):
+        found = inputs.solve_together(solve, generator, progress, shape[0] * shape[1])
+        if not self.temperature:
+            return inputs.render(Synthesis, found, self.tileable)
+        options, soft = (self.control_weight, self.temperature, chosen.parts), []
+        for item in range(inputs.count):
             wanted = None if target is None else item_of(target, item)
-            options = self.control_weight, self.temperature, chosen.parts
-            found[item] = add_soft_matches(found[item], inputs.attached(item), wanted, *options)
-        return inputs.render(Synthesis, found, self.tileable)
+            soft.append(add_soft_matches(found.item(item), inputs.attached(item), wanted, *options))
+        return inputs.render(Synthesis, soft, self.tileable)
 
     def _fitted_field(
         self, field: Tensor | float, shape: Sequence[int], device: torch.device

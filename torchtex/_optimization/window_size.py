@@ -1,5 +1,6 @@
 """The size of the layout's windows."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 
 import torch
@@ -7,13 +8,15 @@ from torch import Tensor
 
 from torchtex._ops.checks.sources import Source
 from torchtex._ops.images.atlas import Atlas
+from torchtex._ops.images.elements import element_sizes
 from torchtex._ops.images.features import Features
 from torchtex._ops.images.fields import to_double_angle
 from torchtex._ops.images.pyramid import feature_maps_of, require_windows
-from torchtex._optimization.frames import with_room_to_rotate
+from torchtex._optimization.frames import room_to_rotate
+from torchtex._optimization.settings import Settings
 
 # Higher values of the first three allow larger windows, which keep more structure.
-_ELEMENTS = 2.0  # across a window; more follows the target less closely
+_ELEMENTS = 2  # across a window; more follows the target less closely
 _SOURCE_SHARE = 0.55  # of a source's side; more leaves few distinct windows to choose from
 _BEND = 0.35  # radians that the field may turn across a window; more follows it less closely
 # Windows must fit at this share of the places where the smallest do. Less allows larger windows in
@@ -21,33 +24,44 @@ _BEND = 0.35  # radians that the field may turn across a window; more follows it
 _REACHED = 0.15
 
 
-def preferred_size(element_size: int, neighborhood: int, field: Tensor | None) -> int:
-    """The side of the layout's windows, if the source has room for them."""
-    size = max(_ELEMENTS * element_size, 3 * neighborhood)
-    if field is not None and min(field.shape) > 1:
-        steps = (to_double_angle(field).diff(dim=axis) for axis in (1, 2))
-        down, across = (torch.linalg.vector_norm(step, dim=0).mean() / 2 for step in steps)
-        size = min(size, _BEND / max((down + across).item() / 2, 1e-6))
-    return max(_even(size), 2 * neighborhood)
+def preferred_sizes(sources: Sequence[Source], field: Tensor | None, settings: Settings) -> Tensor:
+    """`(B, 1)`: the side of each item's windows, if the source has room for them."""
+    image, least = sources[0].image, settings.neighborhood
+    if settings.element_size is None:
+        elements = element_sizes(sources)
+    else:
+        elements = image.new_full(image.shape[:1], settings.element_size, dtype=torch.int64)
+    sizes = (_ELEMENTS * elements).clamp_(min=3 * least)
+    if field is not None and min(field.shape[1:]) > 1:
+        steps = (to_double_angle(field).diff(dim=axis) for axis in (2, 3))
+        down, across = (torch.hypot(*step).mean(2).mean(1) / 2 for step in steps)
+        sizes = sizes.minimum((_BEND / ((down + across) / 2).clamp_(min=1e-6)).long())
+        sizes = (sizes // 2 * 2).clamp_(min=2 * least)
+    return sizes[:, None]
 
 
 def atlas_with_room(
-    sources: Sequence[Source], features: Features, size: int, least: int, rotated: bool
+    sources: Sequence[Source],
+    features: Features,
+    shape: Sequence[int],
+    settings: Settings,
+    rotated: bool,
 ) -> tuple[Atlas, int]:
-    """The sources' atlas, and the largest side from `least` to `size` that has room in it."""
-    maps = feature_maps_of(sources, features)
-    shortest = min(min(each.usable.shape) for each in maps)
-    size = max(min(size, _even(_SOURCE_SHARE * shortest)), least)
-    places = Atlas(maps, least).fits((least, least)).sum() if size > least else 0
-    while True:
-        atlas = Atlas([with_room_to_rotate(s, size) for s in maps] if rotated else maps, size)
-        if size == least or atlas.fits((size, size)).sum() > _REACHED * places:
-            break
-        size = max(_even(0.8 * size), least)
+    """The sources' atlas, and the largest side of window that it and an output of `shape` allow."""
+    least, shortest = settings.neighborhood, min(min(each.shape) for each in sources)
+    tiled = (side for side, wraps in zip(shape, settings.tileable, strict=True) if wraps)
+    largest = max(min([int(_SOURCE_SHARE * shortest), *tiled]) // 2 * 2, least)
+
+    def needed(size: int) -> int:
+        return size + 2 * room_to_rotate(size) * rotated
+
+    def places(size: int) -> int:
+        return int(atlas.fits((needed(size), needed(size))).sum())
+
+    atlas = Atlas(feature_maps_of(sources, features), needed(largest))
+    if not rotated and shortest >= least and all(each.mask is None for each in sources):
+        return atlas, largest
     remedy = ", since windows need room to turn" if rotated else " or a smaller neighborhood"
-    require_windows(atlas, sources, least, f"a larger source{remedy}")
-    return atlas, size
-
-
-def _even(size: float) -> int:
-    return int(size) // 2 * 2
+    require_windows(atlas, sources, needed(least), f"a larger source{remedy}")
+    enough, larger = _REACHED * places(least), range(least + 2, largest + 1, 2)
+    return atlas, least + 2 * bisect_left(larger, True, key=lambda size: places(size) <= enough)

@@ -67,6 +67,9 @@ class Atlas:
             tuple(s.usable.shape for s in feature_maps), torch.int64, first.device
         )
         self._wraps = uploaded(tuple(tuple(s.wrap) for s in feature_maps), torch.bool, first.device)
+        # One source's height and width, with whether each wraps. It needs no lookups in tables.
+        only = feature_maps[0] if len(feature_maps) == 1 else None
+        self._axes = None if only is None else list(zip(only.usable.shape, only.wrap, strict=True))
         self._fits: dict[tuple[int, ...], Tensor] = {}
 
     @classmethod
@@ -117,11 +120,15 @@ class Atlas:
 
     def locate(self, index: Tensor) -> tuple[Tensor, Tensor]:
         """The source `(...)` of each index, and its row and column `(..., 2)` there."""
+        if self._axes is not None:
+            return torch.zeros_like(index, dtype=torch.int64), torch.stack(self._place(index), -1)
         source, places = self._packing.locate(index)
         return source, torch.stack(places, -1) % self._shapes[source]
 
     def coords(self, index: Tensor) -> tuple[Tensor, Tensor]:
         """`locate` for images `(..., H, W)`, as a result's `source_index` and `coords`."""
+        if self._axes is not None:
+            return torch.zeros_like(index, dtype=torch.int64), torch.stack(self._place(index), -3)
         source, place = self.locate(index)
         return source, place.movedim(-1, -3).contiguous()
 
@@ -133,10 +140,24 @@ class Atlas:
 
     def shift(self, index: Tensor, offset: Tensor) -> Tensor:
         """The index `offset` `(..., 2)` rows and columns away, within the same source."""
-        source, place = self.locate(index)
-        return self.index(source, place + offset)
+        if self._axes is None:
+            source, place = self.locate(index)
+            return self.index(source, place + offset)
+        moved = map(torch.add, self._place(index), offset.unbind(-1))
+        rows, columns = (
+            along.remainder_(side) if wraps else along.clamp_(0, side - 1)
+            for along, (side, wraps) in zip(moved, self._axes, strict=True)
+        )
+        return columns.add_(rows, alpha=self.width)
 
-    def gap(self, first: Tensor, second: Tensor) -> Tensor:
-        """The distance between two indices, in rows or in columns, whichever is greater."""
-        rows, columns = first // self.width, first % self.width
-        return (rows - second // self.width).abs().maximum((columns - second % self.width).abs())
+    def periods(self, source: Tensor) -> Tensor:
+        """`(..., 2)`: the height and width of each `source`, or 0 on an axis that does not wrap."""
+        return (self._shapes * self._wraps)[source]
+
+    def _place(self, index: Tensor) -> list[Tensor]:
+        """The rows and the columns of indices in the only source."""
+        assert self._axes is not None
+        (height, _), (width, _), index = *self._axes, index.long()
+        rows = index // self.width
+        columns = index.sub(rows, alpha=self.width)
+        return [rows.remainder_(height), columns.remainder_(width)]
