@@ -217,7 +217,7 @@ def no_work(monkeypatch):
     def fail(*_, **__):
         pytest.fail("the work began")
 
-    monkeypatch.setattr("torchtex._ops.random.RandomStream._start", fail)
+    monkeypatch.setattr("torchtex._ops.checks.inputs._check_values", fail)
 
 
 @pytest.mark.parametrize("name", LINES)
@@ -242,7 +242,7 @@ def test_cuda_without_cuda(run, name, no_work):
 @pytest.mark.parametrize(
     ("name", "during"),
     [
-        *((name, "torchtex._ops.random.RandomStream._start") for name in LINES if name != "batch"),
+        *((name, "torchtex._ops.checks.inputs._check_values") for name in LINES if name != "batch"),
         # One command for each kind of file.
         *((name, "os.fsync") for name in ("control", "video", "compact")),
     ],
