@@ -12,7 +12,7 @@ from benchmarks.simulated_device import DEVICE, SimulatedDevice
 from tests.helpers import blotches, noise, photograph, ramp, seeded, sharpness
 from torchtex._ops.checks.maps import resize
 from torchtex._ops.random import draw_seed
-from torchtex._parallel import exemplar, output, search_tables
+from torchtex._parallel import exemplar, output
 from torchtex._parallel.points import Window
 from torchtex._parallel.target import read_map
 
@@ -101,19 +101,17 @@ MIXED = torch.stack(
     [
         noise(3, 48, 56),
         SOURCE,
-        blotches(3, 24, 28, seed=1).repeat_interleave(2, 1).repeat_interleave(2, 2),
+        blotches(3, 12, 14, seed=1).repeat_interleave(4, 1).repeat_interleave(4, 2),
     ]
 )
 
 
-def test_sources_with_different_elements_are_each_solved_as_if_alone(monkeypatch):
-    monkeypatch.setattr(search_tables, "_SETTLED_ACROSS", 2)
+def test_sources_with_different_elements_are_each_solved_as_if_alone():
     targets = torch.stack([TARGET[:, n : n + 41, :50] for n in (0, 30, 60)])
     module, generator = tt.ParallelSynthesis(tileable=(True, False)), seeded()
     made = module.prepare(MIXED, MIXED[:, :1], generator=seeded())
     ((_, together),) = made._exemplars_for(True)
     assert len({each.bit_length() for each in together.solver.tables.levels[0].spacings}) > 1
-    assert len(set(together.solver.tables.levels[-2].counts)) > 1
     painter = made.painter(targets.flip(0))
     batches = made(targets), painter.update(targets)[0]
     for number in (0, 2):

@@ -13,7 +13,7 @@ from torchtex._ops.images.atlas import Atlas, FeatureMap
 from torchtex._ops.images.fields import rotate
 from torchtex._ops.search.nearest import _distance_factors
 from torchtex._parallel.correction import Correction
-from torchtex._parallel.frames import QUARTERS, STEPS, Coords, OrientedFrame, Ring, in_pixels
+from torchtex._parallel.frames import QUARTERS, STEPS, Coords, OrientedFrame, in_pixels
 from torchtex._parallel.grid import Grid, OutputSpec
 from torchtex._parallel.padded_grid import PaddedGrid
 from torchtex._parallel.points import Line, Window, bits, hashed
@@ -42,7 +42,7 @@ def test_correction_is_the_search_by_the_formula(tables):
         grid.frame.origins(None).view(grid.frame.shape[1:]),
         start.view(grid.frame.shape[1:]),
     )
-    steps, (height, width) = grid.frame.steps(8 // len(level.shares)), stored.shape
+    steps, (height, width) = STEPS, stored.shape
     for margin in range(1, len(level.searches) + 1):
         before, stored = stored, stored.clone()
         for y, x in product(range(margin, height - margin), range(margin, width - margin)):
@@ -94,7 +94,7 @@ def test_a_quarter_turn_turns_the_neighbors_and_the_quarters():
         OrientedFrame(pixels, 1, 100, 0, torch.full((1, 3, 3), math.pi / 2)),
         torch.tensor(math.pi / 2),
     )
-    ring = Ring(torch.tensor([[3 * down + across] for down, across in STEPS]), 1)
+    ring = torch.tensor([[3 * down + across] for down, across in STEPS])
     steps = rotate(torch.tensor(STEPS).float(), turn).round().long()
     assert torch.equal(
         frame.neighbors(ring, torch.tensor([4]))[:, 0], 4 + 3 * steps[:, 0] + steps[:, 1]

@@ -10,7 +10,7 @@ from torchtex._ops.batches import joint_index
 from torchtex._ops.checks.tensors import chunk_length, take
 from torchtex._ops.constants import constant
 from torchtex._ops.parts import Parts
-from torchtex._parallel.frames import AxisAlignedFrame, Coords, Ring
+from torchtex._parallel.frames import STEPS, AxisAlignedFrame, Coords
 from torchtex._parallel.points import sent
 from torchtex._parallel.search_tables import CODE, ERROR_UNIT, Level, Pool, Tables
 
@@ -42,14 +42,12 @@ class Subpass(NamedTuple):
         points: Their numbers in the first item.
         ring: From a point's number to the latest values around it in `coords`.
         row: The row of `coords` that it writes.
-        idle: Bool `(N,)`: the points of items that have finished, if there are any.
     """
 
     points: Tensor
-    ring: Ring
+    ring: Tensor
     row: int
     searches: bool
-    idle: Tensor | None
 
 
 class Correction:
@@ -84,21 +82,20 @@ class Correction:
         self._rows, self._all_rows = self.coords.unbind(), self.coords.view(-1)
         self.errors = torch.zeros_like(self.coords) if measured else None
         self.bounds: Tensor | None = None
-        stride = 8 // len(level.shares)
-        self._subpasses = _subpasses(frame, parity, level, stride)
-        steps = frame.steps(stride)
-        self._around = sent([[down * width + across] for down, across in steps], device)
+        self._subpasses = _subpasses(frame, parity, level)
+        self._around = sent([[down * width + across] for down, across in STEPS], device)
         self._length = level.keys.shape[1]
         self._ones = level.keys.new_ones(self._length)
 
     def run(self, start: Tensor) -> None:
         """Correct all points, which at first store `start` `(N,)`."""
         self.coords[0] = start
+        may_wait = start.device.type == "cpu"  # where it costs nothing
         for subpass in self._subpasses:
             # A search is fastest with many points at once, and the rest with a few in the cache.
             values_each = len(self.level.shares) * self._length * (1 if subpass.searches else 3)
             for points in subpass.points.split(self._chunk(values_each)):
-                self._correct(subpass, self._joint(points), False)
+                self._correct(subpass, self._joint(points), may_wait)
 
     def rerun(self, start: Tensor | None, stale: Tensor) -> Tensor:
         """Correct again those points whose inputs have changed, and return those that then differ.
@@ -146,8 +143,6 @@ class Correction:
         place = self._tables.centres.index_select(0, candidates.gather(0, best).view(-1))
         chosen = Coords(place, None if fraction is None else fraction.gather(0, best)[0])
         stored = frame.pack(chosen, origins)
-        if subpass.idle is not None:
-            stored = offered[0].where(subpass.idle.index_select(0, at), stored)
         self._rows[subpass.row].index_copy_(0, at, stored)
         if self.errors is not None and errors is not None:
             errors = errors.view(-1) if sparse else errors.view(-1).mul_(_at_seam(candidates))
@@ -238,7 +233,7 @@ def _signs(strength: int, device: torch.device) -> Tensor:
     return F.pad(((patterns & 1) * (2 * strength) - strength).float(), (0, 1))
 
 
-def _subpasses(frame: AxisAlignedFrame, parity: int, level: Level, stride: int) -> list[Subpass]:
+def _subpasses(frame: AxisAlignedFrame, parity: int, level: Level) -> list[Subpass]:
     """The subpasses over a frame's points, of which the first has the colour `parity`."""
     (batch, height, width), searches, device = frame.shape, level.searches, level.keys.device
     numbers = torch.arange(height * width, device=device).view(height, width)
@@ -249,12 +244,9 @@ def _subpasses(frame: AxisAlignedFrame, parity: int, level: Level, stride: int) 
         points = torch.cat([inner[::2, first::2].flatten(), inner[1::2, 1 - first :: 2].flatten()])
         ring = [
             [(latest[(colour + down + across) % 2] * batch * height + down) * width + across]
-            for down, across in frame.steps(stride)
+            for down, across in STEPS
         ]
         # The last subpass of each colour writes the last row.
         latest[colour] = (len(searches) + 1) // 2 - (len(searches) - 1 - number) // 2
-        around = Ring(sent(ring, device), stride)
-        done = [count <= number for count in level.counts]
-        idle = frame.flat(sent(done, device)[:, None, None]) if any(done) else None
-        planned.append(Subpass(points, around, latest[colour], searches[number], idle))
+        planned.append(Subpass(points, sent(ring, device), latest[colour], searches[number]))
     return planned

@@ -38,7 +38,7 @@ _ROUGHNESS_WEIGHT = 1.5  # relative to colour; less drifts to smooth patches, an
 # Of a larger source, only blocks with at least this side are used. More pixels give more variety,
 # and need more time and memory.
 _MOST_PIXELS, _BLOCK = 2**19, 96
-_PER_ELEMENT = 1.2  # a patch's side in elements; more keeps them whole, and follows the target less
+_PER_ELEMENT = 1.3  # a patch's side in elements; more keeps them whole, and follows the target less
 _ACROSS = 3  # the fewest patches across a source; fewer allows larger ones, which repeat more
 _FITTING = 0.25  # patches must fit at this share of the source; less allows larger masked ones
 # More and larger trials (in coarsest points a side) spread the usage more evenly, and take longer.

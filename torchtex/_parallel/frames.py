@@ -42,13 +42,6 @@ class Coords(NamedTuple):
     fraction: Tensor | None = None
 
 
-class Ring(NamedTuple):
-    """What each of a frame's `steps` for that `stride` adds to a point's number, as `(k, 1)`."""
-
-    offsets: Tensor
-    stride: int
-
-
 class AxisAlignedFrame:
     """Points that store how far their patch is moved, so that all points of a patch are equal.
 
@@ -68,13 +61,12 @@ class AxisAlignedFrame:
         """One value for each point, from values that broadcast to `shape`."""
         return values.expand(self.shape).flatten()
 
-    def steps(self, stride: int) -> list[tuple[int, int]]:
-        """The `STEPS` that a point may read, if it looks in every `stride`-th direction."""
-        return STEPS[:1] + STEPS[1::stride]
+    def neighbors(self, ring: Tensor, at: Tensor) -> Tensor:
+        """`(9, N)`: the points `at` and their neighbors, in the order of the source's axes.
 
-    def neighbors(self, ring: Ring, at: Tensor) -> Tensor:
-        """`(k, N)`: the points `at` and their neighbors, in the order of the source's axes."""
-        return ring.offsets + at
+        `ring` `(9, 1)` is what each of the `STEPS` adds to a point's number.
+        """
+        return ring + at
 
     def aligned(self, quarters: Tensor, box: Box) -> Tensor:
         """Values `(B, G, 4, h, w)` in the output's `QUARTERS`, reordered to the source's."""
@@ -118,12 +110,9 @@ class OrientedFrame(AxisAlignedFrame):
         self._geometry = [self.flat(each) for each in (*pixels, *heading)]
         self._octant = self.flat((angles * (4 / math.pi)).round_().long() & 7)
 
-    def steps(self, stride: int) -> list[tuple[int, int]]:
-        return STEPS
-
-    def neighbors(self, ring: Ring, at: Tensor) -> Tensor:
-        turns = multiples(8 // ring.stride, ring.stride, 2, at.device) + take(self._octant, at)
-        return torch.cat([ring.offsets[:1] + at, take(ring.offsets[1:, 0], turns & 7) + at])
+    def neighbors(self, ring: Tensor, at: Tensor) -> Tensor:
+        turns = multiples(8, 1, 2, at.device) + take(self._octant, at)
+        return torch.cat([ring[:1] + at, take(ring[1:, 0], turns & 7) + at])
 
     def aligned(self, quarters: Tensor, box: Box) -> Tensor:
         turns = take(sent(_TURNED, quarters.device), self._octant.view(self.shape)[:, *box])

@@ -91,17 +91,30 @@ class Grid:
         return self._joint(children.frame, first + lower * width + right)
 
     def covering(self, pixels: Sequence[Tensor], frame: AxisAlignedFrame) -> Tensor:
-        """`(N,)`: the nearest point to each pixel of a `frame` with those rows and columns."""
-        half, pairs = self.level.spacings[0] // 2, zip(self.lines, pixels, strict=True)
-        return self._joint(frame, self._at([line.axis.before(own + half) for line, own in pairs]))
+        """`(N,)`: the point that each pixel continues, in a `frame` with those rows and columns.
+
+        A pixel between two points takes either at random. The nearest would give square seams.
+        """
+        pairs = list(zip(self.lines, pixels, strict=True))
+        before = [line.axis.before(own) for line, own in pairs]
+        below, beside = (
+            x != line.axis.pixel(n) for (line, x), n in zip(pairs, before, strict=True)
+        )
+        below, beside = below[..., None].byte(), beside[:, None].byte()
+        first, coins = self._at(before), bits(self.hashes, 0, 4).byte().flatten(1)
+        batch = max(len(first), len(coins))
+        coins = coins.expand(batch, -1).gather(1, first.flatten(1).expand(batch, -1))
+        coins = coins.view(batch, *first.shape[1:])
+        lower, right = (coins >> beside) & below, (coins >> below + 2) & beside
+        return self._joint(frame, (first + right).add_(lower, alpha=self.frame.shape[2]))
 
     def covered(self, points: Tensor) -> list[Span]:
-        """The rows and the columns of the pixels that the `points` `(n,)` are `covering`."""
-        (_, height, width), half = self.frame.shape, self.level.spacings[0] // 2
+        """The rows and the columns of the pixels that the `points` `(n,)` may be `covering`."""
+        _, height, width = self.frame.shape
         places = torch.stack([points // width % height, points % width])
-        ends = torch.stack([places.amin(1), places.amax(1) + 1], 1).tolist()
+        ends = torch.stack([places.amin(1) - 1, places.amax(1) + 1], 1).tolist()
         return [
-            (line.axis.pixel(line.start + a) - half, line.axis.pixel(line.start + b) - half - 1)
+            (line.axis.pixel(line.start + a) + 1, line.axis.pixel(line.start + b) - 1)
             for line, (a, b) in zip(self.lines, ends, strict=True)
         ]
 

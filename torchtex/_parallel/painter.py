@@ -96,7 +96,7 @@ class Painter:
             for (items, exemplar), features in zip(output.groups, self._features, strict=True):
                 spec = output.spec(items, partial(read_map, features, output.shape, output.wrap))
                 canvases.append(Canvas(exemplar.solver, self._whole, spec))
-        self._result = self._rendered(canvases, self._whole)
+        self._result = _narrowed(self._rendered(canvases, self._whole))
         self._canvases = canvases
         return self._whole
 
@@ -163,11 +163,18 @@ def _hull(windows: Sequence[Window | None]) -> Window | None:
     return Window.spanning(*spans) if spans else None
 
 
+def _narrowed(result: Synthesis) -> Synthesis:
+    """The result with coordinates that are stored in 16 bits, which each update copies faster."""
+    if max(len(result.source_shapes), *map(max, result.source_shapes)) >= 2**15:
+        return result
+    return replace(result, coords=result.coords.short(), source_index=result.source_index.short())
+
+
 def _patched(whole: Synthesis, part: Synthesis, window: Window) -> Synthesis:
     """A copy of the `whole` result, with `part` in its `window`."""
     names = ["texture", "control", "coords"] + ["position"] * (whole.position is not None)
     names += ["source_index"] * (len(whole.source_shapes) > 1)
-    fields = {name: getattr(whole, name).clone() for name in names}
+    fields = {name: vars(whole)[name].clone() for name in names}
     for name, values in fields.items():
         values[..., *window.within(Window(0, 0, 0, 0))] = getattr(part, name)
-    return replace(whole, energy=part.energy, **fields)
+    return whole._replaced(energy=part.energy, **fields)

@@ -38,24 +38,19 @@ class _Effort(NamedTuple):
     Attributes:
         cells, components: A quarter's key has that many components of that many cells a side.
         pool: The neighborhoods that a search compares; 0 if the level does not search.
-        neighbors: The 4 or 8 points whose patches a point may continue.
         settling: Further subpasses, which do not search. Each lets a change spread further.
     """
 
     cells: int
     components: int
     pool: int
-    neighbors: int
     settling: int
 
 
 # Coarse levels have the fewest points, and decide where the elements lie, so they get the most.
-_COARSEST = _Effort(8, 16, 768, 8, 2)
-_COARSE = _Effort(4, 5, 256, 8, 2)
-_FINE = {4: _Effort(4, 5, 0, 8, 2), 2: _Effort(2, 3, 0, 4, 0)}
-# A level that does not search settles only if patches are at most this many of its points across.
-# More leaves fewer cut elements, and takes longer.
-_SETTLED_ACROSS = 6
+_COARSEST = _Effort(8, 16, 768, 2)
+_COARSE = _Effort(4, 5, 256, 2)
+_FINE = {4: _Effort(4, 5, 0, 2), 2: _Effort(2, 3, 0, 0)}
 
 
 class Pool(NamedTuple):
@@ -80,7 +75,6 @@ class Level:
     Attributes:
         spacings: Pixels between the output's points. Only the coarsest level has one for each item.
         searches: For each subpass of correction, whether it searches.
-        counts: How many of those subpasses each item takes part in.
         numbers: For each place of the padded grid, the neighborhood that is centred there.
         keys: `(B * M, D * 4)`: the quarters' principal components of colour, roughness and mean
             control.
@@ -91,7 +85,6 @@ class Level:
 
     spacings: Sequence[int]
     searches: Sequence[bool]
-    counts: Sequence[int]
     numbers: Tensor
     keys: Tensor
     sample: Tensor
@@ -144,15 +137,14 @@ def tabulate(
     levels: list[Level] = []
     for spacings, effort in plans:
         radii = spacings if levels else list(map(coarsest_radius, spacings))
-        settles = [effort.pool > 0 or n <= _SETTLED_ACROSS * spacings[0] for n in coarsest]
-        counts = [2 * iterations + effort.settling * each for each in settles]
-        searches = [effort.pool > 0 and n < 2 * iterations for n in range(max(counts))]
+        subpasses = range(2 * iterations + effort.settling)
+        searches = [effort.pool > 0 and n < 2 * iterations for n in subpasses]
         numbers, keys, sample = _neighborhoods(grid, atlas, sums, roughness, radii, effort)
         rough = 0 if effort is _FINE[2] else roughness.stop - roughness.start
-        shares = _shares(keys, rough, atlas.channels - roughness.stop, effort.neighbors)
+        shares = _shares(keys, rough, atlas.channels - roughness.stop)
         farthest = spacings[0] if levels else 2 * _LEAST_MARGIN
         pool = _pool(keys, sample, effort.pool, farthest, grid.width) if effort.pool else None
-        levels.append(Level(spacings, searches, counts, numbers, keys, sample, shares, pool))
+        levels.append(Level(spacings, searches, numbers, keys, sample, shares, pool))
     centres = joint_index(grid.centres[None], len(coarsest), grid.length).flatten()
     return Tables(levels, grid.width, grid.pixels(), centres, torch.ones_like(centres).float())
 
@@ -249,11 +241,11 @@ def _components(
     return projected.div_(_FIXED * _UNIT * count)
 
 
-def _shares(keys: Tensor, rough: int, controls: int, neighbors: int) -> Sequence[Tensor]:
+def _shares(keys: Tensor, rough: int, controls: int) -> Sequence[Tensor]:
     """`Level.shares`. A quarter is predicted by the neighbors that also touch it."""
     holds = [
         [int(down in (0, 2 * y - 1) and across in (0, 2 * x - 1)) for y, x in QUARTERS]
-        for down, across in STEPS[1 :: 8 // neighbors]
+        for down, across in STEPS[1:]
     ]
     gains = keys.new_ones(keys.shape[1] // 4, 1)
     gains[len(gains) - rough - controls : len(gains) - controls] = _ROUGHNESS_GAIN

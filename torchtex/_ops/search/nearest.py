@@ -47,7 +47,9 @@ def nearest(
     It takes at most one key from each run of `group_size` consecutive keys.
     """
     pairs = queries.shape[-2] * keys.shape[-2]
-    if group_size > 1 or pairs <= chunk_length(_SMALL_TILE, keys.device):
+    # Reading the best blocks again costs more than a whole row of few, long keys.
+    is_short = keys.shape[-2] <= k * _BLOCK * keys.shape[-1] // 2
+    if group_size > 1 or is_short or pairs <= chunk_length(_SMALL_TILE, keys.device):
         search, block = partial(_from_whole_rows, k=k, group_size=group_size), group_size
     else:
         search, block = partial(_from_block_minima, k=k), _BLOCK
