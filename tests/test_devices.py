@@ -47,6 +47,7 @@ def test_what_older_mps_lacks_runs_on_the_cpu(run, monkeypatch):
     for module in (execution, windows):
         monkeypatch.setattr(module, "LIMITED_DEVICES", {DEVICE.type})
     lacking = ["linalg_qr", "linalg_eigh", "linalg_solve", "linalg_solve_ex", "scatter_reduce_"]
+    lacking += ["scatter_reduce", "logspace", "cummax", "index_copy_"]
     lacking += ["grid_sample", "index_put_", "adaptive_avg_pool2d"]
     with torch.device("meta"), SimulatedDevice(lacking):
         y = run(IMAGE.to(DEVICE), CONTROL.to(DEVICE), generator=generator)

@@ -101,3 +101,12 @@ def test_work_stays_on_the_device():
 def test_bad_input(prediction, error, message):
     with pytest.raises(error, match=message):
         tt.BidirectionalLoss()(prediction, noise(2, 3, 9, 9))
+
+
+@pytest.mark.parametrize("max_patches", [None, 9])
+def test_a_batch_that_is_split_gives_the_same_losses(max_patches, monkeypatch):
+    loss = tt.BidirectionalLoss(neighborhood=3, max_patches=max_patches, reduction="none")
+    pair = noise(3, 2, 8, 9), noise(2, 10, 7, seed=1)
+    together = loss(*pair, generator=seeded())
+    monkeypatch.setattr("torchtex._loss._BATCH_VALUES", 1)
+    torch.testing.assert_close(loss(*pair, generator=seeded()), together)

@@ -26,6 +26,7 @@ from torchtex._parts.method import Method
 from torchtex._released import public
 
 _LAYOUTS = {3: "(C, H, W)", 4: "(B, C, H, W)"}
+_BATCH_VALUES = 2**25  # in the patches of items that are compared together, which bounds the memory
 
 
 @public
@@ -112,13 +113,16 @@ class BidirectionalLoss(Method):
         self._check_sizes(*batches)
         dtype, count = working_dtype(*batches), max(map(len, batches))
         batches = [to_amount(each).to(dtype).expand(count, -1, -1, -1) for each in batches]
-        z, x = batches
-        parts, rng = self._parts(), None
-        if self.max_patches is not None:
-            rng = RandomStream.of_seeds([draw_seed(generator) for _ in range(count)], x.device)
+        seeds = [draw_seed(generator) for _ in range(count if self.max_patches else 0)]
+        values = sum(each[0].numel() for each in batches) * self.neighborhood**2 // self.stride**2
+        step, parts, losses = max(_BATCH_VALUES // max(values, 1), 1), self._parts(), []
         with torch.autocast(target.device.type, enabled=False):
-            terms = [self._level(z, x, 2**level, parts, rng) for level in range(self.levels)]
-            each = torch.stack(terms).mean(0)
+            for items in (slice(first, first + step) for first in range(0, count, step)):
+                z, x = (each[items] for each in batches)
+                rng = RandomStream.of_seeds(seeds[items], x.device) if seeds else None
+                terms = [self._level(z, x, 2**level, parts, rng) for level in range(self.levels)]
+                losses.append(torch.stack(terms).mean(0))
+        each = torch.cat(losses)
         if self.reduction == "none" and 4 in (prediction.ndim, target.ndim):
             return each
         return each.sum() if self.reduction == "sum" else each.mean()

@@ -68,6 +68,8 @@ class SimulatedDevice(TorchFunctionMode):
         if remote:
             self._police(name, args, tensors)
         sent = any(map(_names_device, leaves))
+        if sent and name in self.lacking:
+            raise RuntimeError(f"{name}: MPS lacks it")
         if (remote or sent) and kwargs.get("generator") is not None:
             raise RuntimeError(f"{name}: a CPU generator for a tensor on the device")
         fetched = remote and (

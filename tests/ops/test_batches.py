@@ -7,6 +7,7 @@ from tests.helpers import blotches, noise, ramp, seeded
 from torchtex._ops.batches import group_by, in_order, pick, take_each
 from torchtex._ops.checks.inputs import Inputs
 from torchtex._ops.cuts.mincut import minimum_cut
+from torchtex._ops.images import blur
 from torchtex._ops.images.blur import box_means
 from torchtex._ops.images.elements import element_sizes
 from torchtex._ops.images.features import Features, Weights
@@ -56,7 +57,9 @@ def test_features_and_element_sizes(control, mask):
     torch.testing.assert_close([each[1] for each in together], list(alone))
 
 
-def test_box_means_equal_a_loop():
+@pytest.mark.parametrize("longest", [3, 4])
+def test_box_means_equal_a_loop(longest, monkeypatch):
+    monkeypatch.setattr(blur, "_LONGEST_RUN", longest)
     pixels, usable = noise(2, 5, 6, 3), noise(5, 6) > 0.3
     means = box_means(pixels, 4, usable)
     for row, column in ((0, 0), (2, 3), (4, 5)):

@@ -106,7 +106,8 @@ MIXED = torch.stack(
 )
 
 
-def test_sources_with_different_elements_are_each_solved_as_if_alone():
+def test_sources_with_different_elements_are_each_solved_as_if_alone(monkeypatch):
+    monkeypatch.setattr("torchtex._parallel.exemplar._PER_ELEMENT", 1)  # for fewer levels in noise
     targets = torch.stack([TARGET[:, n : n + 41, :50] for n in (0, 30, 60)])
     module, generator = tt.ParallelSynthesis(tileable=(True, False)), seeded()
     made = module.prepare(MIXED, MIXED[:, :1], generator=seeded())

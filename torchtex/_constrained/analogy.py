@@ -40,7 +40,7 @@ class ConstrainedSynthesis(ConstrainedMethod):
     texture transfer. It copies patches as large as the target allows. Expansion moves lower their
     Equation 6, which adds up how far each pixel's source is from the target (the agreement cost)
     and how visible the seams are (the boundary cost). The result's `energy` is that sum per pixel
-    after each round, and never rises.
+    at the start and after each round, and never rises.
 
     Args:
         size: The output's side, or `(height, width)`; by default the largest target's.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import product
 from typing import Literal
 
 import torch
@@ -23,6 +24,7 @@ from torchtex._ops.checks.sources import Progress, Solution, Source
 from torchtex._ops.checks.tensors import check_tensor
 from torchtex._ops.cuts.seam_cost import SEAM_COSTS
 from torchtex._ops.cuts.solution import check_blend
+from torchtex._ops.cuts.transformed import transformed_shape
 from torchtex._ops.execution import solving
 from torchtex._ops.images.pyramid import colour_maps
 from torchtex._ops.random import RandomStream
@@ -49,8 +51,8 @@ class GraphcutSynthesis(Method):
         placement: How a patch is chosen. `"sub-patch"` compares a box that overlaps the picture so
             far (Equation 4), `"entire-patch"` compares all that the whole source would overlap
             (Equation 2), and `"random"` compares nothing.
-        patch_size: The greatest side of that box; by default the source's side less one or two of
-            its elements. Smaller patches repeat less, and make more seams.
+        patch_size: The greatest side of that box; by default half of the source's side or more,
+            to suit its elements. Smaller patches repeat less, and make more seams.
         randomness: `k` in Equation 3. Higher takes worse matches more often.
         iterations: Rounds in which further patches are tried over the worst seams.
         seam_cost: `"gradient"` leads seams along the outlines of elements, and through the
@@ -184,9 +186,11 @@ def _grown(
 
     if chosen.blend is not None:
         return inputs.solve(alone, generator, progress)
-    copies = sum(each.scale**2 for each in chosen.transforms(1, 0))
-    held = copies * sum(math.prod(each.shape) for each in inputs.stacked)
-    return inputs.solve_together(together, generator, progress, math.prod(shape) + round(held))
+    # The transformed sources are packed one below another, in a table as wide as the widest.
+    pairs = product(inputs.stacked, chosen.transforms(1, 0))
+    heights, widths = zip(*(transformed_shape(x.shape, each) for x, each in pairs), strict=True)
+    copies = sum(heights) * max(widths) - sum(math.prod(each.shape) for each in inputs.stacked)
+    return inputs.solve_together(together, generator, progress, math.prod(shape) + max(copies, 0))
 
 
 def _checked_scale_map(scale_map: Tensor, size: Sequence[int] | None) -> Tensor:

@@ -59,7 +59,7 @@ class PatchMatcher:
     def choose(self, box: Box) -> Patch:
         """A patch that covers the box, drawn by Equation 3: `P(t) ~ exp(-C(t) / (k sigma^2))`."""
         index = self.canvas.read(box)
-        values, weights = self.canvas.sources.read(index), self.weights(box, index >= 0)
+        values, weights = self.canvas.sources.read(index), (index >= 0).float()
         by_source = self.costs(box, values, weights)
         costs = torch.cat([each.flatten() for each in by_source.values()])
         # The least of the costs plus Gumbel noise is such a draw. Colours have a sigma of 1.
@@ -71,10 +71,6 @@ class PatchMatcher:
         cell = np.unravel_index(choice - starts[number], by_source[source].shape)
         corner = self._refine(source, np.multiply(cell, self._step), values, weights)
         return Patch(source, tuple((box.start - corner).tolist()), box)
-
-    def weights(self, box: Box, filled: Tensor) -> Tensor:
-        """`(*box.size)`: each pixel's weight in a match; 0 if it is empty, and else at least 1."""
-        return filled.float()
 
     def costs(self, box: Box, values: Tensor, weights: Tensor) -> dict[int, Tensor]:
         """For each source, the matching cost `C(t)` plus penalties at each coarse corner.

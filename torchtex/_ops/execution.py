@@ -17,7 +17,7 @@ Answer = TypeVar("Answer")
 
 LIMITED_DEVICES = {"mps"}  # they lack some operations in the torch versions that we support
 _LACKING = {"linalg_qr", "linalg_eigh", "linalg_solve", "linalg_solve_ex", "grid_sample"}
-_LACKING |= {"scatter_reduce_", "kthvalue", "nanmedian"}
+_LACKING |= {"scatter_reduce_", "kthvalue", "nanmedian", "cummax", "_assert_async"}
 
 
 def eager(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:

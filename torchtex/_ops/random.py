@@ -7,6 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchtex._ops.execution import portable
+
 # Numbers of one kind that are drawn and uploaded at once. More means fewer uploads to a GPU, and
 # more work for a small job.
 _DRAWN_AHEAD = 2**14
@@ -54,7 +56,8 @@ class RandomStream:
         return self._next(_NORMAL, shape)
 
     def integers(self, stop: int | Tensor, *shape: int) -> Tensor:
-        return self._next(_WHOLE, shape) % stop
+        # MPS divides integers as floats, which is wrong for such large ones.
+        return portable(torch.remainder, self._next(_WHOLE, shape), stop)
 
     def integer(self, stop: int) -> int:
         """A number for the host. A batch has none."""
@@ -65,7 +68,8 @@ class RandomStream:
         """`(*batch, n)`: one place from each of `count` equal runs of `length`, or every place."""
         if length <= count:
             return torch.arange(length, device=self._device).expand(*self.batch, -1)
-        edges = torch.arange(0, (count + 1) * length, length, device=self._device) // count
+        edges = torch.arange(0, (count + 1) * length, length, device=self._device)
+        edges = portable(torch.floor_divide, edges, count)
         starts = edges[:-1]
         return starts + self.integers(edges[1:] - starts, count)
 

@@ -172,7 +172,7 @@ class AxisAlignedFrame:
     def mean(self, errors: Tensor, windows: Tensor) -> Tensor:
         """`(B,)`: the mean of `errors` `(B, N)` where the bool `windows` are true."""
         units = (errors / _ENERGY_UNIT).long().mul_(windows).sum(1)
-        return (units / windows.sum(1).clamp_(min=1)).float() * _ENERGY_UNIT
+        return units.float() / windows.sum(1).clamp_(min=1) * _ENERGY_UNIT
 
     def _border(self) -> Tensor:
         return torch.zeros_like(self.size)

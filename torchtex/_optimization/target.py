@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._ops.batches import take_each
+from torchtex._ops.constants import uploaded
 from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.images.detail import is_detailed
 from torchtex._ops.random import RandomStream
@@ -112,9 +113,7 @@ class AppearanceModel:
         """
         atlas, (least, most), (batch, height, width, _) = self._atlas, bounds, target.shape
         count = math.ceil(math.log(least / max(most, least), _SHRINKING)) + 1
-        shares = torch.logspace(
-            0, count - 1, count, _SHRINKING, dtype=torch.float32, device=size.device
-        )
+        shares = uploaded(tuple(_SHRINKING**n for n in range(count)), torch.float32, size.device)
         sizes = ((size * shares).long() // 2 * 2).clamp_(min=least).minimum(size)
         steps = spaced_steps(sizes.view(batch, -1, 1, 1), SAMPLES)
         corners = sample_where(fitting_corners(atlas, size), _SOURCE_WINDOWS, rng)

@@ -143,10 +143,10 @@ class Correction:
         place = self._tables.centres.index_select(0, candidates.gather(0, best).view(-1))
         chosen = Coords(place, None if fraction is None else fraction.gather(0, best)[0])
         stored = frame.pack(chosen, origins)
-        self._rows[subpass.row].index_copy_(0, at, stored)
+        self._rows[subpass.row].scatter_(0, at, stored)
         if self.errors is not None and errors is not None:
             errors = errors.view(-1) if sparse else errors.view(-1).mul_(_at_seam(candidates))
-            self.errors[subpass.row].index_copy_(0, at, errors.long())
+            self.errors[subpass.row].scatter_(0, at, errors.long())
         return stored
 
     def _best(self, candidates: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:

@@ -41,8 +41,9 @@ class PreparedSynthesis:
     It is the precomputed exemplar of Lefebvre and Hoppe 2005. It keeps its seed, so equal calls
     give equal outputs, and any window equals that part of the whole.
 
-    A call never waits for the device, so the target's values are checked as torch checks indices.
-    NaN or an unknown label raises `ValueError` on the CPU, and fails an assertion on a GPU.
+    A call without a field or soft matches never waits for the device, so the target's values are
+    checked as torch checks indices. NaN or an unknown label raises `ValueError` on the CPU, and
+    fails an assertion on a GPU.
 
     >>> prepared = tt.ParallelSynthesis().prepare(torch.rand(3, 32, 32), torch.rand(4, 4))
     >>> prepared(torch.rand(20, 30)).texture.shape

@@ -96,9 +96,10 @@ class AlphaExpansion(nn.Module):
                 change = torch.zeros_like(edges[0].both_keep)
             else:
                 costs = data_cost.to(edges[0].both_keep.dtype)
-                change = costs[alpha] - costs.gather(0, labels[None])[0]
+                of_alpha = costs[alpha]
+                change = of_alpha - costs.gather(0, labels[None])[0]
                 # A pixel for which both labels are forbidden keeps its own.
-                change.nan_to_num_(torch.inf, torch.inf, -torch.inf)
+                change.masked_fill_(of_alpha == torch.inf, torch.inf)
             return labels.masked_fill(expand(change, edges, wraps, self.band or band), alpha)
 
     def extra_repr(self) -> str:

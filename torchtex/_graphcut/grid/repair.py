@@ -72,7 +72,7 @@ class Repairer:
         self._matcher, self._table, self._parts = matcher, matcher.table, parts
         self._cell = max(round(min(largest) * _SIDE / _CELLS), min(min(largest) // _CELLS, 2), 1)
         self.side = _CELLS * self._cell
-        self._fits = self.side <= min(largest)
+        self._fits = max(matcher.step) <= self.side <= min(largest)
         self.laid: list[tuple[list[Box], Tensor]] = []
         sizes = self._table.strides.new_full((len(self._table.firsts), 2), self.side)
         self._corners = matcher.corners(sizes)
@@ -96,7 +96,7 @@ class Repairer:
         firsts = table.flat(corners).add_(take(table.firsts, items))
         proposed = firsts[:, None, None] + steps.add(steps[:, None], alpha=table.shape[1])
         moved = in_chunks(self._moved, _VALUES_EACH * self.side**2, current, proposed.int())
-        index.view(-1).index_copy_(0, pixels.flatten(), moved.flatten())
+        index.view(-1).scatter_(0, pixels.flatten(), moved.flatten())
         self.laid.append(([Box.of(at, [self.side] * 2) for at in planned[:, 2:]], corners))
 
     def _worst_boxes(self, seams: Seams, counts: Sequence[int]) -> np.ndarray:

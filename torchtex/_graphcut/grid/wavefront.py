@@ -22,6 +22,7 @@ from torchtex._ops.images.windows import sum_by_index
 # takes worse matches.
 _PER_PLACE, _PER_COPY, _PER_ORIGINAL = 0.15, 0.1, 0.4
 _MEMORY = 0.5  # the share of a place's cost that lasts a step; more repeats less, and matches worse
+_TENT_VALUES = 2**24  # of usage that are added at once, which bounds the memory
 
 
 def choose_patches(
@@ -39,7 +40,7 @@ def choose_patches(
     for step, (numbers, items, serials, together, neighbors, spans) in enumerate(steps):
         overlap = overlaps.of(items, take(corners, neighbors), spans) if step else None
         chosen = matcher.choose(penalised, items, serials, overlap)
-        corners.index_copy_(0, numbers, chosen)
+        corners[numbers] = chosen
         if step + 1 < len(counts):
             penalised = fitting._replace(
                 coarse=usage.after(items, chosen, together) + fitting.coarse
@@ -82,8 +83,12 @@ class _Usage:
         # A used place is a tent, which falls to nothing at half a box from the corner.
         rows, columns = ((1 - (at - own).abs() / (side / 2)).relu_() for at, own, side in axes)
         shares, batch = 1 / together[:, None].float(), len(table.firsts)
-        tents = rows.mul_(_PER_PLACE * shares)[:, :, None] * columns[:, None]
-        self._of_places = sum_by_index(tents, items, batch).add_(self._of_places, alpha=_MEMORY)
+        rows *= _PER_PLACE * shares
+        step = _TENT_VALUES // (rows.shape[1] * columns.shape[1])
+        chunks = (each.split(max(step, 1)) for each in (rows[:, :, None], columns[:, None], items))
+        self._of_places = self._of_places * _MEMORY
+        for down, across, owners in zip(*chunks, strict=True):
+            self._of_places = sum_by_index(down * across, owners, batch).add_(self._of_places)
         if len(table.boxes) == 1:
             return self._of_places
         own, other = table.source_at(corners[:, :1]), table.source_at(self._lines[0])

@@ -37,6 +37,7 @@ Result = TypeVar("Result", bound=Synthesis)
 
 # Items are solved together up to this many pixels of source and output, which bounds the memory.
 _BATCH_PIXELS = 2**22
+_LEAST_PIXELS = 2**15  # that an item counts for, since some tables do not shrink with it
 
 
 class Inputs:
@@ -164,7 +165,7 @@ class Inputs:
         elif self.count > 1 and first.control is not None and is_label(first.control):
             keys = self.classes()
         pixels = output_pixels + sum(math.prod(each.shape) for each in self.stacked)
-        most = max(_BATCH_PIXELS // pixels, 1)
+        most = max(_BATCH_PIXELS // max(pixels, _LEAST_PIXELS), 1)
         alike = group_by(keys).values()
         return [items[n : n + most] for items in alike for n in range(0, len(items), most)]
 

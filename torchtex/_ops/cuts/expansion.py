@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchtex._ops.cuts.mincut import minimum_cut
@@ -49,17 +48,6 @@ def expand(
             weight.select(axis, -1).zero_()
         weights.append(weight.clamp_(min=0))
     return minimum_cut(unary, weights, band)
-
-
-def seam_cost_changes(switch: Tensor, edges: Sequence[EdgeCosts]) -> Tensor:
-    """`(*grid)`: the true change in the cost of each pixel's edges if these pixels switch."""
-    changes = torch.zeros_like(edges[0].both_keep)
-    for axis, edge in enumerate(edges, -len(edges)):
-        after = switch.roll(-1, axis)
-        if_p_switches = edge.both_switch.where(after, edge.p_switches)
-        if_p_keeps = edge.q_switches.where(after, edge.both_keep)
-        changes += if_p_switches.where(switch, if_p_keeps) - edge.both_keep
-    return changes
 
 
 def edge_costs(

@@ -59,16 +59,6 @@ class SourceTable:
         found = inside.moved(self.corners[number]).flat(self.strides, self.device)
         return found if inside == box else box.moved(inside.start, -1).read(found, outside=-1)
 
-    def windows(self, sources: Tensor, corners: Tensor, side: int) -> Tensor:
-        """`(N, side, side)`: `indices` for squares at `corners` `(N, 2)` of `sources` `(N,)`."""
-        shapes = torch.tensor(self.shapes, device=self.device)[sources, :, None]
-        origins = torch.tensor(self.corners, device=self.device)[sources, :, None]
-        places = corners[:, :, None] + torch.arange(side, device=self.device)
-        inside = (places >= 0) & (places < shapes)
-        rows, columns = (places + origins).int().unbind(1)
-        index = rows[:, :, None] * self.strides[0] + columns[:, None]
-        return index.masked_fill_(~(inside[:, 0, :, None] & inside[:, 1, None]), -1)
-
     def locate(self, index: Tensor) -> tuple[Tensor, Tensor]:
         """The source `(*grid)` of each index, and its coordinates `(D, *grid)` there."""
         number, places = self._packing.locate(index)

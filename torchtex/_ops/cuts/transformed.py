@@ -165,6 +165,10 @@ def _transformed(original: FeatureMap, transform: Transform) -> tuple[Tensor, Te
     return values.view(-1, *shape), inside.view(shape), matrix
 
 
+def transformed_shape(shape: Sequence[int], transform: Transform) -> list[int]:
+    return _geometry(shape, transform)[0]
+
+
 def _geometry(shape: Sequence[int], transform: Transform) -> tuple[list[int], Affine]:
     """The shape that holds the whole copy, and the map that takes its centre to the original's."""
     angle, flip = math.radians(transform.degrees), -1 if transform.mirrored else 1

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchtex._ops.checks.tensors import in_chunks
 
+_LONGEST_RUN = 64  # that is faster to add up than to read from a summed-area table
+
 
 def blur_radius(sigma: float) -> int:
     return math.ceil(2.5 * sigma)
@@ -50,7 +52,7 @@ def box_sums(values: Tensor, window: Sequence[int]) -> Tensor:
 def window_sums(values: Tensor, side: int, axes: Sequence[int]) -> Tensor:
     """The sum over every run of `side` along each of the `axes`.
 
-    For sides up to about 64 it is faster than `box_sums`, and it rounds less.
+    For short runs it is faster than `box_sums`, and it rounds less.
     """
     for axis in axes:
         values = values.unfold(axis, side, 1).sum(-1)
@@ -63,7 +65,10 @@ def box_means(pixels: Tensor, side: int, usable: Tensor | None = None) -> Tensor
         return pixels
 
     def sums(values: Tensor) -> Tensor:
-        return window_sums(F.pad(values, (0, 0, *((side - 1) // 2, side // 2) * 2)), side, (-3, -2))
+        padded = F.pad(values, (0, 0, *((side - 1) // 2, side // 2) * 2))
+        if side <= _LONGEST_RUN:
+            return window_sums(padded, side, (-3, -2))
+        return box_sums(padded.movedim(-1, -3), (side, side)).movedim(-3, -1).contiguous()
 
     def means(some: Tensor) -> Tensor:
         return sums(some if usable is None else some * weights).div_(counts)

@@ -75,7 +75,7 @@ class Synthesis(TextureTensor):
         coords: int64 `(2, H, W)`: the row and column in the source.
         source_index: int64 `(H, W)`: which source; -1 in a gap between merged pictures.
         energy: `(T,)`: the method's own energy after each iteration.
-        energy_level: int64 `(T,)`: the pyramid level of each energy, 0 at full resolution.
+        energy_level: int64 `(T,)`: the level of each energy, where 0 is the finest.
             Energies are comparable only within a level.
         source_shapes: The height and width of each source.
         tileable: Whether the picture repeats seamlessly, vertically and horizontally.

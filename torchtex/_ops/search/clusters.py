@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchtex._ops.batches import joint_index
 from torchtex._ops.checks.tensors import take
+from torchtex._ops.execution import portable
 from torchtex._ops.images.windows import sum_by_index
 from torchtex._ops.random import RandomStream
 
@@ -54,7 +55,8 @@ def cluster(vectors: Tensor, count: int, rng: RandomStream, growth: Growth = CAR
     empty = leaves.new_zeros(*leaves.shape[:-1], count)
     # A member's number is kept in the low digits of a random score, so one maximum picks it.
     scores = rng.integers(2**30, length) * length + torch.arange(length, device=leaves.device)
-    centres = empty.scatter_reduce(-1, leaves, scores, "amax") % length
+    best = empty.clone().scatter_reduce_(-1, leaves, scores, "amax")
+    centres = portable(torch.remainder, best, length)
     sizes = empty.scatter_add(-1, leaves, torch.ones_like(leaves))
     return Clusters(centres, sizes.float() / length)
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchtex._ops.batches import take_each
 from torchtex._ops.checks.tensors import in_chunks, take
 from torchtex._ops.constants import constant
+from torchtex._ops.execution import portable
 from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.random import RandomStream
 
@@ -31,11 +32,16 @@ def local_means(pixels: Tensor, sides: Tensor, usable: Tensor | None = None) -> 
     """`box_means` of `(B, H, W, F)`, with a side `(B, 1)` for each item."""
     end = sides // 2 + 1
     extent = torch.stack([end - sides.clamp(min=1), end], 1)
-    if usable is None:
-        return _over_boxes(pixels, extent, mean=True)
-    sums = _over_boxes(F.pad(pixels, (0, 1), value=1.0).mul_(usable[..., None]), extent)
-    totals, counts = sums.split_with_sizes([pixels.shape[3], 1], 3)
-    return totals / counts.clamp(min=1)
+
+    def of_channels(some: Tensor) -> Tensor:
+        if usable is None:
+            return _over_boxes(some, extent, mean=True)
+        sums = _over_boxes(F.pad(some, (0, 1), value=1.0).mul_(usable[..., None]), extent)
+        totals, counts = sums.split_with_sizes([some.shape[3], 1], 3)
+        return totals / counts.clamp(min=1)
+
+    # Only a large image is taken a few channels at a time, which is slower but bounds the memory.
+    return in_chunks(of_channels, pixels.shape[:3].numel() // 16, pixels, dim=3)
 
 
 def fitting_corners(atlas: Atlas, sides: Tensor) -> Tensor:
@@ -54,7 +60,8 @@ def sample_where(allowed: Tensor, count: int, rng: RandomStream) -> Tensor:
     If there are too few such places, it holds each of them at least once.
     """
     ranks = allowed.cumsum(1)
-    edges = torch.arange(count + 1, device=allowed.device) * ranks[:, -1:] // count
+    edges = torch.arange(count + 1, device=allowed.device) * ranks[:, -1:]
+    edges = portable(torch.floor_divide, edges, count)  # MPS would round such large numbers
     starts = edges[:, :-1]
     chosen = (rng.uniform(count) * (edges[:, 1:] - starts)).long().add_(starts)
     return torch.searchsorted(ranks, chosen, right=True)

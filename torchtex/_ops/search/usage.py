@@ -19,10 +19,6 @@ class UsageGrid:
         rows, columns = corners // self._width, corners % self._width
         return rows // self._side * self.columns + columns // self._side
 
-    def count(self, corners: Tensor) -> Tensor:
-        """`(length,)`: how many of the windows at `corners` lie in each cell."""
-        return histogram(self.cells(corners), self.length)
-
 
 def histogram(index: Tensor, length: int) -> Tensor:
     """As `bincount`, in floats and without waiting for the device."""
