@@ -10,6 +10,7 @@ from torchtex._inverse.analysis import ROUGHNESS_WEIGHT, Analysis
 from torchtex._inverse.contrast import CONTRAST_WEIGHT
 from torchtex._inverse.patch_grid import PatchGrid
 from torchtex._ops.batches import group_by, in_order, pick, take_each
+from torchtex._ops.checks.tensors import chunk_length
 from torchtex._ops.constants import uploaded
 from torchtex._ops.images.blur import box_means
 from torchtex._ops.images.features import slant
@@ -101,7 +102,10 @@ class Overlaps:
         slants = slant(analysis.colours.movedim(3, 1), atlas.usable).movedim(1, 3)
         slants *= ROUGHNESS_WEIGHT
         appearance = torch.cat([atlas.pixels[..., : analysis.roughness.stop], slants], 3)
-        self._means = atlas.with_pixels(box_means(appearance, _block(grids), atlas.usable))
+        # A large source is filtered a few channels at a time, and in place, to bound the memory.
+        for planes in appearance.split(chunk_length(slants.numel() // 8, slants.device), 3):
+            planes.copy_(box_means(planes, _block(grids), atlas.usable))
+        self._means = atlas.with_pixels(appearance)
         offsets = tuple(self._strips(each) for each in grids)
         self._offsets = uploaded(offsets, torch.int64, appearance.device)[:, None]
 
