@@ -11,10 +11,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._constrained.smooth import enlarged, wide_blur
+from torchtex._constrained.smooth import wide_blur
 from torchtex._constrained.weighting import AgreementTerm, cut_weight
 from torchtex._ops.checks.tensors import take
 from torchtex._ops.images.atlas import FeatureMap
+from torchtex._ops.images.cells import upsample_cells
 from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 
@@ -75,9 +76,10 @@ def expected_appearance(
     mean[:, -1] *= prior.roughness_gain ** (1 - smooth)
     if len(predicted) < len(wanted):
         mean = take(mean, parts.nearest(wanted, predicted)[:, 0])
-    expected = enlarged(mean.T.reshape(-1, -(-height // _CELL), -(-width // _CELL)), _CELL)
+    cells = mean.T.reshape(-1, -(-height // _CELL), -(-width // _CELL))
+    expected = upsample_cells(cells, _CELL, (height, width))
     in_cuts = expected.new_full((), cut_weight(element_size, smooth)).expand(height, width)
-    return AgreementTerm(own, expected[:, :height, :width], in_cuts, 1, smooth)
+    return AgreementTerm(own, expected, in_cuts, 1, smooth)
 
 
 def _appearance(look: FeatureMap, element_size: int, smooth: float) -> Tensor:

@@ -12,6 +12,7 @@ from torchtex._constrained.source_pyramid import Labels
 from torchtex._ops.checks.tensors import in_chunks, take
 from torchtex._ops.cuts.expansion import EdgeCosts
 from torchtex._ops.cuts.seam_cost import colour_distance
+from torchtex._ops.images.boxes import shifted
 
 _EXACT = 40  # side of the largest box that is cut exactly
 _BAND = 4  # for `minimum_cut`; wider finds cheaper seams, more slowly
@@ -63,8 +64,8 @@ class _Boxes:
         # What each pixel holds, and what the labels above, left, below and right would put there.
         index, turns = self._codes >> TURN_BITS, turns_of(self._codes)
         steps = [take(each, turns) for each in labelling.sources.steps[0]]
-        before = [_shifted(index + step, axis, 1) for axis, step in enumerate(steps)]
-        after = [_shifted(index - step, axis, -1) for axis, step in enumerate(steps)]
+        before = [shifted(index + step, axis, 1) for axis, step in enumerate(steps)]
+        after = [shifted(index - step, axis, -1) for axis, step in enumerate(steps)]
         around = torch.stack([index, *before, *after]).clamp_(min=0)
         self._colours = take_planes(labelling.sources.colours, around)
 
@@ -83,7 +84,7 @@ class _Boxes:
         here = switch.float()
         costs = [self._costs[0].lerp(agreement, here)]
         for axis, (both_keep, q_switches, p_switches, both_switch) in enumerate(edges):
-            ahead = _shifted(here, axis, -1)
+            ahead = shifted(here, axis, -1)
             if_p_switches = p_switches.lerp(both_switch, ahead)
             costs.append(both_keep.lerp(q_switches, ahead).lerp_(if_p_switches, here))
         stacked = torch.stack(costs)
@@ -107,14 +108,8 @@ class _Boxes:
         gap, *others = colour_distance(self._colours, proposed)
         filled, no_seam, edges = (~self._empty).float(), torch.zeros_like(gap), []
         for axis, both_keep in enumerate(self._costs[1:]):
-            q_switches = _shifted(others[axis], axis, -1).add_(gap).mul_(filled)
-            p_switches = _shifted(gap, axis, -1).add_(others[2 + axis])
-            p_switches *= _shifted(filled, axis, -1)
+            q_switches = shifted(others[axis], axis, -1).add_(gap).mul_(filled)
+            p_switches = shifted(gap, axis, -1).add_(others[2 + axis])
+            p_switches *= shifted(filled, axis, -1)
             edges.append(EdgeCosts(both_keep, q_switches, p_switches, no_seam))
         return edges
-
-
-def _shifted(values: Tensor, axis: int, shift: int) -> Tensor:
-    """Boxes `(N, side, side)` moved down or right by `shift`; arbitrary values enter at the rim."""
-    # Without an axis the tensor rolls as one row, which is several times faster.
-    return values.roll(shift if axis else shift * values.shape[-1])

@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchtex._ops.images.blur import blur, blur_within
+from torchtex._ops.images.cells import upsample_cells
 from torchtex._ops.images.morphology import dilate, erode
 from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
@@ -71,12 +72,7 @@ def wide_blur(values: Tensor, sigma: float, mask: Tensor | None = None) -> Tenso
     sums = F.avg_pool2d(torch.cat([values * weights, weights]), cell, ceil_mode=True)
     # Pooling and enlarging add a variance of a quarter of a cell.
     sums = blur(sums, ((sigma / cell) ** 2 - 0.25) ** 0.5, 2)
-    return enlarged(sums[:-1] / sums[-1].clamp(min=1e-12), cell)[:, :height, :width]
-
-
-def enlarged(cells: Tensor, side: int) -> Tensor:
-    """`(C, side * h, side * w)`, interpolated from the values `(C, h, w)` of square cells."""
-    return F.interpolate(cells[None], scale_factor=side, mode="bilinear")[0]
+    return upsample_cells(sums[:-1] / sums[-1].clamp(min=1e-12), cell, (height, width))
 
 
 def attainable(

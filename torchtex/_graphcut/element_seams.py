@@ -8,11 +8,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._graphcut.cells import upsample_cells
 from torchtex._ops.cuts.source_table import SourceTable
 from torchtex._ops.cuts.transformed import TransformedSources
 from torchtex._ops.images.blur import window_sums
 from torchtex._ops.images.boxes import block_sums
+from torchtex._ops.images.cells import upsample_cells
 from torchtex._ops.search.offset_costs import smooth_length
 
 _VALLEY_GAIN = 1.5  # higher keeps more elements whole, and accepts worse mismatches for it

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from torchtex._graphcut.cells import cell_means
 from torchtex._ops.checks.sources import Source
 from torchtex._ops.checks.tensors import layout_hint
 from torchtex._ops.cuts.transformed import Transform, TransformedSources
 from torchtex._ops.images.atlas import FeatureMap
+from torchtex._ops.images.cells import cell_means
 from torchtex._ops.images.elements import element_sizes
 from torchtex._ops.images.morphology import erode
 from torchtex._ops.images.periods import Periods, estimate_periods, periods_of_items

@@ -63,7 +63,7 @@ class PatchMatcher:
         by_source = self.costs(box, values, weights)
         costs = torch.cat([each.flatten() for each in by_source.values()])
         # The least of the costs plus Gumbel noise is such a draw. Colours have a sigma of 1.
-        noise = self._rng.uniform(len(costs)).clamp_(min=1e-20).log_().neg_().log_()
+        noise = self._rng.gumbel(len(costs))
         choice = int(costs.add_(noise, alpha=self._randomness).argmin())
         starts = np.cumsum([0, *(each.numel() for each in by_source.values())])
         number = int(np.searchsorted(starts, choice, "right")) - 1

@@ -18,7 +18,7 @@ from torchtex._inverse.patch_costs import tabulate
 from torchtex._inverse.patch_em import PatchEM, neighbor_table
 from torchtex._inverse.patch_features import Overlaps, spread_offsets
 from torchtex._inverse.patch_grid import PatchGrid
-from torchtex._ops.batches import group_by, in_order, pick
+from torchtex._ops.batches import group_by, in_order, joint_index, pick
 from torchtex._ops.constants import multiples, uploaded
 from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.random import RandomStream
@@ -104,7 +104,7 @@ def _aligned(
     moved = moved.where(in_order(groups.values(), fits), here)
     strips = overlaps.of(moved.flatten(1)).view(batch * cells, len(steps), 4, -1).transpose(1, 2)
     table = uploaded(neighbor_table(grids), torch.int64, device)
-    neighbors = (table + multiples(batch, cells, 3, device)).view(-1, 4)
+    neighbors = joint_index(table, batch, cells).view(-1, 4)
     is_other = (neighbors != multiples(batch * cells, 1, 2, device))[..., None]
     colours = tuple(grid.colour(cell) for grid in grids for cell in range(cells))
     turns = uploaded(colours, torch.int64, device) == multiples(3, 1, 2, device)

@@ -13,7 +13,7 @@ from torchtex._ops.cuts.expansion import EdgeCosts
 from torchtex._ops.cuts.seam_cost import colour_distance
 from torchtex._ops.cuts.source_table import take_columns
 from torchtex._ops.images.blur import window_sums
-from torchtex._ops.images.boxes import Box
+from torchtex._ops.images.boxes import Box, shifted
 from torchtex._ops.images.features import roughness
 from torchtex._ops.images.windows import corner_grid
 from torchtex._ops.parts import Parts
@@ -125,7 +125,7 @@ class HoleCanvas:
         here = switch.float()
         costs[0].lerp_(disagreement, here)
         for axis, (cost, q_switches, p_switches, _) in enumerate(edges):
-            ahead = _moved(here, axis, -1)
+            ahead = shifted(here, axis, -1)
             cost.lerp_(q_switches, ahead).lerp_(p_switches * (1 - ahead), here)
         # Boxes may share a rim, so each writes only the line of it whose seams lead into the box.
         own = (..., slice(RIM - 1, -RIM), slice(RIM - 1, -RIM))
@@ -139,19 +139,16 @@ class HoleCanvas:
         """The gap in colour between two choices for boxes `(N, h, w)`, and the costs of a move."""
         # What each pixel holds, and what the patches above, left, below and right would put there.
         strides = list(enumerate((self.width, 1)))
-        before = [_moved(index + stride, axis, 1) for axis, stride in strides]
-        after = [_moved(index - stride, axis, -1) for axis, stride in strides]
+        before = [shifted(index + stride, axis, 1) for axis, stride in strides]
+        after = [shifted(index - stride, axis, -1) for axis, stride in strides]
         choices = torch.stack([proposed, index, *before, *after])
         colours = take_columns(self.colours, choices.clamp_(0, self.index.numel() - 1))
         gap, *others = colour_distance(colours[:, 1:], colours[:, :1])
         none, edges = torch.zeros_like(gap), []
         for axis, both_keep in enumerate(present):
-            q_switches = _moved(others[axis], axis, -1).add_(gap).mul_(filled)
-            p_switches = _moved(gap, axis, -1).add_(others[2 + axis]).mul_(_moved(filled, axis, -1))
+            q_switches = shifted(others[axis], axis, -1).add_(gap).mul_(filled)
+            p_switches = (
+                shifted(gap, axis, -1).add_(others[2 + axis]).mul_(shifted(filled, axis, -1))
+            )
             edges.append(EdgeCosts(both_keep, q_switches, p_switches, none))
         return gap, edges
-
-
-def _moved(boxes: Tensor, axis: int, shift: int) -> Tensor:
-    """Boxes `(N, h, w)` moved down or right by `shift`; arbitrary values enter at the rim."""
-    return boxes.roll(shift if axis else shift * boxes.shape[-1])

@@ -9,13 +9,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchtex._graphcut.cells import cell_means
 from torchtex._graphcut.fill_front import by_distance
 from torchtex._mixture.hole_canvas import HoleCanvas, Windows
 from torchtex._ops.checks.tensors import take
 from torchtex._ops.cuts.source_table import take_columns
 from torchtex._ops.images.blur import blur_within, box_sums
 from torchtex._ops.images.boxes import Box
+from torchtex._ops.images.cells import cell_means
 from torchtex._ops.random import RandomStream
 from torchtex._ops.search.offset_costs import PreparedImage
 
@@ -91,7 +91,7 @@ class _Matcher:
         canvas, step, corner = self._canvas, self._step, self._canvas.place(box.start)
         overlap, others = self._costs(box)
         # The least of the costs plus Gumbel noise is a draw by Equation 3.
-        noise = rng.uniform(*others.shape).clamp_(min=1e-20).log_().neg_().log_()
+        noise = rng.gumbel(*others.shape)
         others.add_(noise, alpha=_RANDOMNESS).add_(self._penalties)
         count = min(_SHORTLIST, others.numel())
         least, cells = (overlap + others).flatten().topk(count, largest=False)

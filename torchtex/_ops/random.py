@@ -55,6 +55,10 @@ class RandomStream:
     def normal(self, *shape: int) -> Tensor:
         return self._next(_NORMAL, shape)
 
+    def gumbel(self, *shape: int) -> Tensor:
+        """Noise for costs: the least of `costs + k * noise` is a draw with `P ~ exp(-cost / k)`."""
+        return self.uniform(*shape).clamp_(min=1e-20).log_().neg_().log_()
+
     def integers(self, stop: int | Tensor, *shape: int) -> Tensor:
         # MPS divides integers as floats, which is wrong for such large ones.
         return portable(torch.remainder, self._next(_WHOLE, shape), stop)

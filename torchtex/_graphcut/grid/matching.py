@@ -83,7 +83,7 @@ class BatchMatcher:
         # The least of the costs plus Gumbel noise is a draw by Equation 3. Each box reads its own
         # window of one row of noise.
         count = max(math.prod(self._cells), 4 * math.prod(self.step))
-        noise = rng.uniform(count + _NOISES).clamp_(min=1e-20).log_().neg_().log_()
+        noise = rng.gumbel(count + _NOISES)
         self._noise = noise.unfold(1, count, 1)
 
     def corners(self, sizes: Tensor) -> Corners:

@@ -109,3 +109,9 @@ def cell_sums(grid: Tensor, cell: Sequence[int]) -> Tensor:
     """Like `block_sums`, but keeps a remainder as a smaller cell. Bools are summed by "or"."""
     padded = [-(-side // step) * step for side, step in zip(grid.shape, cell, strict=True)]
     return block_sums(Box.of([0] * grid.ndim, padded).read(grid), cell)
+
+
+def shifted(boxes: Tensor, axis: int, shift: int) -> Tensor:
+    """Boxes `(N, h, w)` moved down or right by `shift`; arbitrary values enter at the rim."""
+    # Without an axis the tensor rolls as one row, which is several times faster.
+    return boxes.roll(shift if axis else shift * boxes.shape[-1])

@@ -21,29 +21,13 @@ def halve(values: Tensor) -> Tensor:
 def source_pyramid(
     sources: Sequence[Source], features: Features, window: int, levels: int
 ) -> list[Atlas]:
-    """`atlas_pyramid` of the sources' `features`."""
-    remedy = "a larger source or a smaller neighborhood"
-    return atlas_pyramid(feature_maps_of(sources, features), sources, window, levels, remedy)
-
-
-def feature_maps_of(sources: Sequence[Source], features: Features) -> list[FeatureMap]:
-    return [FeatureMap(features.of_source(each), each.usable(), each.wrap) for each in sources]
-
-
-def atlas_pyramid(
-    feature_maps: Sequence[FeatureMap],
-    sources: Sequence[Source],
-    window: int,
-    levels: int,
-    remedy: str = "a larger source",
-) -> list[Atlas]:
     """Up to `levels` atlases, finest first. It stops before a level with too few windows.
 
-    A source without any window of side `window` raises an error that names `sources` and `remedy`.
+    A source without any window of side `window` raises a `ValueError`.
     """
-    margin = 4 * window
+    feature_maps, margin = feature_maps_of(sources, features), 4 * window
     atlases = [Atlas(feature_maps, margin)]
-    require_windows(atlases[0], sources, window, remedy)
+    require_windows(atlases[0], sources, window, "a larger source or a smaller neighborhood")
     while len(atlases) < levels:
         feature_maps = [
             FeatureMap(halve(s.features), _halve_mask(s.usable), s.wrap) for s in feature_maps
@@ -53,6 +37,10 @@ def atlas_pyramid(
             break
         atlases.append(atlas)
     return atlases
+
+
+def feature_maps_of(sources: Sequence[Source], features: Features) -> list[FeatureMap]:
+    return [FeatureMap(features.of_source(each), each.usable(), each.wrap) for each in sources]
 
 
 def require_windows(atlas: Atlas, sources: Sequence[Source], window: int, remedy: str) -> None:

@@ -5,9 +5,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtex._ops.images.atlas import Atlas
-from torchtex._ops.images.windows import corner_grid
-
 
 class Lattice:
     """Windows of an even `size` that cover an image of `shape`, at most `size / 2` apart.
@@ -27,14 +24,6 @@ class Lattice:
             _starts(side, size, wraps, device) for side, wraps in zip(shape, wrap, strict=True)
         ]
         self.origins = torch.cartesian_prod(*self.starts)
-
-    def atlas_of(self, pixels: Tensor) -> Atlas:
-        """The image `(H, W, F)` as an atlas, in which windows can cross the borders that wrap."""
-        return Atlas.of_image(pixels, self.wrap, self.size - 1)
-
-    def corners(self, output: Atlas) -> Tensor:
-        """`(N,)`: the windows' corners in an atlas from `atlas_of`, in row-major order."""
-        return corner_grid(self.starts[0], self.starts[1], output.width)
 
     def places(self, points: Tensor) -> Tensor:
         """The flat pixels at rows and columns `(..., 2)`, which wrap or else are clamped."""

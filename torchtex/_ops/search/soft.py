@@ -18,10 +18,10 @@ from torchtex._ops.results.blend import Blend
 from torchtex._ops.results.sampling import SamplingMap
 from torchtex._ops.search.lattice import Lattice
 from torchtex._ops.search.projection import Projection
-from torchtex._ops.search.window_index import COMPONENTS
 
 _WINDOW = 8  # pixels; larger windows give smoother gradients, and blur more
 _SEARCHED = 2**11  # source windows; more gives closer runners-up, and a slower search
+_COMPONENTS = 32  # of a window; more finds better matches, and slows every search
 _CANDIDATES = 8  # that the search returns, of which some are no worse than the hard match
 _RUNNERS_UP = 3  # for each window; more spreads the gradients wider, and needs more memory
 
@@ -95,7 +95,7 @@ def _search(atlas: Atlas, queries: Tensor, size: int, parts: Parts) -> Tensor:
     rng = RandomStream.fixed(queries.device)
     corners = rng.sample(atlas.corners((size, size)), _SEARCHED)
     keys = atlas.windows(corners, size).float()
-    project = Projection.fit(keys, COMPONENTS, rng)
+    project = Projection.fit(keys, _COMPONENTS, rng)
     return corners[
         parts.nearest(project(queries.float()), project(keys), min(_CANDIDATES, len(keys)))
     ]

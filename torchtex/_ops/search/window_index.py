@@ -10,10 +10,8 @@ from torchtex._ops.checks.tensors import in_chunks
 from torchtex._ops.images.atlas import Atlas
 from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
-from torchtex._ops.search.nearest import Penalty
 from torchtex._ops.search.projection import Projection
 
-COMPONENTS = 32  # of a window; more finds better matches, and slows every search
 _FITTED_WINDOWS = 2048  # the most that the components are fitted to
 
 
@@ -33,14 +31,6 @@ class WindowIndex:
         self.atlas, self.size, self.corners = atlas, size, corners
         self.project, self.parts = project, parts
         self.keys = self.describe(atlas, corners)
-
-    @classmethod
-    def sampled(
-        cls, atlas: Atlas, size: int, most: int, parts: Parts, rng: RandomStream
-    ) -> "WindowIndex":
-        """An index of all the usable windows, or of an even sample of `most` of them."""
-        corners = rng.sample(atlas.corners((size, size)), most)
-        return cls.fitted(atlas, size, corners, COMPONENTS, parts, rng)
 
     @classmethod
     def fitted(
@@ -73,9 +63,9 @@ class WindowIndex:
         values_each = self.project.basis.shape[:-1].numel()
         return in_chunks(of_chunk, values_each, corners, dim=corners.ndim - 1)
 
-    def similar(self, described: Tensor, count: int = 1, penalty: Penalty | None = None) -> Tensor:
+    def similar(self, described: Tensor, count: int = 1) -> Tensor:
         """Corners `(N, count)` of the searched windows nearest to components `(N, D)`."""
-        found = self.parts.nearest(described, self.keys, min(count, self.keys.shape[-2]), penalty)
+        found = self.parts.nearest(described, self.keys, min(count, self.keys.shape[-2]))
         return self.corners.gather(-1, found.flatten(-2)).view_as(found)
 
 
