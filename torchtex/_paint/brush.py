@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtex._ops.checks.tensors import from_amount, to_amount
+from torchtex._ops.images.morphology import connected_parts
 
 Region = tuple[slice, slice]  # rows and columns
 Point = Sequence[float]  # x and y, where pixels' centres lie at halves
@@ -91,26 +92,11 @@ def ramp(shape: Sequence[int], start: Point, end: Point) -> Tensor:
 def connected_area(layer: Tensor, point: Point, tolerance: int) -> Tensor:
     """Bool `(H, W)`: the pixels joined to `point` by values within `tolerance` of its own."""
     column, row = int(point[0] // 1), int(point[1] // 1)
-    reached = torch.zeros(layer.shape[1:], dtype=torch.bool)
     if not (0 <= row < layer.shape[1] and 0 <= column < layer.shape[2]):
-        return reached
+        return torch.zeros(layer.shape[1:], dtype=torch.bool)
     alike = ((layer.short() - layer[:, row, column, None, None]).abs() <= tolerance).all(0)
-    runs = _runs(alike), _runs(alike.T).T
-    reached[row, column], count = True, 0
-    # Spreading along whole rows and columns takes a round for each bend, not for each pixel.
-    while count < (count := int(reached.sum())):
-        for numbers in runs:
-            met = torch.zeros(alike.numel() + 1, dtype=torch.bool)
-            met[numbers[reached]] = True
-            reached = met[numbers] & alike
-    return reached
-
-
-def _runs(mask: Tensor) -> Tensor:
-    """A number for each run of equal values within a row."""
-    starts = torch.ones(mask.shape, dtype=torch.bool)
-    starts[:, 1:] = mask[:, 1:] != mask[:, :-1]
-    return starts.flatten().cumsum(0).view(mask.shape)
+    parts = connected_parts(alike)
+    return parts == parts[row, column]
 
 
 def _centres(region: Region) -> tuple[Tensor, Tensor]:

@@ -1,11 +1,13 @@
 """Checks of the settings that modules are built with."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral, Real
+from typing import TypeVar
 
 from torchtex._ops.checks.limits import check_pixels
 
+Number = TypeVar("Number", int, float)
 Size = int | Sequence[int]
 Wrap = bool | Sequence[bool]
 
@@ -47,6 +49,18 @@ def share(name: str, value: object) -> float:
     if amount(name, value) > 1:
         raise ValueError(f"{name} must lie between 0 and 1, got {value}")
     return amount(name, value)
+
+
+def bounds(
+    name: str, values: object, check: Callable[[str, object], Number]
+) -> tuple[Number, Number]:
+    """The least and the most of a random amount. Both are above 0, and pass the `check`."""
+    if not isinstance(values, list | tuple) or len(values) != 2:
+        raise TypeError(f"{name} must be (least, most), got {values!r}")
+    least, most = (check(name, each) for each in values)
+    if not 0 < least <= most:
+        raise ValueError(f"{name} must be (least, most) with 0 < least <= most, got {values!r}")
+    return least, most
 
 
 def numbers(name: str, values: object) -> tuple[float, ...]:
