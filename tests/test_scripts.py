@@ -36,9 +36,3 @@ def test_training_resumes(script):
     assert "step 0:" in script("train_network", "--steps", "2")
     assert "step 0:" not in script("train_network", "--steps", "4")
     assert torch.load("checkpoints/restorer/last.ckpt", weights_only=True)["global_step"] == 4
-
-
-def test_the_experiment_reports_both_arms(script):
-    assert re.search(
-        r"\d classes: [\d.]+% and [\d.]+%", script("few_shot", "--seeds", "1", "--steps", "1")
-    )

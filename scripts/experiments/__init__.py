@@ -1,0 +1,1 @@
+"""The parts of the experiments that measure what the transforms gain."""
