@@ -18,7 +18,7 @@ seeds: [0, 1, 2, 3, 4, 5, 6, 7, 8, 9]
 baselines:
   Flips, crops and jitter alone: []
   CutPaste: [{transform: CutPaste, area: [0.02, 0.4], jitter: 0.4}]
-  Perlin blending: [&perlin {transform: PerlinBlend, octaves: 2, opacity: [0.7, 1]}]
+  Perlin blending: [&perlin {transform: PerlinBlend, octaves: 1, opacity: [0.7, 1]}]
   Copy and paste: [&paste {transform: CopyPaste, count: [2, 5], stretch: 1.8}]
   Copy and paste with Perlin blending: [*paste, *perlin]
 

@@ -2,7 +2,7 @@
 
 Each subfolder is a class. Pictures are made grey, since colour alone tells most materials apart.
 "Mixing" compares ways to mix pictures and their labels. "Enlarging" has only small samples, in
-training and in the exam, and compares ways to bring them to the network's size.
+every part of the split, and compares ways to bring them to the network's size.
 """
 
 import argparse
@@ -67,26 +67,27 @@ class Experiment:
         self.exams = cache(self._exams)
 
     def mixing(self, name: str, seed: int) -> Scores:
-        images, labels = self._shots(seed, SIDE * 5 // 4)
-        vary, found = v2.Compose([v2.RandomCrop(SIDE), _flips()]), []
+        images, labels = self._shots(seed, SIDE)
+        found = []
         for draw in range(self.draws):
             # Half of the pictures are mixed, in pairs, since CutMix draws one box for a batch.
             for pair in torch.randperm(len(images)).tensor_split(len(images) // 2):
-                batch = torch.stack([vary(each) for each in images[pair]]), labels[pair]
-                found.append(MIXING[name](*batch) if draw % 2 else batch)
+                batch = torch.stack([_varied(each, SIDE) for each in images[pair]]), labels[pair]
+                found.append(batch if draw % 2 else MIXING[name](*batch))
         images, labels = (torch.cat(each) for each in zip(*found, strict=True))
         return _accuracy((self._features(images), labels), *self.exams(SIDE, "As it is"))
 
     def enlarging(self, name: str, seed: int) -> Scores:
         images, labels = self._shots(seed, SMALL)
-        flipped = torch.stack([_flips()(each) for each in [*images] * self.draws])
-        training = self._features(ENLARGING[name](flipped)), labels.repeat(self.draws, 1)
+        varied = torch.stack([_varied(each, SMALL) for each in [*images] * self.draws])
+        training = self._features(ENLARGING[name](varied)), labels.repeat(self.draws, 1)
         return _accuracy(training, *self.exams(SMALL, name))
 
     def _shots(self, seed: int, side: int) -> Labelled:
+        """The training pictures, a quarter larger than `side`, so that they can be cropped."""
         torch.manual_seed(seed)
         draw = random.Random(seed)
-        return _read([draw.sample(parts[0], self.shots) for parts in self.classes], side)
+        return _read([draw.sample(parts[0], self.shots) for parts in self.classes], side * 5 // 4)
 
     def _exams(self, side: int, enlarging: str) -> list[Labelled]:
         torch.manual_seed(0)
@@ -97,8 +98,9 @@ class Experiment:
         return self.backbone(images)[0].mean((2, 3))
 
 
-def _flips() -> Change:
-    return v2.Compose([v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()])
+def _varied(image: Tensor, side: int) -> Tensor:
+    flips = v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()
+    return v2.Compose([v2.RandomCrop(side), *flips])(image)
 
 
 def _read(classes: list[list[Path]], side: int) -> Labelled:
@@ -124,6 +126,8 @@ def _accuracy(training: Labelled, validation: Labelled, test: Labelled) -> Score
 
 def _fitted(features: Tensor, labels: Tensor, decay: float) -> torch.nn.Module:
     model = torch.nn.Linear(features.shape[1], labels.shape[1])
+    for each in model.parameters():
+        torch.nn.init.zeros_(each)
     optimizer = torch.optim.LBFGS(model.parameters(), max_iter=60, line_search_fn="strong_wolfe")
 
     def loss() -> Tensor:

@@ -31,6 +31,9 @@ def draw_inputs() -> None:
     ImageDraw.Draw(letter).text((192, 192), "K", 200, font, "mm", stroke_width=16)
     hole = torch.zeros(256, 256)
     hole[80:176, 64:192] = 1
+    vein = Image.new("L", (512, 512))  # It marks the streak of rust in cliff.jpg.
+    course = [(33, 240), (44, 270), (55, 305), (66, 345), (80, 385), (92, 416)]
+    ImageDraw.Draw(vein).line(course, 255, 15, joint="curve")
     stones = tt.io.read_image(ROOT / "samples" / "ballast.png") / 255
     inputs = {
         "path": 0.05 + 0.75 * nearness,
@@ -39,6 +42,7 @@ def draw_inputs() -> None:
         "letter": torch.from_numpy(np.array(letter)),
         "ramp": torch.linspace(0, 1, 512).expand(256, -1),
         "hole": hole,
+        "vein": torch.from_numpy(np.array(vein)),
         "sample": stones[:, :, :128],
         "small": F.avg_pool2d(stones[:, :, 128:], 4),
     }

@@ -122,6 +122,15 @@ def augmentation() -> list[dict]:
     ]
 
 
+def defects() -> list[dict]:
+    cliff = tt.io.read_image(ROOT / "samples" / "cliff.jpg")
+    vein = tt.io.read_image(ROOT / "docs" / "gallery" / "vein.png")
+    transfer = tt.transforms.RandomDefectTransfer([(cliff, vein)], count=(2, 2), degrees=180)
+    rock, region = transfer(cliff[:, 256:, 200:456])
+    example = {"a vein of rust": cliff[:, 200:456, :256], "its mask": vein[:, 200:456, :256]}
+    return [example | {"moved to other rock": rock, "the new mask": region[None].float()}]
+
+
 def video() -> list[dict]:
     stones = tt.io.read_image(ROOT / "samples" / "ballast.png")[:, :160, :240] / 255
     ripples = F.interpolate(torch.randn(1, 2, 16, 8, 12), (60, 160, 240), mode="trilinear")[0]
@@ -184,6 +193,7 @@ PICTURES = (
     orientation,
     parallel,
     augmentation,
+    defects,
     video,
     batch,
     failures,

@@ -63,12 +63,34 @@ def test_a_defect_takes_the_lighting_and_colour_of_its_new_place():
         assert (ratios[:, ~region] - 1).abs().max() < 0.12
 
 
-def test_a_normalised_image_gets_the_same_defects():
-    transform, surface = RandomDefectTransfer([EXAMPLE]), SOUND.clone()
-    surface[:, 0, 0] = 0
-    plain, _ = transform(surface)
+def test_the_unit_of_light_does_not_matter_but_its_zero_does():
+    transform = RandomDefectTransfer([EXAMPLE])
+    plain, _ = transform(SOUND)
     torch.manual_seed(0)
-    torch.testing.assert_close(transform(4 * surface - 2)[0], 4 * plain - 2)
+    torch.testing.assert_close(transform(255 * SOUND)[0] / 255, plain)
+    with pytest.warns(UserWarning, match="before Normalize"):
+        transform(SOUND - 0.53)
+
+
+def test_a_nearly_black_channel_is_not_magnified():
+    paint = torch.tensor([0.7, 0.1, 0.0]).view(3, 1, 1).expand(3, 40, 40)
+    transform = RandomDefectTransfer([(paint.where(~MASK, 0.3), MASK)], **UNCHANGED)
+    image, region = transform(paint + 0.05)
+    assert (image[:, region] - 0.4).abs().max() < 0.2
+
+
+def test_a_thin_line_stays_whole_when_it_shrinks():
+    line = example(rows=slice(20, 21), columns=slice(8, 32))
+    transform = RandomDefectTransfer([line], count=(1, 1), scale=(0.5, 0.6), degrees=180)
+    for _ in range(10):
+        region = transform(SOUND)[1].numpy()
+        assert ndimage.label(region, np.ones((3, 3)))[1] == 1
+        assert region.sum() >= 7
+
+
+def test_a_crack_from_corner_to_corner_is_not_repeated():
+    transform = RandomDefectTransfer([(PHOTO, torch.eye(40))], **UNCHANGED)
+    assert 40 <= transform(torch.ones(3, 160, 160))[1].sum() < 45
 
 
 def test_poses_span_their_settings():
@@ -101,7 +123,7 @@ def test_a_defect_that_a_border_cuts_off_stays_on_one(degrees):
 
 def test_a_band_across_its_image_crosses_a_wider_one():
     transform = RandomDefectTransfer([example(columns=slice(None))], **UNCHANGED)
-    assert transform(torch.ones(3, 48, 130))[1].sum(0).tolist() == [8] * 130
+    assert transform(torch.ones(3, 48, 80))[1].sum(0).tolist() == [8] * 80
 
 
 def test_separate_defects_move_separately():

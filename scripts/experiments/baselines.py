@@ -78,9 +78,10 @@ class PerlinBlend:
         self.vary = v2.Compose([v2.ColorJitter(0.5, 0.5, 0.5, 0.2), v2.RandomInvert(0.3)])
 
     def __call__(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        side, cells = image.shape[-1], 2 ** torch.randint(self.octaves, (2,))
-        noise = _perlin_noise(side, *cells.tolist())
-        mask = v2.functional.rotate(noise[None], _uniform(-90, 90))[0] > 0.5
+        side, mask = image.shape[-1], torch.tensor(False)
+        while not mask.any():  # Coarse noise often stays below the threshold.
+            noise = _perlin_noise(side, *(2 ** torch.randint(self.octaves, (2,))).tolist())
+            mask = v2.functional.rotate(noise[None], _uniform(-90, 90))[0] > 0.5
         texture = self.textures[int(torch.randint(len(self.textures), ()))]
         texture = self.vary(v2.RandomResizedCrop(side)(texture).clamp(0, 1))
         texture = texture.mean(0, keepdim=True) if len(image) == 1 else texture

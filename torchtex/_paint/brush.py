@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtex._ops.checks.tensors import from_amount, to_amount
-from torchtex._ops.images.morphology import connected_parts
+from torchtex._ops.images.morphology import run_numbers
 
 Region = tuple[slice, slice]  # rows and columns
 Point = Sequence[float]  # x and y, where pixels' centres lie at halves
@@ -92,11 +92,19 @@ def ramp(shape: Sequence[int], start: Point, end: Point) -> Tensor:
 def connected_area(layer: Tensor, point: Point, tolerance: int) -> Tensor:
     """Bool `(H, W)`: the pixels joined to `point` by values within `tolerance` of its own."""
     column, row = int(point[0] // 1), int(point[1] // 1)
+    reached = torch.zeros(layer.shape[1:], dtype=torch.bool)
     if not (0 <= row < layer.shape[1] and 0 <= column < layer.shape[2]):
-        return torch.zeros(layer.shape[1:], dtype=torch.bool)
+        return reached
     alike = ((layer.short() - layer[:, row, column, None, None]).abs() <= tolerance).all(0)
-    parts = connected_parts(alike)
-    return parts == parts[row, column]
+    runs = run_numbers(alike), run_numbers(alike.T).T
+    reached[row, column], count = True, 0
+    # Spreading along whole rows and columns takes a round for each bend, not for each pixel.
+    while count < (count := int(reached.sum())):
+        for numbers in runs:
+            met = torch.zeros(alike.numel() + 1, dtype=torch.bool)
+            met[numbers[reached]] = True
+            reached = met[numbers] & alike
+    return reached
 
 
 def _centres(region: Region) -> tuple[Tensor, Tensor]:

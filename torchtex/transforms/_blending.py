@@ -14,6 +14,9 @@ _CELL = 4
 # The weight of the coarser estimate in a cell, where a cell that is all known has 1. More is
 # smoother, and less follows the surroundings more closely.
 _COARSER = 0.1
+# How far a channel's gain may be from the overall one. More follows coloured light further, but
+# magnifies a channel in which the surface is nearly black.
+_TINT = 1.5
 
 
 def relit(defect: Defect, colours: Tensor, black: float) -> Tensor:
@@ -24,8 +27,10 @@ def relit(defect: Defect, colours: Tensor, black: float) -> Tensor:
     """
     own = (defect.colours - defect.black).clamp(min=0)
     both = smooth_fill(torch.cat([own, colours - black]), defect.ring)
-    old, new = both.tensor_split([len(own)])
-    return own / old.clamp(min=1e-6) * new + black
+    old, new = both.clamp(min=1e-9).tensor_split([len(own)])
+    overall = new.mean(0) / old.mean(0)
+    gain = (new / old).clamp(overall / _TINT, overall * _TINT)
+    return (own - old) * gain + new + black
 
 
 def smooth_fill(values: Tensor, known: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Cuts defects out of marked images, and resamples them into other images."""
 
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,8 @@ from torch import Tensor
 from torchtex._ops.images.boxes import Slices
 from torchtex._ops.images.morphology import connected_parts, dilate
 from torchtex._ops.random import RandomStream
-from torchtex.transforms._regions import bounding_box
 
 Pose = NDArray[np.float64]  # (2, 2): takes a step (down, across) in a defect to one in an image
-
-_ENDLESS = 1e6  # the reach of a defect that crosses its whole image
 
 
 class Defect(NamedTuple):
@@ -52,20 +50,28 @@ class _Extent(NamedTuple):
 def black_level(colours: Tensor) -> float:
     """The value that stands for no light, so that ratios of brightness have a meaning.
 
-    It is a little below 0, or below the least value of a normalised image. The gap keeps a ratio
-    from magnifying the noise of a dark area.
+    It is a little below 0, which keeps a ratio from magnifying the noise of a dark area.
     """
-    least, mean = torch.stack([colours.amin().clamp(max=0), colours.mean()]).tolist()
+    least, most, mean = torch.stack([*colours.aminmax(), colours.mean()]).tolist()
+    if least < min(-0.2 * most, 0):  # further than a resampling filter overshoots
+        warnings.warn(
+            "RandomDefectTransfer got an image with negative values, so it cannot tell the "
+            "lighting and its defects may be faint; put it before Normalize",
+            stacklevel=2,
+        )
+    least = min(least, 0)
     return least - max(0.1 * (mean - least), 1e-6)
 
 
 def cut_out(colours: Tensor, mask: Tensor, margin: int) -> list[Defect]:
     """The defects of an image `(C, H, W)`. Marked pixels whose margins meet are one defect."""
     parts, black, defects = connected_parts(dilate(mask, margin)), black_level(colours), []
-    for number in parts[mask].unique():
-        part = parts == number
-        box = bounding_box(part)
-        own, marked = part[box], mask[box]
+    numbers, order = parts[mask].sort()
+    numbers, counts = numbers.unique_consecutive(return_counts=True)
+    for number, pixels in zip(numbers, mask.nonzero()[order].split(counts.tolist()), strict=False):
+        ends = zip(pixels.amin(0).tolist(), pixels.amax(0).tolist(), strict=True)
+        box = tuple(slice(max(first - margin, 0), last + margin + 1) for first, last in ends)
+        own, marked = parts[box] == number, mask[box]
         defects.append(Defect(colours[:, *box].clone(), own & marked, own & ~marked, black))
     return defects
 
@@ -88,19 +94,27 @@ def placed(
     array = defect.colours.new_tensor
     steps = (pixels - array(place)) @ array(np.linalg.inv(pose).T)
     usable = (steps.abs() <= array(extent.reach)).all(-1) & allowed[box]
-    moved = _resampled(defect, steps + array(extent.anchor), usable)
+    colours, mask, with_ring = _resampled(defect, steps + array(extent.anchor))
+    # Sampling can step over a thin line, so each marked pixel also marks the one that it lands on.
+    start = [at - each.start for at, each in zip(place, box, strict=True)]
+    landed = ((defect.mask.nonzero() - array(extent.anchor)) @ array(pose.T) + array(start)).round()
+    landed = landed[((landed >= 0) & (landed < array(mask.shape))).all(1)].long()
+    mask.view(-1).index_fill_(0, landed[:, 0] * mask.shape[1] + landed[:, 1], True)
+    moved = Defect(colours, mask & usable, with_ring & ~mask & usable, defect.black)
     return (moved, box) if moved.mask.any() and moved.ring.any() else None
 
 
 def _extent(mask: Tensor) -> _Extent:
+    # The margin keeps marked pixels off the rim of their box, except at the image's border.
+    cut = [lines[[0, -1]].any(1).tolist() for lines in (mask, mask.T)]
     axes = []
-    for lines in (mask, mask.T):
-        # The margin keeps marked pixels off the rim of their box, except at the image's border.
-        side, (first, last) = len(lines), lines[[0, -1]].any(1).tolist()
-        if first == last:
-            axes.append((side // 2, _ENDLESS if first else side // 2, 0))
-        else:
+    for side, (first, last), across in zip(mask.shape, cut, reversed(cut), strict=True):
+        if first != last:
             axes.append((0, side, 1) if first else (side - 1, side, -1))
+        else:
+            # A band gets a mirror image at each end. Doing so on both axes would draw a lattice.
+            is_band = first and not all(across)
+            axes.append((side // 2, side // 2 + side * is_band, 0))
     return _Extent(*np.array(axes, dtype=float).T)
 
 
@@ -125,12 +139,14 @@ def _places(extent: _Extent, pose: Pose, allowed: Tensor) -> Tensor:
     return places if len(places) else allowed.nonzero()
 
 
-def _resampled(defect: Defect, positions: Tensor, usable: Tensor) -> Defect:
-    """The defect at `positions` `(h, w, 2)`. Beyond a border it continues as its mirror image."""
+def _resampled(defect: Defect, positions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The colours, the mask, and the mask with its ring, at `positions` `(h, w, 2)`.
+
+    Beyond its box the defect continues as its mirror image.
+    """
     grid = ((2 * positions + 1) / positions.new_tensor(defect.mask.shape) - 1).flip(-1)[None]
     # A bilinear filter would blur the grain, which a network could learn in place of the defect.
     colours = F.grid_sample(defect.colours[None], grid, "bicubic", "reflection", False)[0]
     shapes = torch.stack([defect.mask, defect.mask | defect.ring]).to(grid.dtype)
-    shapes = F.grid_sample(shapes[None], grid, "bilinear", "reflection", False)[0]
-    mask, with_ring = (shapes >= 0.5) & usable
-    return Defect(colours, mask, with_ring & ~mask, defect.black)
+    mask, with_ring = F.grid_sample(shapes[None], grid, "bilinear", "reflection", False)[0] >= 0.5
+    return colours, mask, with_ring

@@ -13,6 +13,7 @@ from torch.utils.data import Dataset
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.tensors import (
     check_finite,
+    check_image,
     check_tensor,
     from_amount,
     indexable,
@@ -21,12 +22,16 @@ from torchtex._ops.checks.tensors import (
     to_amount,
 )
 from torchtex._ops.execution import solving
+from torchtex._ops.images.boxes import Slices
 from torchtex._ops.random import RandomStream
 from torchtex._released import public
 from torchtex.transforms._base import Picture, values_of
 from torchtex.transforms._blending import relit, within_seam
 from torchtex.transforms._defects import Defect, Pose, black_level, cut_out, placed
 from torchtex.transforms._marking import RegionTransform, is_coded, pasted
+
+_ATTEMPTS = 8  # to find a defect that has room; more is slower where none has
+_BRIGHTEST = 1.5  # an image that stays below this has its white at 1, and any other has no limit
 
 
 @public
@@ -35,24 +40,27 @@ class RandomDefectTransfer(RegionTransform):
 
     Each defect is mirrored, stretched, scaled and turned at random. It takes on the lighting and
     colour of its new surroundings, and keeps its contrast with them. A graph cut joins it through a
-    margin of its own sound surroundings. One that touched its image's border stays on a border.
+    margin of its own surroundings. One that touched its image's border stays on a border.
 
     The region is a bool `Mask` `(H, W)`, or `(B, H, W)` for a batch, of just the marked pixels in
     their new places. It is appended to a tuple, and added to a dict as "region"; a lone image
     becomes `(image, region)`. It is empty if the transform is not applied, or no defect finds room.
-    Beyond the margin, no pixel changes.
+    Beyond the margin, no pixel changes, nor does a mask that the sample already has.
+
+    Values must be amounts of light, with black at 0, so put this before `Normalize`.
 
     Args:
         examples: Pairs of an image and its mask, in which all but 0 marks a defect; or a dataset of
             them. They are read once, and those without a defect are passed over. They must show the
             surface at the magnification of the images to come.
-        count: The least and the most defects to put into an image.
+        count: The least and the most defects to put into an image, from 1 up.
         degrees: The largest turn either way. Use 180 if the surface has no grain.
         scale: The least and the most that a defect is enlarged.
         stretch: The largest factor by which its ratio of height to width changes.
         margin: The width in pixels of the surroundings that show the lighting and hold the seam.
             Widen it if the defects have a halo that the masks leave out.
-        foreground: Keep the defects where the sample's first `Mask` is not 0.
+        foreground: Keep the defects where the sample's first `Mask` is not 0, and so off a dark
+            background. A defect from a border then has room only where the mask reaches a border.
         p: The chance of being applied.
 
     >>> photo, mask = torch.full((3, 32, 32), 0.8), torch.zeros(32, 32, dtype=torch.bool)
@@ -91,24 +99,36 @@ class RandomDefectTransfer(RegionTransform):
             if defects
         ]
         if not self._examples:
-            raise ValueError(f"none of the {len(found)} examples has a mask that marks a defect")
+            raise ValueError(
+                f"none of the {len(found)} examples has a mask that marks a defect; a mask must "
+                "be 0 but for the defects, and its alpha does not count"
+            )
 
     def _changed(self, image: Tensor, allowed: Tensor) -> tuple[Tensor, Tensor]:
         rng, region = RandomStream(None, image.device), torch.zeros_like(allowed)
-        colours = split_alpha(to_amount(image.detach()))[0]
-        black, in_unit_range = black_level(colours), bool(((colours >= 0) & (colours <= 1)).all())
+        colours = split_alpha(to_amount(check_image("the image", image).detach()))[0]
+        black, (least, most) = black_level(colours), torch.stack(colours.aminmax()).tolist()
+        limits = min(least, 0), max(most, 1) if most < _BRIGHTEST else math.inf
         for _ in range(self.count[0] + rng.integer(self.count[1] - self.count[0] + 1)):
             with solving(image.device):
-                found = placed(self._drawn(colours, rng), self._pose(rng), allowed & ~region, rng)
+                found = self._placed(colours, allowed & ~region, rng)
                 if found is None:
-                    continue
+                    break
                 defect, box = found
                 old, alpha = split_alpha(to_amount(image[:, *box]))
                 new, shown = self._blended(defect, old, black)
-                new = torch.cat([new.clamp(0, 1) if in_unit_range else new, alpha])
-            image = pasted(image, box, from_amount(new, image.dtype), shown)
+                new = from_amount(torch.cat([new.clamp(*limits), alpha]), image.dtype)
+            image = pasted(image, box, new, shown)
             region[box] |= defect.mask
         return image, region
+
+    def _placed(
+        self, colours: Tensor, allowed: Tensor, rng: RandomStream
+    ) -> tuple[Defect, Slices] | None:
+        for _ in range(_ATTEMPTS):
+            if found := placed(self._drawn(colours, rng), self._pose(rng), allowed, rng):
+                return found
+        return None
 
     def _drawn(self, colours: Tensor, rng: RandomStream) -> Defect:
         """A random example's random defect, with the channels, dtype and device of `colours`."""
@@ -143,7 +163,10 @@ def _items(examples: Any) -> Iterable[Any]:
 def _defects_of(number: int, pair: Any, margin: int) -> list[Defect]:
     name = f"example {number}"
     if not isinstance(pair, tuple | list) or len(pair) < 2:
-        raise TypeError(f"{name} must be a pair (image, mask), got {type(pair).__name__}")
+        raise TypeError(
+            f"{name} must be a pair (image, mask), got {type(pair).__name__}; put even a single "
+            "pair in a list"
+        )
     image, mask = pair[:2]
     if isinstance(image, Image.Image):
         image = values_of(image.convert("RGB") if is_coded(image) else image)
@@ -161,5 +184,5 @@ def _defects_of(number: int, pair: Any, margin: int) -> list[Defect]:
     check_finite(f"the image of {name}", image)
     mask = (indexable(mask) != 0).reshape(-1, *mask.shape[-2:]).any(0).cpu()
     if mask.all():
-        raise ValueError(f"the mask of {name} marks every pixel; it must be 0 where all is sound")
+        raise ValueError(f"the mask of {name} marks every pixel; it must be 0 around a defect")
     return cut_out(split_alpha(to_amount(image))[0].cpu(), mask, margin)

@@ -31,7 +31,7 @@ def dilate(mask: Tensor, margin: int) -> Tensor:
 
 def connected_parts(mask: Tensor) -> Tensor:
     """int64 `(H, W)`: a number above 0 for each part whose pixels touch by a side; 0 elsewhere."""
-    runs = _runs(mask), _runs(mask.T).T
+    runs = run_numbers(mask), run_numbers(mask.T).T
     numbers, before = runs[0], None
     # Spreading along whole rows and columns takes a round for each bend, not for each pixel.
     while before is None or not numbers.equal(before):
@@ -42,7 +42,7 @@ def connected_parts(mask: Tensor) -> Tensor:
     return numbers * mask
 
 
-def _runs(mask: Tensor) -> Tensor:
+def run_numbers(mask: Tensor) -> Tensor:
     """A number for each run of equal values within a row."""
     starts = torch.ones(mask.shape, dtype=torch.bool, device=mask.device)
     starts[:, 1:] = mask[:, 1:] != mask[:, :-1]
