@@ -2,19 +2,19 @@
 settings:
   # Files whose names start alike under this pattern, as tile12_a.png and tile12_b.png do, show one
   # physical specimen, and stay in one part. Any other file is a specimen of its own.
-  specimen: '[A-Za-z]+\d+'
+  specimen: '(tile|road|part)\d+'
   size: 160  # every picture is resized to this square; a multiple of 16
   backbone: resnet18.a1_in1k  # from timm
-  images: 96  # drawn from each source: sound ones, real defects, and each transform
+  images: 96  # drawn from each source: good ones, real defects, and each transform
   steps: 200
   batch_size: 12
   learning_rate: 0.01
 
 shots: [0, 1, 5]  # real defects of each kind
-seeds: [0, 1, 2, 3, 4, 5, 6, 7, 8, 9]
+seeds: [0, 1, 2, 3, 4, 5]
 
-# A recipe lists the transforms that put defects into sound pictures. All pictures are then flipped,
-# cropped and jittered. `textures: FOLDER` replaces the samples as the foreign textures.
+# A recipe lists the transforms that put defects into good pictures. All pictures are then flipped,
+# cropped and jittered. Foreign textures come from samples/, or a transform's `textures: FOLDER`.
 baselines:
   Flips, crops and jitter alone: []
   CutPaste: [{transform: CutPaste, area: [0.02, 0.4], jitter: 0.4}]

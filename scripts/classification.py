@@ -146,7 +146,7 @@ def main() -> None:
     parser.add_argument("--backbone", default="resnet18.a1_in1k", help="a name from timm")
     parser.add_argument("--shots", type=int, default=4, help="training pictures of each class")
     parser.add_argument("--draws", type=int, default=8, help="augmented copies of each picture")
-    parser.add_argument("--seeds", type=int, nargs="+", default=range(10))
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(5))
     parser.add_argument("--records", type=Path, default=Path("out", "classification"))
     options = parser.parse_args()
     settings = {name: getattr(options, name) for name in ("backbone", "shots", "draws")}

@@ -8,7 +8,7 @@ import argparse
 import logging
 import sys
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from functools import cache
 from itertools import product
 from pathlib import Path
@@ -17,6 +17,7 @@ import yaml
 
 from experiments.records import recorded
 from experiments.study import Settings, Study, can_train
+from experiments.surfaces import split
 from experiments.tables import table
 
 CONFIG = Path(__file__).parents[1] / "configs" / "inspection.yaml"
@@ -46,6 +47,9 @@ def main() -> None:
     settings, recipes = Settings(**config["settings"]), config["baselines"] | config["recipes"]
     shared = config["settings"] | {"folder": str(options.folder.resolve()), "part": options.part}
     study = cache(lambda: Study(options.folder, settings, options.part, options.device))
+    for part, photos in split(options.folder, settings.specimen).items():
+        kinds = Counter(kind for kind, _ in {(each.kind, each.specimen) for each in photos})
+        print(f"{part}: {len(photos)} pictures; specimens: {dict(sorted(kinds.items()))}")
     results = defaultdict(lambda: defaultdict(list))
     for seed, shots, name in product(options.seeds or config["seeds"], config["shots"], recipes):
         if can_train(recipes[name], shots):

@@ -60,7 +60,7 @@ def split(folder: Path, specimen: str) -> dict[str, list[Photo]]:
     for part, some in dealt.items():
         if {x.kind == SOUND for x in some} != {False, True}:
             raise ValueError(
-                f"{folder} has too few specimens to give the {part} part sound and defective "
+                f"{folder} has too few specimens to give the {part} part good and defective "
                 f"ones; it needs train/{SOUND}, test/{SOUND}, test/KIND and ground_truth/KIND"
             )
     return dealt

@@ -16,10 +16,10 @@ def table(runs: Mapping[str, Sequence[Scores]], baselines: Sequence[str]) -> str
     first, *others = next(iter(runs.values()))[0]
     leading = {name: [each[first] for each in scores] for name, scores in runs.items()}
     best = max([x for x in baselines if x in runs] or runs, key=lambda name: sum(leading[name]))
-    rows = [["Recipe", first, "gain", *others], ["---"] * (3 + len(others))]
+    rows = [["Recipe", first, "over the best baseline", *others], ["---"] * (3 + len(others))]
     for name, scores in runs.items():
         gains = [own - other for own, other in zip(leading[name], leading[best], strict=True)]
-        gain = "best baseline" if name == best else _mean_and_error(gains, "+")
+        gain = "" if name == best else _mean_and_error(gains, "+")
         rest = [_mean_and_error([each[key] for each in scores]) for key in others]
         rows.append([name, _mean_and_error(leading[name]), gain, *rest])
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
