@@ -26,4 +26,4 @@ recipes:
   RandomTextureReplace: [&replace {transform: RandomTextureReplace}]
   RandomDefectTransfer: [&transfer {transform: RandomDefectTransfer}]
   RandomDefectTransfer without lighting or cut: [{transform: UnblendedTransfer}]
-  Both transforms: [*transfer, *replace]
+  RandomDefectTransfer with RandomTextureReplace: [*transfer, *replace]

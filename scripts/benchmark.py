@@ -29,7 +29,7 @@ JOBS = {
         *(surfaces.surface, surfaces.surface_time, surfaces.square, surfaces.unwrap),
         *(parallel.dab, page.stroke),
         *(batches.together, batches.small_batch),
-        *(pipelines.loss, pipelines.augment, pipelines.defect, pipelines.batch, pipelines.refuse),
+        *(pipelines.loss, pipelines.augment, pipelines.batch, pipelines.refuse),
     )
 }
 

@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from PIL import Image, ImageDraw, ImageFont
 
 import torchtex as tt
+from experiments.transfer import RandomDefectTransfer
 from torchtex._cli import main
 from torchtex._cli.sheet import write_sheet
 from torchtex._surface.render import render
@@ -125,7 +126,7 @@ def augmentation() -> list[dict]:
 def defects() -> list[dict]:
     cliff = tt.io.read_image(ROOT / "samples" / "cliff.jpg")
     vein = tt.io.read_image(ROOT / "docs" / "gallery" / "vein.png")
-    transfer = tt.transforms.RandomDefectTransfer([(cliff, vein)], count=(2, 2), degrees=180)
+    transfer = RandomDefectTransfer([(cliff, vein)], count=(2, 2), degrees=180)
     rock, region = transfer(cliff[:, 256:, 200:456])
     example = {"a vein of rust": cliff[:, 200:456, :256], "its mask": vein[:, 200:456, :256]}
     return [example | {"moved to other rock": rock, "the new mask": region[None].float()}]

@@ -11,10 +11,11 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from benchmarks.simulated_device import DEVICE, SimulatedDevice, is_remote
+from experiments.blending import smooth_fill, within_seam
+from experiments.defects import connected_parts
+from experiments.transfer import RandomDefectTransfer
 from tests.helpers import noise, ramp, seeded
-from torchtex._ops.images.morphology import connected_parts, dilate
-from torchtex.transforms import RandomDefectTransfer
-from torchtex.transforms._blending import smooth_fill, within_seam
+from torchtex._ops.images.morphology import dilate
 
 UNCHANGED = {"count": (1, 1), "scale": (1, 1), "stretch": 1}
 SOUND = 0.5 + 0.05 * noise(3, 48, 56)
@@ -188,7 +189,6 @@ def test_workers_differ_and_repeat():
     first, pickled = epoch(transform), pickle.dumps(transform)
     assert not torch.equal(*first)
     assert all(map(torch.equal, first, epoch(pickle.loads(pickled))))  # as spawning does
-    assert b"transforms._" not in pickled
 
 
 def test_work_stays_on_the_device():

@@ -107,16 +107,6 @@ def opencv_seam(pair: Sequence[Tensor], shift: int) -> Tensor:
     return merged
 
 
-def opencv_clone(example: Tensor, mask: Tensor, image: Tensor) -> Tensor:
-    """Poisson cloning of the `mask` `(H, W)` of the example into the image's middle."""
-    import cv2
-
-    cv2.setNumThreads(1)
-    middle = image.shape[2] // 2, image.shape[1] // 2
-    arrays = _bytes(example), _bytes(image), _bytes(mask[None].float())
-    return _from_bytes(cv2.seamlessClone(*arrays, middle, cv2.NORMAL_CLONE))
-
-
 def faiss_search(queries: Tensor, keys: Tensor) -> Tensor:
     import faiss
 

@@ -60,26 +60,6 @@ def augment(data: Data) -> Iterator[Trial]:
         )
 
 
-def defect(data: Data) -> Iterator[Trial]:
-    """A stain of 48 x 48 pixels, moved onto a darker 256 x 256 picture on one core."""
-    for name, x in data.pictures("stationary"):
-        side, stain = data.side(256), data.side(48)
-        x = F.interpolate(x[None], side, mode="bilinear", antialias=True)[0]
-        mask = torch.zeros(side, side, dtype=torch.bool)
-        mask[stain : 2 * stain, stain : 2 * stain] = True
-        example, image = x.where(~mask, x / 3), 0.6 * x.flip(1)
-        transfer = tt.transforms.RandomDefectTransfer([(example, mask)], count=(1, 1))
-        entrants = {
-            "RandomDefectTransfer": partial(_without_mask, transfer, image),
-            "OpenCV": peers.if_installed("cv2", peers.opencv_clone, example, mask, image),
-        }
-        yield Trial(name, entrants, lambda _: {}, example)
-
-
-def _without_mask(transform: torch.nn.Module, image: Tensor) -> Tensor:
-    return _on_one_core(transform, image)[0]
-
-
 def _on_one_core(transform: torch.nn.Module, image: Tensor) -> Tensor:
     torch.set_num_threads(1)
     return transform(image)

@@ -8,9 +8,10 @@ import torch.nn.functional as F
 from torch import Tensor
 from torchvision.transforms import v2
 
-from torchtex.transforms import RandomDefectTransfer
-from torchtex.transforms._defects import Defect
 from torchtex.transforms._regions import bounding_box
+
+from .defects import Defect
+from .transfer import RandomDefectTransfer
 
 
 class CopyPaste:

@@ -15,13 +15,14 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from benchmarks.data import IMAGES, SAMPLES, load
-from torchtex.transforms import RandomDefectTransfer, RandomTextureReplace
+from torchtex.transforms import RandomTextureReplace
 
 from .backbone import Backbone
 from .baselines import CopyPaste, CutPaste, PerlinBlend, UnblendedTransfer
 from .detector import STAGES, Detector
 from .scores import inspection_scores
 from .surfaces import SOUND, Photo, few_defects, split
+from .transfer import RandomDefectTransfer
 
 Source = dict[str, Any]  # a transform's name under "transform", and its settings
 Marked = tuple[Tensor, Tensor]  # an image and its mask

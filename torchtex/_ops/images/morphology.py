@@ -1,4 +1,4 @@
-"""Shrinking and growing masks, and finding their parts."""
+"""Shrinking and growing masks, and numbering their runs."""
 
 from collections.abc import Sequence
 
@@ -27,19 +27,6 @@ def dilate(mask: Tensor, margin: int) -> Tensor:
     padded = F.pad(~mask, [margins[1]] * 2 + [margins[0]] * 2, value=True)
     kept = erode(padded, [1] * (mask.ndim - 2) + [2 * each + 1 for each in margins])
     return ~kept[..., : mask.shape[-2], : mask.shape[-1]]
-
-
-def connected_parts(mask: Tensor) -> Tensor:
-    """int64 `(H, W)`: a number above 0 for each part whose pixels touch by a side; 0 elsewhere."""
-    runs = run_numbers(mask), run_numbers(mask.T).T
-    numbers, before = runs[0], None
-    # Spreading along whole rows and columns takes a round for each bend, not for each pixel.
-    while before is None or not numbers.equal(before):
-        before = numbers
-        for run in reversed(runs):
-            highest = numbers.new_zeros(mask.numel() + 1)
-            numbers = highest.scatter_reduce_(0, run.flatten(), numbers.flatten(), "amax")[run]
-    return numbers * mask
 
 
 def run_numbers(mask: Tensor) -> Tensor:

@@ -1,4 +1,7 @@
-"""Real defects, moved onto other images."""
+"""Real defects, moved onto other images without a visible edge.
+
+It is not in the library, since it trains no better detectors than plain copy and paste.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -24,17 +27,16 @@ from torchtex._ops.checks.tensors import (
 from torchtex._ops.execution import solving
 from torchtex._ops.images.boxes import Slices
 from torchtex._ops.random import RandomStream
-from torchtex._released import public
 from torchtex.transforms._base import Picture, values_of
-from torchtex.transforms._blending import relit, within_seam
-from torchtex.transforms._defects import Defect, Pose, black_level, cut_out, placed
 from torchtex.transforms._marking import RegionTransform, is_coded, pasted
+
+from .blending import relit, within_seam
+from .defects import Defect, Pose, black_level, cut_out, placed
 
 _ATTEMPTS = 8  # to find a defect that has room; more is slower where none has
 _BRIGHTEST = 1.5  # an image that stays below this has its white at 1, and any other has no limit
 
 
-@public
 class RandomDefectTransfer(RegionTransform):
     """Moves real defects from a few marked images onto the first image, and returns their mask too.
 
@@ -62,12 +64,6 @@ class RandomDefectTransfer(RegionTransform):
         foreground: Keep the defects where the sample's first `Mask` is not 0, and so off a dark
             background. A defect from a border then has room only where the mask reaches a border.
         p: The chance of being applied.
-
-    >>> photo, mask = torch.full((3, 32, 32), 0.8), torch.zeros(32, 32, dtype=torch.bool)
-    >>> photo[:, 12:20, 12:20], mask[12:20, 12:20] = 0.1, True
-    >>> image, region = RandomDefectTransfer([(photo, mask)])(torch.full((3, 40, 60), 0.4))
-    >>> bool(image[:, region].median() < 0.1 < image[:, ~region].median())
-    True
     """
 
     def __init__(

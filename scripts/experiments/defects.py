@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtex._ops.images.boxes import Slices
-from torchtex._ops.images.morphology import connected_parts, dilate
+from torchtex._ops.images.morphology import dilate, run_numbers
 from torchtex._ops.random import RandomStream
 
 Pose = NDArray[np.float64]  # (2, 2): takes a step (down, across) in a defect to one in an image
@@ -74,6 +74,19 @@ def cut_out(colours: Tensor, mask: Tensor, margin: int) -> list[Defect]:
         own, marked = parts[box] == number, mask[box]
         defects.append(Defect(colours[:, *box].clone(), own & marked, own & ~marked, black))
     return defects
+
+
+def connected_parts(mask: Tensor) -> Tensor:
+    """int64 `(H, W)`: a number above 0 for each part whose pixels touch by a side; 0 elsewhere."""
+    runs = run_numbers(mask), run_numbers(mask.T).T
+    numbers, before = runs[0], None
+    # Spreading along whole rows and columns takes a round for each bend, not for each pixel.
+    while before is None or not numbers.equal(before):
+        before = numbers
+        for run in reversed(runs):
+            highest = numbers.new_zeros(mask.numel() + 1)
+            numbers = highest.scatter_reduce_(0, run.flatten(), numbers.flatten(), "amax")[run]
+    return numbers * mask
 
 
 def placed(

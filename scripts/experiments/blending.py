@@ -6,7 +6,8 @@ from torch import Tensor
 
 from torchtex._ops.cuts.mincut import minimum_cut
 from torchtex._ops.cuts.seam_cost import colour_distance, matching_cost
-from torchtex.transforms._defects import Defect
+
+from .defects import Defect
 
 # Lighting is measured in cells of this many pixels a side. Smaller follows sharper shadows, but
 # streaks the defect with the grain of its surroundings.
