@@ -46,8 +46,9 @@ def main() -> None:
     config = yaml.safe_load(options.config.read_text(encoding="utf-8-sig"))
     settings, recipes = Settings(**config["settings"]), config["baselines"] | config["recipes"]
     shared = config["settings"] | {"folder": str(options.folder.resolve()), "part": options.part}
-    study = cache(lambda: Study(options.folder, settings, options.part, options.device))
-    for part, photos in split(options.folder, settings.specimen).items():
+    parts = split(options.folder, settings.specimen)
+    study = cache(lambda: Study(parts["train"], parts[options.part], settings, options.device))
+    for part, photos in parts.items():
         kinds = Counter(kind for kind, _ in {(each.kind, each.specimen) for each in photos})
         print(f"{part}: {len(photos)} pictures; specimens: {dict(sorted(kinds.items()))}")
     results = defaultdict(lambda: defaultdict(list))

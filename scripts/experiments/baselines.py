@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torchvision.transforms import v2
 
-from torchtex.transforms._regions import bounding_box
+from torchtex._ops.images.boxes import bounding_box
 
 from .defects import Defect
 from .transfer import RandomDefectTransfer
@@ -26,7 +26,7 @@ class CopyPaste:
     ) -> None:
         self.count, self.degrees, self.stretch = count, degrees, stretch
         self.patches = [
-            torch.cat([image.expand(3, -1, -1), mask[None]])[:, *bounding_box(mask)]
+            bounding_box(mask).view(torch.cat([image.expand(3, -1, -1), mask[None]]))
             for image, mask in examples
             if mask.any()
         ]

@@ -21,7 +21,7 @@ from .backbone import Backbone
 from .baselines import CopyPaste, CutPaste, PerlinBlend, UnblendedTransfer
 from .detector import STAGES, Detector
 from .scores import inspection_scores
-from .surfaces import SOUND, Photo, few_defects, split
+from .surfaces import SOUND, Photo, few_defects
 from .transfer import RandomDefectTransfer
 
 Source = dict[str, Any]  # a transform's name under "transform", and its settings
@@ -55,10 +55,11 @@ class Encoded(NamedTuple):
 class Study:
     """One dataset. The backbone is frozen, so each image's features are found once and shared."""
 
-    def __init__(self, folder: Path, settings: Settings, part: str, device: str) -> None:
+    def __init__(
+        self, training: list[Photo], held_out: list[Photo], settings: Settings, device: str
+    ) -> None:
         self.settings, self.device = settings, device
-        parts = split(folder, settings.specimen)
-        self.training, self.held_out = parts["train"], parts[part]
+        self.training, self.held_out = training, held_out
         self.sound = [each for each in self.training if each.kind == SOUND]
         self.backbone = Backbone(settings.backbone, STAGES, device)
         self.read = cache(self._read)

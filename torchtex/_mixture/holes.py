@@ -5,12 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from torch import Tensor
 
-from torchtex._mixture.layers import bounding_box
 from torchtex._ops.checks.maps import as_batch, fit_map
 from torchtex._ops.checks.masks import background_level, painted_mask
 from torchtex._ops.checks.tensors import to_amount
 from torchtex._ops.images.alpha import ALPHA_NOISE
-from torchtex._ops.images.boxes import Box, cell_sums
+from torchtex._ops.images.boxes import Box, bounding_box, cell_sums
 from torchtex._ops.images.morphology import dilate
 
 CONTEXT = 32  # pixels around a hole that patches must match; more is slower, and sees more

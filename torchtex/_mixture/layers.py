@@ -16,19 +16,13 @@ from torchtex._ops.checks.sources import Progress, Source
 from torchtex._ops.cuts.canvas import Patch, PatchCanvas
 from torchtex._ops.cuts.transformed import TransformedSources
 from torchtex._ops.images.atlas import FeatureMap
-from torchtex._ops.images.boxes import Box
+from torchtex._ops.images.boxes import Box, bounding_box
 from torchtex._ops.parts import Parts
 from torchtex._ops.random import RandomStream
 from torchtex._ops.results.sampling import SamplingMap
 
 _SMALLEST_ELEMENT = 20  # pixels; smaller pieces follow the weights closer, but look like noise
 _REPAIR_ROUNDS = 1  # for each layer; more hides more seams, and takes longer
-
-
-def bounding_box(mask: Tensor) -> Box:
-    """The smallest box that holds the true pixels, of which there must be some."""
-    rows, columns = (mask.any(axis).nonzero()[:, 0].tolist() for axis in (1, 0))
-    return Box((rows[0], columns[0]), (rows[-1] + 1 - rows[0], columns[-1] + 1 - columns[0]))
 
 
 def mix(

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchtex._mixture.holes import CONTEXT, hole_groups, hole_mask, surroundings
 from torchtex._mixture.inpainting import inpaint
-from torchtex._mixture.layers import bounding_box, mix
+from torchtex._mixture.layers import mix
 from torchtex._mixture.mixture import check_element_size
 from torchtex._mixture.thin_holes import best_nearby_pixels, thin_parts
 from torchtex._mixture.weights import Weights, normalized, weight_table
@@ -21,7 +21,7 @@ from torchtex._ops.checks.masks import as_mask
 from torchtex._ops.checks.sources import Progress, Solution, Source
 from torchtex._ops.images.atlas import FeatureMap
 from torchtex._ops.images.blur import blur_within
-from torchtex._ops.images.boxes import Box
+from torchtex._ops.images.boxes import Box, bounding_box
 from torchtex._ops.images.morphology import erode
 from torchtex._ops.images.pyramid import colour_maps
 from torchtex._ops.parts import Parts

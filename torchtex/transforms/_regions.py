@@ -7,7 +7,6 @@ from torch import Tensor
 from torchtex._mixture.interleave import outline
 from torchtex._ops.checks.tensors import to_amount
 from torchtex._ops.execution import solving
-from torchtex._ops.images.boxes import Slices
 from torchtex._ops.random import RandomStream
 
 _WORKING_SIDE = 96  # Noise is drawn at this size at most; more is slower, and less is angular.
@@ -50,9 +49,3 @@ def along_edges(scores: Tensor, first: Tensor, second: Tensor) -> Tensor:
     plain = scores > 0
     smaller = plain.sum().minimum((~plain).sum())
     return cut.where((cut.sum() - plain.sum()).abs() <= 0.25 * smaller, plain)
-
-
-def bounding_box(mask: Tensor) -> Slices:
-    """The rows and columns that a mask `(H, W)`, which must not be empty, lies in."""
-    spans = (mask.any(axis).nonzero()[:, 0] for axis in (1, 0))
-    return tuple(slice(int(span[0]), int(span[-1]) + 1) for span in spans)

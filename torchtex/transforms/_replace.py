@@ -10,11 +10,12 @@ from torch.utils.data import Dataset
 
 from torchtex._ops.checks import settings
 from torchtex._ops.checks.tensors import from_amount, indexable, is_label, split_alpha, to_amount
+from torchtex._ops.images.boxes import bounding_box
 from torchtex._ops.random import RandomStream
 from torchtex._released import public
 from torchtex.transforms._base import Picture, colours_of
 from torchtex.transforms._marking import RegionTransform, is_coded, pasted
-from torchtex.transforms._regions import along_edges, bounding_box, random_region
+from torchtex.transforms._regions import along_edges, random_region
 from torchtex.transforms._resynthesis import fresh_maps
 
 
@@ -64,7 +65,7 @@ class RandomTextureReplace(RegionTransform):
         share = self.area[0] + (self.area[1] - self.area[0]) * float(rng.uniform(1))
         scores = random_region(allowed.shape, share, allowed, rng, blobs=False)
         # The cut stays near the region, so only its bounding box is synthesized.
-        box = bounding_box(scores > -2)
+        box = bounding_box(scores > -2).slices
         drawn = self._textures[rng.integer(len(self._textures))]
         foreign = _foreign(drawn[0] if isinstance(drawn, tuple | list) else drawn, image[:, *box])
         region = torch.zeros_like(allowed)

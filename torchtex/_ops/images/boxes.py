@@ -95,6 +95,12 @@ class Box(NamedTuple):
         return total
 
 
+def bounding_box(mask: Tensor) -> Box:
+    """The smallest box that holds the true pixels, of which there must be some."""
+    rows, columns = (mask.any(axis).nonzero()[:, 0].tolist() for axis in (1, 0))
+    return Box((rows[0], columns[0]), (rows[-1] + 1 - rows[0], columns[-1] + 1 - columns[0]))
+
+
 def block_sums(values: Tensor, block: Sequence[int]) -> Tensor:
     """Sums over the whole blocks of the last axes; a remainder is dropped."""
     for axis, side in enumerate(block, values.ndim - len(block)):
